@@ -1,0 +1,232 @@
+"""Changing `cells` in place.
+
+A new point goes to the end of its bucket and a removed one leaves a hole. A bucket that reaches its last lane is
+sorted again, or split if it is nearly full. One that is nearly empty merges into its neighbours.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..compile import entry, helper, inline
+from ..ranks import boost_of, hash_word
+from ..sketch import BATCH, sketch_rows, sketch_slots
+from ..store import Store, copy_query
+from .state import BOX_DIMS, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells
+
+# A bucket this small is merged away; it is well under half of a split one, so that the two cannot alternate.
+_MERGE = BUCKET // 8
+# Wear from a point outside the frame's ball, and from each step down the tree, where one change counts as 1.
+_OUTSIDE_WEAR, _DEPTH_WEAR = 8.0, 1 / 128
+
+
+@inline
+def _coordinate(dims: int, place: int, axis: int) -> int:
+    """Return where one coordinate of a place is in `Cells.sketches`."""
+    return ((place // LANES * dims + axis // 2 * 2) * LANES) + place % LANES * 2 + axis % 2
+
+
+@inline
+def _cover(boxes: np.ndarray, tops: np.ndarray, node: int, dims: int, sketch: np.ndarray, boost: float) -> None:
+    """Stretch a box and its top over a point."""
+    empty = tops[node] == -np.inf
+    tops[node] = max(tops[node], boost)
+    for axis in range(dims):
+        low = np.uint64((node // LANES * dims + axis // 2 * 2) * 2 * LANES + node % LANES * 2 + axis % 2)
+        high = low + np.uint64(2 * LANES)
+        boxes[low] = sketch[axis] if empty else min(boxes[low], sketch[axis])
+        boxes[high] = sketch[axis] if empty else max(boxes[high], sketch[axis])
+
+
+@helper
+def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, slot: np.uint32) -> None:
+    place, dims = bucket * BUCKET + cells.ends[bucket], cells.frame.dims
+    blocks, first = cells.sketches, _coordinate(dims, place, 0)
+    for axis in range(0, dims, 2):
+        at = np.uint64(first + axis * LANES)
+        blocks[at], blocks[at + np.uint64(1)] = sketch[axis], sketch[axis + 1]
+    cells.boosts[place], cells.slots[place], cells.places[slot] = boost, slot, place
+    cells.block_tops[place // LANES] = max(cells.block_tops[place // LANES], boost)
+    _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.box_dims, sketch, boost)
+    _cover(cells.group_boxes, cells.group_tops, bucket // LANES, cells.box_dims, sketch, boost)
+    cells.ends[bucket] += 1
+    cells.sizes[bucket] += 1
+
+
+@helper
+def _descending(keys: np.ndarray) -> np.ndarray:
+    """Return the order that sorts a few keys from high to low (Shell's method)."""
+    order, gap = np.empty(len(keys), np.uint32), 40
+    for i in range(len(keys)):
+        order[i] = i
+    while gap:
+        for i in range(gap, len(keys)):
+            moving, j = order[i], i
+            while j >= gap and keys[order[j - gap]] < keys[moving]:
+                order[j] = order[j - gap]
+                j -= gap
+            order[j] = moving
+        gap //= 3
+    return order
+
+
+@entry
+def fill_buckets(cells: Cells, ends: np.ndarray, buckets: np.ndarray, points: tuple) -> None:
+    """Put runs of points, given as sketches, boosts and slots, into empty buckets with the highest boost first."""
+    sketches, boosts, slots = points
+    start = 0
+    for run in range(len(ends)):
+        for i in _descending(boosts[start : ends[run]]):
+            _append(cells, np.int64(buckets[run]), sketches[start + i], boosts[start + i], slots[start + i])
+        start = ends[run]
+
+
+@helper
+def _take_out(cells: Cells, bucket: int) -> tuple:
+    """Empty a bucket, and return its sketches, boosts and slots."""
+    size, dims, count, blocks = np.int64(cells.sizes[bucket]), cells.frame.dims, 0, cells.sketches
+    sketches, boosts, slots = np.empty((size, dims), np.int16), np.empty(size, np.float32), np.empty(size, np.uint32)
+    for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
+        if cells.boosts[place] > -np.inf:
+            first = _coordinate(dims, place, 0)
+            for axis in range(0, dims, 2):
+                at = np.uint64(first + axis * LANES)
+                sketches[count, axis], sketches[count, axis + 1] = blocks[at], blocks[at + np.uint64(1)]
+            boosts[count], slots[count] = cells.boosts[place], cells.slots[place]
+            count += 1
+        cells.boosts[place] = cells.block_tops[place // LANES] = -np.inf
+    cells.bucket_tops[bucket], cells.sizes[bucket], cells.ends[bucket] = -np.inf, 0, 0
+    return sketches, boosts, slots
+
+
+@helper
+def _new_leaf(cells: Cells, parent: int, bucket: int) -> int:
+    cells.spare_nodes -= 1
+    node = cells.free_nodes[cells.spare_nodes]
+    cells.axes[node], cells.children[node, 0], cells.parents[node], cells.leaves[bucket] = LEAF, bucket, parent, node
+    return node
+
+
+@helper
+def _widest_axis(sketches: np.ndarray, dims: int) -> int:
+    best, widest = -1.0, 0
+    for axis in range(dims):
+        first, second = 0.0, 0.0
+        for i in range(len(sketches)):
+            first += sketches[i, axis]
+            second += float(sketches[i, axis]) ** 2
+        spread = second - first * first / len(sketches)
+        if spread > best:
+            best, widest = spread, axis
+    return widest
+
+
+@helper
+def _tidy(cells: Cells, bucket: int) -> None:
+    """Sort a bucket again. If it is nearly full, move the upper half along its widest axis to a new bucket."""
+    sketches, boosts, slots = _take_out(cells, bucket)
+    targets = np.empty(len(slots), np.int64)
+    for i in range(len(slots)):
+        targets[i] = bucket
+    if len(slots) > FILL + LANES:
+        axis, node, keys = _widest_axis(sketches, cells.box_dims), np.int64(cells.leaves[bucket]), np.empty_like(boosts)
+        for i in range(len(slots)):
+            keys[i] = sketches[i, axis]
+        order = _descending(keys)
+        cells.spare_buckets -= 1
+        other = np.int64(cells.free_buckets[cells.spare_buckets])
+        for i in order[: len(order) // 2]:
+            targets[i] = other
+        cells.axes[node], cells.splits[node] = axis, keys[order[len(order) // 2]]
+        cells.children[node, 0], cells.children[node, 1] = _new_leaf(cells, node, bucket), _new_leaf(cells, node, other)
+    for i in _descending(boosts):
+        _append(cells, targets[i], sketches[i], boosts[i], slots[i])
+
+
+@helper
+def _route(cells: Cells, sketch: np.ndarray, boost: np.float32, salt: int) -> tuple[int, int]:
+    """Return the bucket for a point, and its depth. Ties go either way at random, so equal points stay balanced."""
+    node, depth = 0, 0
+    while cells.axes[node] != LEAF:
+        axis, split = cells.axes[node], cells.splits[node]
+        value = boost if axis == BY_BOOST else np.float32(sketch[axis])
+        side = hash_word(salt, node) & 1 if value == split else int(value > split)
+        node = np.int64(cells.children[node, side])
+        depth += 1
+    return np.int64(cells.children[node, 0]), depth
+
+
+@helper
+def _insert(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint32) -> bool:
+    """Add a point. Return False if that needs a bucket and none is left."""
+    while True:
+        bucket, depth = _route(cells, sketch, boost, np.int64(slot))
+        if cells.ends[bucket] < BUCKET:
+            cells.wear += depth * _DEPTH_WEAR
+            _append(cells, bucket, sketch, boost, slot)
+            return True
+        if not cells.spare_buckets:
+            return False
+        _tidy(cells, bucket)
+
+
+@helper
+def _merge(cells: Cells, bucket: int) -> bool:
+    """Put a leaf's sibling in the place of their parent, and insert the leaf's points again."""
+    leaf = cells.leaves[bucket]
+    parent = cells.parents[leaf]
+    sibling = cells.children[parent, 0] + cells.children[parent, 1] - leaf
+    cells.axes[parent], cells.splits[parent] = cells.axes[sibling], cells.splits[sibling]
+    left, right = cells.children[sibling, 0], cells.children[sibling, 1]
+    cells.children[parent, 0], cells.children[parent, 1] = left, right
+    if cells.axes[parent] == LEAF:
+        cells.leaves[left] = parent
+    else:
+        cells.parents[left] = cells.parents[right] = parent
+    cells.free_nodes[cells.spare_nodes], cells.free_nodes[cells.spare_nodes + 1] = leaf, sibling
+    cells.free_buckets[cells.spare_buckets] = bucket
+    cells.spare_nodes += 2
+    cells.spare_buckets += 1
+    sketches, boosts, slots = _take_out(cells, bucket)
+    fits = True
+    for i in range(len(slots)):
+        fits = fits and _insert(cells, sketches[i], boosts[i], slots[i])
+    return fits
+
+
+@entry
+def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
+    """Bring slots up to date with the store. Return False if the index ran out of buckets and must be rebuilt."""
+    sketches = np.empty((min(BATCH, len(slots)), (cells.frame.dims + LANES - 1) // LANES * LANES), np.int16)
+    for first in range(0, len(slots), BATCH):
+        some = slots[first : first + BATCH]
+        cells.wear += len(some) + _OUTSIDE_WEAR * sketch_slots(cells.frame, store, some, sketches)
+        for i in range(len(some)):
+            slot = some[i]
+            place = cells.places[slot]
+            if place >= 0:
+                bucket = place // BUCKET
+                cells.boosts[place], cells.places[slot] = -np.inf, -1
+                cells.sizes[bucket] -= 1
+                if cells.sizes[bucket] < _MERGE and cells.leaves[bucket] != 0 and not _merge(cells, bucket):
+                    return False
+            boost = boost_of(store, cells.key, np.int64(slot))
+            if boost > -np.inf and not _insert(cells, sketches[i], boost, slot):
+                return False
+    return True
+
+
+@entry
+def home_buckets(cells: Cells, store: Store, queries: np.ndarray, out: np.ndarray) -> None:
+    """Find the bucket of low boosts that each query falls in. Neighbouring numbers are neighbours in space."""
+    rows, sketches = (
+        np.zeros((BATCH, len(store.scale))),
+        np.empty((BATCH, BOX_DIMS if cells.box_dims > LANES else LANES), np.int16),
+    )
+    for first in range(0, len(queries), BATCH):
+        count = min(BATCH, len(queries) - first)
+        for i in range(count):
+            copy_query(store, queries[first + i], rows[i])
+        sketch_rows(cells.frame, store, rows[:count], sketches)
+        for i in range(count):
+            out[first + i] = _route(cells, sketches[i], np.float32(-np.inf), i)[0]

@@ -1,0 +1,130 @@
+"""The kernel inside compiled code: its logarithm, its slope, and how far it reaches."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import simd, vecmath
+from .compile import entry, helper, inline
+from .state import Doubles, Doubles2, Singles, State
+
+GAUSSIAN, EXPONENTIAL, EPANECHNIKOV, LINEAR, COSINE, TOPHAT, TABLE = range(7)
+# Entries of `Kernel.reaches` for each unit of log kernel value; a reach is overstated by at most one entry.
+REACHES_PER_NAT = 8
+
+
+class Kernel(State):
+    """A kernel of t, where t**2 is a squared distance divided by `width2`.
+
+    A *drop* is minus the log of a kernel value. Within a drop x, t**2 is at most
+    ``min(reach_cap, reach0 + reach1 * x + reach2 * x**2)``, or ``reaches[ceil(x * REACHES_PER_NAT)]`` for a table.
+    """
+
+    code: int
+    width2: float
+    bounded: int  # whether the kernel is zero beyond some distance
+    reach0: float
+    reach1: float
+    reach2: float
+    reach_cap: float
+    knots: Doubles  # (pieces + 1,) rising values of t from 0; the kernel is zero from the last one on
+    pieces: Doubles2  # (pieces, degree + 1) coefficients of log K in the position within a piece, from 0 to 1
+    reaches: Singles
+
+
+@helper
+def _find_piece(knots: np.ndarray, t: float) -> int:
+    low, high = 0, len(knots) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if knots[middle] <= t:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@helper
+def _read_table(kernel: Kernel, t: float) -> tuple[float, float]:
+    """Return log K and its derivative in t."""
+    knots, pieces = kernel.knots, kernel.pieces
+    if t >= knots[len(knots) - 1]:
+        return -np.inf, 0.0
+    piece = _find_piece(knots, t)
+    width = knots[piece + 1] - knots[piece]
+    position, value, slope = (t - knots[piece]) / width, 0.0, 0.0
+    for power in range(pieces.shape[1] - 1, -1, -1):
+        slope = slope * position + value
+        value = value * position + pieces[piece, power]
+    return value, slope / width
+
+
+@entry
+def log_kernel(kernel: Kernel, values: np.ndarray, count: int) -> None:
+    """Replace the first `count` squared distances by log kernel values. `values` is padded to a multiple of 8."""
+    code, width2 = kernel.code, kernel.width2
+    if code == GAUSSIAN:
+        factor = -0.5 / width2
+        for i in range(0, count, 8):
+            simd.store(values, i, simd.load(values, i, 8) * factor)
+    elif code == TABLE:
+        for i in range(count):
+            values[i] = _read_table(kernel, math.sqrt(values[i] / width2))[0]
+    else:
+        for i in range(0, count, 8):
+            squares = simd.load(values, i, 8)
+            inside = squares < width2
+            result = simd.splat(-np.inf, 8)
+            if code == EXPONENTIAL:
+                result = 0.0 - vecmath.sqrt(squares / width2)
+            elif code == TOPHAT:
+                result = simd.where(inside, 0.0, result)
+            elif simd.bits(inside):
+                height = (width2 - squares) / width2
+                if code != EPANECHNIKOV:
+                    height = height / (1.0 + vecmath.sqrt(squares / width2))  # 1 - t, without cancellation
+                if code == COSINE:
+                    height = vecmath.sin(height * (math.pi / 2))
+                result = simd.where(inside, vecmath.log(height), result)
+            simd.store(values, i, result)
+
+
+@helper
+def log_slope(kernel: Kernel, square: float) -> float:
+    """Return the derivative of log K in the squared distance. At a kink it is 0."""
+    code, t = kernel.code, math.sqrt(square / kernel.width2)
+    if code == GAUSSIAN:
+        return -0.5 / kernel.width2
+    if t == 0 or code == TOPHAT:
+        return 0.0
+    if code == TABLE:
+        in_t = _read_table(kernel, t)[1]
+    elif code == EXPONENTIAL:
+        in_t = -1.0
+    elif t >= 1:
+        in_t = 0.0
+    elif code == COSINE:
+        in_t = -math.pi / 2 * math.tan(math.pi / 2 * t)
+    else:
+        in_t = -1 / (1 - t) if code == LINEAR else -2 * t / (1 - t * t)
+    return in_t / (2 * t * kernel.width2)
+
+
+@helper
+def _table_reach(kernel: Kernel, drops: Any) -> Any:
+    steps = simd.minimum(simd.maximum(drops, 0.0) * REACHES_PER_NAT + 1.0, len(kernel.reaches) - 1)
+    return simd.gather(kernel.reaches, simd.convert(steps, np.int32))
+
+
+@inline
+def squared_reach(kernel: Kernel, drops: Any) -> Any:
+    """Bound t**2 from above, for a float32 vector of drops that are not negative."""
+    if kernel.code == GAUSSIAN:
+        return drops + drops
+    if kernel.code == TABLE:
+        return _table_reach(kernel, drops)
+    curve = simd.fma(simd.fma(drops, kernel.reach2, kernel.reach1), drops, kernel.reach0)
+    return simd.minimum(curve, kernel.reach_cap)

@@ -1,0 +1,104 @@
+"""Sizing and building the hash tables."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compile import claim_threads
+from ..panels import to_panels
+from ..sketch import Frame
+from ..state import aligned
+from ..store import Store, padded
+from .collision import widths_apart
+from .state import DIGITS, ENTRY, Tables
+from .update import hash_slots, hash_slots_parallel, sort_by_key
+
+# Each shell holds this many times more points than the next; within one, reach differs by log(4) nats.
+_SHELL_RATIO = 4
+_MOST_SHELLS = 12
+# Fewer points than this are read whole, so they are not split into shells.
+_LAST_SHELL = 256
+# At 4 bytes a point each, this many tables keep the whole index under 400 bytes a point.
+_MOST_TABLES = 64
+# The log holds this share of the points: a longer one slows queries, and a shorter one needs more merges.
+_LOG_SHARE = 1 / 32
+# Multiply-adds in one compiled call, so that Ctrl-C is seen.
+_WORK_PER_CALL = 2**33
+
+
+class Shell(NamedTuple):
+    """The points whose boosts run from `floor` to `top`."""
+
+    floor: float
+    top: float
+    size: int
+    digits: int
+
+
+def table_count(points: int) -> int:
+    """Return the number of tables. It grows with the data, as the paper's does, so that keys can be stricter."""
+    return int(np.clip(4 * round(points**0.4 / 16), 8, _MOST_TABLES))
+
+
+def index_bytes(points: int, capacity: int, dims: int) -> int:
+    """Return about how much memory an index takes."""
+    return capacity * 2 * ENTRY + table_count(points) * (5 * capacity + 16 * DIGITS * dims)
+
+
+def cut_shells(boosts: np.ndarray) -> list[Shell]:
+    """Group points by boost into shells of falling size."""
+    ordered, start, shells = np.sort(boosts), 0, list[Shell]()
+    while start < len(ordered):
+        rest, stop = len(ordered) - start, len(ordered)
+        if rest > _LAST_SHELL and len(shells) + 1 < _MOST_SHELLS:
+            stop = int(np.searchsorted(ordered, ordered[-(rest // _SHELL_RATIO)], "right"))
+        digits = int(np.clip(np.log2(stop - start) - 2, 1, DIGITS))
+        shells.append(Shell(ordered[start] if shells else -np.inf, ordered[stop - 1], stop - start, digits))
+        start = stop
+    return shells
+
+
+def new_tables(
+    store: Store, frame: Frame, key: int, shells: list[Shell], log_miss: float, distances: list[float]
+) -> Tables:
+    """Allocate empty tables. `distances` says how far typical queries search each shell, in sketch units."""
+    capacity, count = len(store.ids), table_count(sum(shell.size for shell in shells))
+    rng = np.random.default_rng([key % 2**64, count])
+    bases = np.cumsum([0] + [2**shell.digits for shell in shells], dtype=np.int64)
+    ring, entries = padded(int(capacity * _LOG_SHARE) + 1, count), aligned((capacity, ENTRY), np.int16)
+    entries.view(np.float32)[:, -1] = -np.inf
+    return Tables(
+        frame=frame,
+        key=key,
+        entries=entries,
+        boosts=entries.view(np.float32),
+        directions=to_panels(rng.standard_normal((count * DIGITS, store.dims)), np.float32),
+        phases=rng.uniform(0, 2, count * DIGITS).astype(np.float32),
+        log_miss=log_miss,
+        shell_floors=np.array([shell.floor for shell in shells], np.float32),
+        shell_tops=np.array([shell.top for shell in shells] + [-np.inf] * (16 - len(shells)), np.float32),
+        shell_widths=np.divide(distances, [widths_apart(shell.digits, count, log_miss) for shell in shells]),
+        shell_digits=np.array([shell.digits for shell in shells], np.int64),
+        shell_bases=bases,
+        offsets=np.zeros((count, bases[-1] + 1), np.uint32),
+        slots=np.zeros((count, capacity + 1), np.uint32),
+        log_slots=np.zeros(ring, np.uint32),
+        log_keys=np.zeros((count, ring), np.uint32),
+        merged=np.zeros(count, np.int64),
+    )
+
+
+def fill(tables: Tables, store: Store, slots: np.ndarray) -> None:
+    """Hash points into empty tables. Each table holds its keys until it is sorted."""
+    step = max(1, _WORK_PER_CALL // (len(tables.phases) * (store.dims + 16)))
+    for first in range(0, len(slots), step):
+        some = slots[first : first + step]
+        with claim_threads(len(some) == step) as threads:
+            if threads > 1:
+                hash_slots_parallel(tables, store, some, tables.slots, first, threads)
+            else:
+                hash_slots(tables, store, some, tables.slots, first)
+    for listed, offsets in zip(tables.slots, tables.offsets, strict=True):
+        sort_by_key(listed[: len(slots)].copy(), slots, offsets, listed)

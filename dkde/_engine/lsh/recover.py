@@ -1,0 +1,143 @@
+"""Queries over `lsh`: the paper's Recover, shell by shell."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import prange
+
+from .. import simd
+from ..batch import Batch, deliver, take_group, take_one
+from ..compile import entry, helper, parallel_entry
+from ..estimator import absorb, advance
+from ..sketch import place, project, sketch_limit, sketch_rows, tile_for
+from ..state import state_at
+from .collision import choose_probe
+from .state import ENTRY, QUEUE, Probe, Tables
+from .update import key_digits
+
+# Entries requested ahead of the one being read.
+_AHEAD = 24
+# A read that costs a cache miss, in the vectors that `Search.effort` counts.
+SCATTERED_EFFORT = 6
+
+
+@helper
+def _drain(tables: Tables, probe: Probe) -> None:
+    """Offer the estimator the queued slots that are within reach by their sketches and new to this query."""
+    search, entries, queue, count, offered = probe.search, tables.entries, probe.queue, probe.queued, 0
+    squares, boosts, all_boosts = search.offer_owners, search.offer_boosts, tables.boosts
+    query = simd.load(probe.sketch, 0, ENTRY)
+    for i in range(count):
+        simd.prefetch(entries, queue[min(i + _AHEAD, count - 1)] * ENTRY)
+        pairs = simd.pair_squares(simd.load(entries, queue[i] * ENTRY, ENTRY) - query)
+        squares[i] = simd.total(simd.where(simd.lane_numbers() < ENTRY // 2 - 1, pairs, 0))
+        boosts[i] = all_boosts[queue[i], ENTRY // 2 - 1]
+    for first in range(0, count, 16):
+        limits = sketch_limit(tables.frame, search.rule.kernel, simd.load(boosts, first, 16), search.cuts[0])
+        lanes = simd.bits(simd.convert(simd.load(squares, first, 16), np.float32) <= limits)
+        lanes &= (1 << min(16, count - first)) - 1
+        while lanes:
+            i = first + simd.lowest_bit(lanes)
+            word, bit = queue[i] >> 6, 1 << (queue[i] & 63)
+            search.offer_owners[offered], search.offer_slots[offered], boosts[offered] = 0, queue[i], boosts[i]
+            offered += probe.offered[word] & bit == 0
+            probe.offered[word] |= bit
+            lanes &= lanes - 1
+    search.reading[0] += count
+    search.effort += SCATTERED_EFFORT * count
+    probe.queued = 0
+    absorb(search, offered)
+
+
+@helper
+def _enqueue(tables: Tables, probe: Probe, slots: np.ndarray) -> None:
+    """Queue the slots that this pass has not read yet."""
+    seen, queue, done = probe.seen, probe.queue, 0
+    probe.search.effort += len(slots)
+    while done < len(slots):
+        queued = np.uint64(probe.queued)
+        some = slots[done : done + QUEUE - probe.queued]
+        for slot in some:
+            word, bit = np.uint64(slot) >> np.uint64(6), 1 << (slot & 63)
+            queue[queued] = slot
+            queued += np.uint64(seen[word] & bit == 0)
+            seen[word] |= bit
+        probe.queued = queued
+        done += len(some)
+        if queued == QUEUE:
+            _drain(tables, probe)
+
+
+@helper
+def _visit_shell(tables: Tables, probe: Probe, shell: int, distance: float) -> None:
+    """Queue a shell's points that collide with the query, or all of them if that is less to read."""
+    offsets, ranges, base, digits = tables.offsets, probe.ranges, tables.shell_bases[shell], tables.shell_digits[shell]
+    prefix, count = choose_probe(distance / tables.shell_widths[shell], digits, len(offsets), tables.log_miss)
+    start, stop, listed, rest = offsets[0, base], offsets[0, tables.shell_bases[shell + 1]], 0, digits - prefix
+    for table in range(count):
+        key = base + (key_digits(tables, probe.projections, np.int64(0), table, shell) >> rest << rest)
+        ranges[table, 0], ranges[table, 1] = offsets[table, key], offsets[table, key + (1 << rest)]
+        listed += np.int64(ranges[table, 1]) - np.int64(ranges[table, 0])
+    if prefix == 0 or listed > 2 * (np.int64(stop) - np.int64(start)):  # a repeat costs under half of a new read
+        _enqueue(tables, probe, tables.slots[0][start:stop])
+        return
+    for table in range(count):
+        simd.prefetch(tables.slots, table * tables.slots.shape[1] + ranges[table, 0])
+    for table in range(count):
+        _enqueue(tables, probe, tables.slots[table][ranges[table, 0] : ranges[table, 1]])
+
+
+@helper
+def _clear(words: np.ndarray) -> None:
+    for i in range(len(words)):
+        words[i] = 0
+
+
+@entry
+def answer_group(tables: Tables, probe: Probe) -> None:
+    """Make passes until the query that has been started is answered."""
+    search, store, limits = probe.search, probe.search.rule.store, np.empty(16, np.float32)
+    tile = tile_for(store, np.int64(1))
+    sketch_rows(tables.frame, store, search.queries, probe.sketch)
+    place(tables.frame, store, search.queries, np.int64(1), tile)
+    project(tile, np.int64(1), tables.directions, probe.projections)
+    while search.waiting:
+        if search.old_cuts[0] == np.inf:
+            _clear(probe.offered)
+        _clear(probe.seen)
+        tops = simd.load(tables.shell_tops, 0, 16)
+        simd.store(limits, 0, sketch_limit(tables.frame, search.rule.kernel, tops, search.cuts[0]))
+        for shell in range(len(tables.shell_floors) - 1, -1, -1):
+            if limits[shell] >= 0:
+                _visit_shell(tables, probe, shell, math.sqrt(np.float64(limits[shell])))
+        _enqueue(tables, probe, tables.log_slots[: tables.logged])
+        _drain(tables, probe)
+        advance(search)
+
+
+@entry
+def answer_one(tables: Tables, probe: Probe, query: np.ndarray) -> float:
+    """Return one query's log sum, or NaN if it is beyond the store's limits."""
+    if not take_one(probe.search, query):
+        return np.nan
+    answer_group(tables, probe)
+    return probe.search.answers[0]
+
+
+@entry
+def answer_batch(tables: Tables, probe: Probe, batch: Batch) -> None:
+    """Answer queries from a batch until none is left."""
+    while True:
+        rows = take_group(probe.search, batch)
+        if not len(rows):
+            return
+        answer_group(tables, probe)
+        deliver(probe.search, batch, rows)
+
+
+@parallel_entry
+def answer_batch_parallel(tables: Tables, like: Probe, probes: np.ndarray, batch: Batch) -> None:
+    for task in prange(len(probes)):
+        answer_batch(tables, state_at(probes[task], like), batch)

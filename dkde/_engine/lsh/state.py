@@ -1,0 +1,72 @@
+"""Layout of the `lsh` index.
+
+A key is a shell's base plus that shell's digits, first digit highest, so a key prefix is a range of keys. A table
+lists slots in key order under CSR offsets. Changed slots wait in a log until every table has merged them. Until then a
+table may list a slot under an old key, which only wastes a read, and every slot in the log is a candidate.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estimator import Rule, Search, new_search
+from ..sketch import Frame
+from ..state import Doubles, Indices, Indices2, Longs, Shorts2, Singles, Singles2, Singles3, State, aligned
+
+# Digits in a full key: one vector of projections for each table.
+DIGITS = 16
+# int16 values in an entry: one cache line. The last two hold the boost, as float32.
+ENTRY = 32
+# Candidates filtered together.
+QUEUE = 2048
+
+
+class Tables(State):
+    """The index."""
+
+    frame: Frame  # with at most ENTRY - 2 axes
+    key: int  # of the ranks in the boosts
+    entries: Shorts2  # (store capacity, ENTRY) each slot's sketch
+    boosts: Singles2  # the same memory as float32; the last column is the boost, -inf in a free slot
+    directions: Singles3  # panels of tables * DIGITS Gaussian columns
+    phases: Singles  # (tables * DIGITS,) uniform on [0, 2)
+    log_miss: float  # log of the probability allowed for missing any one point
+    shell_floors: Singles  # (shells,) rising; a point is in the last shell whose floor its boost reaches
+    shell_tops: Singles  # (shells padded to 16,) at least the largest boost in each
+    shell_widths: Doubles  # in sketch units
+    shell_digits: Longs
+    shell_bases: Longs  # (shells + 1,)
+    offsets: Indices2  # (tables, keys + 1)
+    slots: Indices2  # (tables, store capacity + 1)
+    log_slots: Indices  # a ring
+    log_keys: Indices2  # (tables, ring)
+    logged: int  # entries ever written to the ring
+    merged: Longs  # (tables,) how many of them each table has merged
+    wear: float  # how far updates have taken the index from a fresh build, in points
+
+
+class Probe(State):
+    """One thread's scratch for one query."""
+
+    search: Search
+    sketch: Shorts2  # (1, ENTRY)
+    projections: Singles2  # (4, tables * DIGITS) the first row is the query's
+    ranges: Indices2  # (tables, 2)
+    seen: Longs  # a bit for each slot that this pass has read
+    queue: Indices
+    queued: int
+    offered: Longs  # a bit for each slot that this query has offered
+
+
+def new_probe(tables: Tables, rule: Rule, size: int) -> Probe:
+    """Allocate scratch. Queries go one at a time whatever `size` is, because they share few reads."""
+    words = len(tables.entries) // 64 + 1
+    return Probe(
+        search=new_search(rule, 1, QUEUE + 16),
+        sketch=aligned((1, ENTRY), np.int16),
+        projections=aligned((4, len(tables.phases)), np.float32),
+        ranges=np.zeros((len(tables.slots), 2), np.uint32),
+        seen=np.zeros(words, np.int64),
+        queue=np.zeros(QUEUE + 16, np.uint32),
+        offered=np.zeros(words, np.int64),
+    )

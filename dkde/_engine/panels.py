@@ -1,0 +1,60 @@
+"""The register-blocked matrix product behind scans, sketches and hashes.
+
+The right-hand matrix is cut into *panels* of shape (dims, lanes), so that one row of a panel fills a few registers.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from . import simd
+from .compile import CPU_FEATURES, helper
+from .state import aligned
+
+# Four rows against four 512-bit or two 256-bit registers keep every accumulator in a register.
+ROWS = 4
+_PANEL_BYTES = 256 if "avx512f" in CPU_FEATURES else 64
+
+
+def panel_lanes(dtype: Any) -> int:
+    """Return the number of columns in a panel."""
+    return _PANEL_BYTES // np.dtype(dtype).itemsize
+
+
+def to_panels(columns: np.ndarray, dtype: Any) -> np.ndarray:
+    """Turn (count, dims) vectors into (panels, dims, lanes), padded with zeros."""
+    lanes, (count, dims) = panel_lanes(dtype), columns.shape
+    whole, rest = divmod(count, lanes)
+    panels = aligned((whole + bool(rest), dims, lanes), dtype)
+    panels[:whole] = columns[: whole * lanes].reshape(whole, lanes, dims).transpose(0, 2, 1)
+    panels[whole:, :, :rest] = columns[whole * lanes :].T
+    return panels
+
+
+@intrinsic
+def panel_zeros(_: Any, array: Any) -> Any:
+    """Return one row of a panel, all zero, with the array's dtype."""
+    result = simd.Vector(array.dtype, 8 * _PANEL_BYTES // array.dtype.bitwidth)
+    return result(types.unliteral(array)), lambda context, *_: context.get_value_type(result)(None)
+
+
+@helper
+def multiply(tile: np.ndarray, count: int, panel: np.ndarray, out: np.ndarray, offset: int, stride: int) -> None:
+    """Write ``tile[i] @ panel`` at ``out[offset + i * stride]``, for `count` rows rounded up to `ROWS`."""
+    dims, lanes = panel.shape
+    for i in range(0, count, ROWS):
+        a = b = c = d = panel_zeros(panel)
+        for j in range(dims):
+            columns = simd.load_like(panel, j * lanes, a)
+            a = simd.fma(columns, tile[i, j], a)
+            b = simd.fma(columns, tile[i + 1, j], b)
+            c = simd.fma(columns, tile[i + 2, j], c)
+            d = simd.fma(columns, tile[i + 3, j], d)
+        simd.store(out, offset + i * stride, a)
+        simd.store(out, offset + (i + 1) * stride, b)
+        simd.store(out, offset + (i + 2) * stride, c)
+        simd.store(out, offset + (i + 3) * stride, d)

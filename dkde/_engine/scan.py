@@ -1,0 +1,191 @@
+"""Kernel sums over every listed point.
+
+Each kernel fills ``out[part, query]`` with the log of the weighted sum over one *part*: a run of `span` points from
+`slots`, or of slot numbers when `slots` is empty. Sums are kept relative to their largest term, so tails are right.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from . import simd, vecmath
+from .compile import entry, helper, inline, parallel_entry
+from .kernel import Kernel, log_kernel
+from .panels import multiply, panel_zeros
+from .state import Doubles, Indices, Longs, State
+from .store import STEP, Store, copy_query, read, squared_distances
+
+# Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
+TILE = 64
+_RUN = 256
+# Stands for the log of zero in a dot product, where an infinity would make a NaN.
+_NEGLIGIBLE = -1e30
+
+
+class Scan(State):
+    """What one scan reads."""
+
+    store: Store
+    kernel: Kernel
+    slots: Indices
+    count: int  # points in all the parts together
+    span: int
+    excluded: Longs  # (queries,) a slot to leave out of each sum, or empty
+    centre: Doubles  # (padded dims,) origin of the dot-product form; empty selects the difference form
+
+
+@inline
+def _slot(scan: Scan, position: int) -> int:
+    return scan.slots[position] if len(scan.slots) else position
+
+
+@helper
+def log_sum(values: np.ndarray, count: int) -> float:
+    """Return the log of the sum of the exponentials of `count` values. Overwrites the 8 values after them."""
+    top = simd.splat(-np.inf, 8)
+    simd.store(values, count, top)
+    for i in range(0, count, 8):
+        top = simd.maximum(top, simd.load(values, i, 8))
+    shift, sums = simd.largest(top), simd.splat(0.0, 8)
+    if shift == -np.inf:
+        return shift
+    for i in range(0, count, 8):
+        sums = sums + vecmath.exp(simd.load(values, i, 8) - shift)
+    return shift + math.log(simd.total(sums))
+
+
+@entry
+def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: int) -> float:
+    """Sum over a range of positions for one query, by float64 differences. A query beyond the limits gives NaN."""
+    store, log_weights = scan.store, scan.store.log_weights
+    row, values = np.zeros((1, len(store.scale))), np.zeros(_RUN + 16)
+    owners, slots = np.zeros(_RUN, np.uint32), np.zeros(_RUN, np.uint32)
+    if not copy_query(store, query, row[0]):
+        return np.nan
+    result = -np.inf
+    for first in range(start, stop, _RUN):
+        count = min(_RUN, stop - first)
+        for i in range(count):
+            slots[i] = _slot(scan, first + i)
+        squared_distances(store, row, owners, slots[:count], values)
+        log_kernel(scan.kernel, values, count)
+        for i in range(count):
+            values[i] += -np.inf if slots[i] == excluded else log_weights[slots[i]]
+        values[count] = result
+        result = log_sum(values, count + 1)
+    return result
+
+
+@entry
+def scan_each(scan: Scan, queries: np.ndarray, out: np.ndarray, task: int, tasks: int) -> None:
+    """Do one share of the parts, a query at a time."""
+    for part in range(len(out) * task // tasks, len(out) * (task + 1) // tasks):
+        stop = min(scan.count, (part + 1) * scan.span)
+        for q in range(len(queries)):
+            excluded = scan.excluded[q] if len(scan.excluded) else -1
+            out[part, q] = scan_rows(scan, queries[q], excluded, part * scan.span, stop)
+
+
+@parallel_entry
+def scan_each_parallel(scan: Scan, queries: np.ndarray, out: np.ndarray, tasks: int) -> None:
+    for task in prange(tasks):
+        scan_each(scan, queries, out, np.int64(task), tasks)
+
+
+@helper
+def _fill_tile(scan: Scan, first: int, count: int, tile: np.ndarray, biases: np.ndarray) -> None:
+    """Copy rows into a tile, centred and scaled for the dot-product form, with the part of each exponent they fix."""
+    store, centre, scale, width = scan.store, scan.centre, scan.store.scale, tile.shape[1]
+    unit = 1 / math.sqrt(scan.kernel.width2)
+    for i in range(count):
+        slot, norms = _slot(scan, first + i), simd.splat(0.0, STEP)
+        for j in range(0, width, STEP):
+            values = read(store, slot * store.dims + j)
+            if len(centre):
+                values = (values - simd.load(centre, j, STEP)) * simd.load(scale, j, STEP) * unit
+                norms = simd.fma(values, values, norms)
+            simd.store(tile, i * width + j, simd.convert(values, tile.dtype))
+        bias = store.log_weights[slot] - store.log_total - 0.5 * simd.total(norms)
+        if len(centre) and bias < _NEGLIGIBLE:
+            bias = _NEGLIGIBLE
+            for j in range(width):
+                tile[i, j] = 0
+        biases[i] = bias
+
+
+@helper
+def _differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, out: np.ndarray) -> None:
+    """Write the log kernel value of each pair, from float64 differences."""
+    scale, (dims, lanes) = scan.store.scale, panel.shape
+    for i in range(count):
+        squares = panel_zeros(panel)
+        for j in range(dims):
+            gap = (simd.load_like(panel, j * lanes, squares) - tile[i, j]) * scale[j]
+            squares = simd.fma(gap, gap, squares)
+        simd.store(out, i * lanes, squares)
+    log_kernel(scan.kernel, out.view(np.float64), count * lanes)
+
+
+@inline
+def _accumulate(exponents: np.ndarray, biases: np.ndarray, count: int, shift: Any, sums: Any, lanes: int) -> Any:
+    """Add a tile's terms to sums that are relative to `shift`. Return the new shift and sums."""
+    top = shift
+    for i in range(count):
+        exponent = simd.load_like(exponents, i * lanes, top) + biases[i]
+        simd.store(exponents, i * lanes, exponent)
+        top = simd.maximum(top, exponent)
+    added = simd.zeros_like(top)
+    for i in range(count):
+        added = added + vecmath.exp(simd.load_like(exponents, i * lanes, top) - top)
+    return top, simd.fma(sums, simd.convert(vecmath.exp(shift - top), np.float64), simd.convert(added, np.float64))
+
+
+@entry
+def scan_panels(scan: Scan, panels: np.ndarray, scratch: np.ndarray, out: np.ndarray, task: int, tasks: int) -> None:
+    """Do one share of the parts, with the queries in the lanes of `panels`.
+
+    In the dot-product form the kernel is Gaussian, the queries are centred and scaled, and the result still lacks
+    minus half their squared norms. Results are relative to the total weight. `scratch` comes from `scratch_size`.
+    """
+    lanes, width, zeros = panels.shape[2], len(scan.store.scale), panel_zeros(panels)
+    own, columns = scratch[task], len(panels) * lanes
+    exponents, biases = own[: TILE * lanes], own[TILE * lanes : TILE * (lanes + 1)]
+    tile = own[TILE * (lanes + 1) : TILE * (lanes + 1 + width)].reshape(TILE, width)
+    shifts, sums = own[TILE * (lanes + 1 + width) :], np.zeros(columns)
+    for part in range(len(out) * task // tasks, len(out) * (task + 1) // tasks):
+        for q in range(columns):
+            shifts[q], sums[q] = np.finfo(panels.dtype).min, 0
+        stop = min(scan.count, (part + 1) * scan.span)
+        for first in range(part * scan.span, stop, TILE):
+            count = min(TILE, stop - first)
+            _fill_tile(scan, first, count, tile, biases)
+            for panel in range(len(panels)):
+                at = panel * lanes
+                if len(scan.centre):
+                    multiply(tile, count, panels[panel], exponents, 0, lanes)
+                else:
+                    _differences(scan, tile, count, panels[panel], exponents)
+                for q in range(at, min(at + lanes, len(scan.excluded))):
+                    if 0 <= scan.excluded[q] - first < count:
+                        exponents[(scan.excluded[q] - first) * lanes + q - at] = -np.inf
+                shift, total = simd.load_like(shifts, at, zeros), simd.load_like(sums, at, zeros)
+                shift, total = _accumulate(exponents, biases, count, shift, total, lanes)
+                simd.store(shifts, at, shift)
+                simd.store(sums, at, total)
+        for q in range(out.shape[1]):
+            out[part, q] = shifts[q] + math.log(sums[q])
+
+
+@parallel_entry
+def scan_panels_parallel(scan: Scan, panels: np.ndarray, scratch: np.ndarray, out: np.ndarray, tasks: int) -> None:
+    for task in prange(tasks):
+        scan_panels(scan, panels, scratch, out, np.int64(task), tasks)
+
+
+def scratch_size(store: Store, panels: np.ndarray) -> int:
+    """Return the length of the row of scratch that one task of `scan_panels` needs."""
+    return TILE * (panels.shape[2] + 1 + len(store.scale)) + len(panels) * panels.shape[2]

@@ -1,0 +1,139 @@
+"""Sketches: short int16 vectors whose distances never exceed the true ones by more than a known pad.
+
+A point is centred, scaled, pulled into a ball, projected on orthonormal axes and rounded. Pulling into a ball and
+projecting can only shrink a distance, so a frame that no longer fits the data costs speed and never accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from . import simd, vecmath
+from .compile import entry, helper, inline, parallel_entry
+from .kernel import Kernel, squared_reach
+from .panels import ROWS, multiply, to_panels
+from .state import Doubles, Singles3, State
+from .store import STEP, Store, padded, read
+
+# Radius of the ball in sketch units: a difference fits int16, and a squared distance fits int32.
+RADIUS = 16_000.0
+# Rows projected together, so that a panel is read once for all of them.
+BATCH = 32
+
+
+class Frame(State):
+    """The map from points to sketches."""
+
+    centre: Doubles  # (padded dims,)
+    unit: float  # sketch units per unit of scaled distance
+    axes: Singles3  # panels of orthonormal columns
+    dims: int  # columns in use; even
+    pad: float  # the most that rounding adds to a sketch distance
+    gain: float  # a squared sketch distance is at most gain * t**2 + slack
+    slack: float
+
+
+def make_frame(centre: np.ndarray, radius: float, axes: np.ndarray, kernel: Kernel) -> Frame:
+    """Make a frame from a ball, given in scaled distance, and (count, dims) orthonormal axes."""
+    count, dims = axes.shape
+    frame = Frame(
+        centre=np.pad(centre, (0, padded(dims) - dims)),
+        unit=RADIUS / radius,
+        axes=to_panels(axes, np.float32),
+        dims=padded(count, 2),
+        # Two sketches are compared. Each coordinate is rounded to a whole unit after a float32 sum of products.
+        pad=2 * math.sqrt(count) * (0.5 + (dims + 4) * 2.0**-24 * RADIUS),
+    )
+    set_bandwidth(frame, kernel)
+    return frame
+
+
+def set_bandwidth(frame: Frame, kernel: Kernel) -> None:
+    """Derive a frame's gain and slack from the kernel's width."""
+    bandwidth = frame.unit * math.sqrt(kernel.width2)
+    # (a + pad)**2 <= (1 + share) * a**2 + (1 + 1 / share) * pad**2 is tight at a = pad / share: three bandwidths.
+    share = min(frame.pad / (3 * bandwidth), 1.0)
+    frame.gain = max(bandwidth**2 * (1 + share), 1e-6) * (1 + 1e-4)
+    frame.slack = frame.pad**2 * (1 + 1 / share) * (1 + 1e-4)
+
+
+@inline
+def sketch_limit(frame: Frame, kernel: Kernel, boosts: Any, cut: float) -> Any:
+    """Return the largest squared sketch distance at which points with these boosts can be sampled, or -1."""
+    drops = boosts - cut
+    return simd.where(drops >= 0.0, simd.fma(squared_reach(kernel, drops), frame.gain, frame.slack), -1.0)
+
+
+@helper
+def place(frame: Frame, store: Store, rows: np.ndarray, count: int, tile: np.ndarray) -> int:
+    """Centre and scale padded rows into a float32 tile, inside the ball. Return how many lay outside it."""
+    centre, scale, width, outside = frame.centre, store.scale, len(store.scale), 0
+    for i in range(count):
+        squares = simd.splat(0.0, STEP)
+        for j in range(0, width, STEP):
+            gap = (simd.load(rows, i * width + j, STEP) - simd.load(centre, j, STEP)) * simd.load(scale, j, STEP)
+            squares = simd.fma(gap, gap, squares)
+        unit = min(frame.unit, RADIUS / math.sqrt(simd.total(squares)))
+        outside += unit < frame.unit
+        for j in range(0, width, STEP):
+            gap = (simd.load(rows, i * width + j, STEP) - simd.load(centre, j, STEP)) * simd.load(scale, j, STEP)
+            simd.store(tile, i * width + j, simd.convert(gap * unit, np.float32))
+    return outside
+
+
+@helper
+def project(tile: np.ndarray, count: int, panels: np.ndarray, out: np.ndarray) -> None:
+    """Multiply a tile by all the panels. `tile` and `out` have their rows rounded up to `ROWS`."""
+    for panel in range(len(panels)):
+        multiply(tile, count, panels[panel], out, panel * panels.shape[2], out.shape[1])
+
+
+@helper
+def copy_rows(store: Store, slots: np.ndarray, rows: np.ndarray) -> None:
+    """Copy points into padded float64 rows."""
+    width = len(store.scale)
+    for i in range(len(slots)):
+        for j in range(0, width, STEP):
+            simd.store(rows, i * width + j, read(store, slots[i] * store.dims + j))
+
+
+@helper
+def tile_for(store: Store, count: int) -> np.ndarray:
+    """Allocate a tile for `count` rows."""
+    return np.zeros(((count + ROWS - 1) // ROWS * ROWS, len(store.scale)), np.float32)
+
+
+@entry
+def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -> int:
+    """Sketch padded rows into `out`, whose width is a multiple of 16. Return how many lay outside the ball."""
+    tile = tile_for(store, len(rows))
+    projected = np.zeros((len(tile), max(len(frame.axes) * frame.axes.shape[2], out.shape[1])), np.float32)
+    outside = place(frame, store, rows, len(rows), tile)
+    project(tile, len(rows), frame.axes[: (out.shape[1] - 1) // frame.axes.shape[2] + 1], projected)
+    for i in range(len(rows)):
+        for j in range(0, out.shape[1], 16):
+            rounded = vecmath.floor(simd.load(projected, i * projected.shape[1] + j, 16) + 0.5)
+            simd.store(out, i * out.shape[1] + j, simd.convert(simd.convert(rounded, np.int32), np.int16))
+    return outside
+
+
+@entry
+def sketch_slots(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray) -> int:
+    """Sketch stored points. Return how many lay outside the ball."""
+    rows, outside = np.zeros((min(BATCH, len(slots)), len(store.scale))), 0
+    for first in range(0, len(slots), BATCH):
+        some = slots[first : first + BATCH]
+        copy_rows(store, some, rows)
+        outside += sketch_rows(frame, store, rows[: len(some)], out[first : first + BATCH])
+    return outside
+
+
+@parallel_entry
+def sketch_slots_parallel(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray, tasks: int) -> None:
+    for task in prange(tasks):
+        start, stop = len(slots) * np.int64(task) // tasks, len(slots) * np.int64(task + 1) // tasks
+        sketch_slots(frame, store, slots[start:stop], out[start:stop])

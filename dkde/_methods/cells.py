@@ -1,0 +1,56 @@
+"""`cells` as a method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._contents import Contents
+from .._engine.cells import recover
+from .._engine.cells.build import buckets_for, plant
+from .._engine.cells.state import BUCKET, LANES, new_cells, new_walk
+from .._engine.cells.update import home_buckets, refresh
+from .._engine.compile import claim_threads
+from .._engine.estimator import SAMPLED, Rule
+from .._engine.sketch import sketch_slots, sketch_slots_parallel
+from .._engine.store import padded
+from .._limits import TooLargeError, require_memory
+from . import costs
+from .index import Index, boosts_of
+from .survey import Survey
+
+# Bytes of found points that a group of queries may hold, for each byte of one stored row: groups pay when rows
+# and sketches are large, and cost cache when they are small.
+_GROUP_BYTES = 2**14
+_LARGEST_GROUP = 256
+
+
+class CellsIndex(Index):
+    """Buckets of sketches under bounding boxes."""
+
+    name, _recover, _refresh, _new_scratch = "cells", recover, refresh, new_walk
+
+    def __init__(self, contents: Contents, survey: Survey, rule: Rule, key: int) -> None:
+        frame, slots, capacity = survey.frame(), survey.slots, len(contents.weights)
+        places = padded(buckets_for(capacity), LANES) * BUCKET
+        require_memory((places + len(slots)) * (2 * frame.dims + 24), "the 'cells' index", "use method='scan'")
+        if places >= 2**31:
+            raise TooLargeError(f"the 'cells' index needs {places:,} places and can number 2**31; use method='scan'")
+        sketches = np.empty((len(slots), padded(frame.dims, LANES)), np.int16)
+        step = int(costs.PER_CALL / (50 + contents.dims * (1 + frame.dims / 20))) + 1
+        for first in range(0, len(slots), step):
+            some = slice(first, first + step)
+            with claim_threads(len(slots) > step) as threads:
+                if threads > 1:
+                    sketch_slots_parallel(frame, contents.store, slots[some], sketches[some], threads)
+                else:
+                    sketch_slots(frame, contents.store, slots[some], sketches[some])
+        cells = new_cells(frame, key, buckets_for(capacity), capacity)
+        plant(cells, sketches, boosts_of(contents, key, slots), slots)
+        super().__init__(contents, cells, rule)
+
+    def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:
+        homes = np.empty(len(queries), np.int64)
+        home_buckets(self.state, rule.store, queries, homes)
+        found_bytes = 40 * rule.quota if rule.mode == SAMPLED else 10_000
+        group = min(_GROUP_BYTES * 4 * self.contents.dims / found_bytes, _LARGEST_GROUP, len(queries) / 8)
+        return np.argsort(homes, kind="stable"), max(1, int(group))

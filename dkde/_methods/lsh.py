@@ -1,0 +1,80 @@
+"""`lsh` as a method, and a forecast of its work."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._contents import Contents
+from .._engine.cells.state import FILL, LANES
+from .._engine.estimator import Rule
+from .._engine.lsh import build, recover
+from .._engine.lsh.collision import digit_collision, widths_apart
+from .._engine.lsh.state import DIGITS, ENTRY, new_probe
+from .._engine.lsh.update import refresh
+from .._kernels import AnyKernel
+from .._limits import require_memory
+from .._settings import Settings
+from . import costs
+from .index import Index, boosts_of
+from .survey import Survey
+
+# Widths suit queries this many nats sparser than the median, since a pass aims below its answer's level.
+_MARGIN = 0.5
+# Any key but the estimator's: a forecast must not depend on the real ranks.
+_FORECAST_KEY = 1
+
+
+def _reach(survey: Survey, kernel: AnyKernel, contents: Contents, quota: float, boost: float) -> float:
+    """Return the distance, in bandwidths, within which a typical query samples points of this boost."""
+    level = float(np.median(survey.log_densities)) + contents.store.log_total - math.log(quota) - _MARGIN
+    return min(kernel.reach(max(boost - level, 1.0)), 1e30)
+
+
+class LshIndex(Index):
+    """Tables of p-stable hashes."""
+
+    name, _recover, _refresh, _new_scratch = "lsh", recover, refresh, new_probe
+
+    def __init__(
+        self, contents: Contents, survey: Survey, rule: Rule, key: int, kernel: AnyKernel, log_miss: float
+    ) -> None:
+        size = build.index_bytes(len(survey.slots), len(contents.weights), contents.dims)
+        require_memory(size, "the 'lsh' index", "use method='scan'")
+        frame, shells = survey.frame(ENTRY - 2), build.cut_shells(boosts_of(contents, key, survey.slots))
+        reaches = [_reach(survey, kernel, contents, rule.quota, float(shell.top)) for shell in shells]
+        distances = [math.sqrt(frame.gain * reach**2 + frame.slack) for reach in reaches]
+        tables = build.new_tables(contents.store, frame, key, shells, log_miss, distances)
+        build.fill(tables, contents.store, survey.slots)
+        super().__init__(contents, tables, rule)
+
+    def with_rule(self, contents: Contents, rule: Rule, settings: Settings) -> Index:
+        other = super().with_rule(contents, rule, settings)
+        other.state.log_miss = settings.log_miss
+        return other
+
+
+def beats_cells(
+    contents: Contents, survey: Survey, rule: Rule, kernel: AnyKernel, log_miss: float, batch: bool
+) -> float:
+    """Forecast the work of `lsh`, or return inf unless `cells` is sure to do more.
+
+    That is so when a query reaches past the boxes, so that `cells` reads every block, and yet most points are far.
+    """
+    count, tables = len(survey.slots), build.table_count(len(survey.slots))
+    shells = build.cut_shells(boosts_of(contents, _FORECAST_KEY, survey.slots))
+    reaches = [_reach(survey, kernel, contents, rule.quota, float(shell.top)) for shell in shells]
+    if reaches[0] ** 2 < survey.variances[: max(1, int(math.log2(count / FILL + 1)))].sum():
+        return math.inf
+    distances = np.sqrt(np.quantile(survey.squares, (np.arange(64) + 0.5) / 64) / rule.kernel.width2)
+    reads = 0.0
+    for shell, reach in zip(shells, reaches, strict=True):
+        apart = distances / reach * widths_apart(shell.digits, tables, log_miss)
+        collisions = np.array([digit_collision(float(distance)) for distance in apart]) ** shell.digits
+        reads += shell.size * float(np.minimum(tables * collisions, 1).mean())
+    work = reads * (recover.SCATTERED_EFFORT + 1) * costs.sketch_vector(False) + tables * DIGITS * contents.dims / 8
+    # A block is dropped about when its axes so far put a typical point four times as far, squared, as the reach.
+    axes = LANES * (1 + np.searchsorted(2 * survey.variances.cumsum(), 3 * reaches[0] ** 2) // LANES)
+    blind_cells = count / LANES * min(axes, contents.dims) * 0.625 * costs.sketch_vector(batch)
+    return costs.SEARCH + work if work < blind_cells else math.inf

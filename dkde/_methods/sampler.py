@@ -1,0 +1,104 @@
+"""`sample`: uniform random points through the scan kernel, until the observed variance is small enough.
+
+It has no guarantee: a few points that carry most of a query's sum are likely to be missed, and the variance of the
+points that were seen cannot show that.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._engine.ranks import hash_words
+from .._settings import Settings
+from .method import NO_EXCLUSIONS, Advance, Trace, no_progress
+from .scanner import Scanner
+
+# Points in the first round, and the parts that a round is cut into to observe its variance.
+_FIRST, _PARTS = 512, 16
+# Ids are drawn from the range of live ones. If under this share of the range is live, draw places in the ledger.
+_DENSE = 1 / 16
+
+
+class Sampler:
+    """Rounds of doubling size. Every query reads the same points, so a batch shares them."""
+
+    name = "sample"
+
+    def __init__(self, scanner: Scanner, settings: Settings, key: int) -> None:
+        self._scanner, self._contents, self._settings, self._key = scanner, scanner.contents, settings, key
+        self._drawn: tuple[int, np.ndarray] = -1, np.empty(0, np.uint32)
+        self._deviations = math.sqrt(2 * math.log(2 / settings.delta))
+
+    @property
+    def nbytes(self) -> int:
+        return self._drawn[1].nbytes
+
+    def _draw(self, size: int) -> np.ndarray:
+        """Return `size` slots drawn with replacement. They depend on the key and the ids, not on the layout."""
+        contents, (version, slots) = self._contents, self._drawn
+        if version == contents.version and len(slots) >= size:
+            return slots[:size]
+        first = int(contents.store.ids[contents.store.anchor])
+        span, tries, slots = contents.next_id - first, size, slots[:0]
+        while len(slots) < size:
+            words = np.empty(tries, np.int64)
+            hash_words(self._key, words)
+            if contents.count < _DENSE * span:
+                slots = contents.slots()[words % contents.count]
+            else:
+                ids = first + words % span
+                slots = contents.slots_of(ids[contents.look_up(ids)[1]])
+            tries *= 2
+        self._drawn = contents.version, slots
+        return slots[:size]
+
+    def _population(self) -> int:
+        """Return how many points `_draw` chooses among: it skips weightless ones that are older than all others."""
+        contents = self._contents
+        first = int(contents.store.ids[contents.store.anchor])
+        if not contents.store.weighted or contents.count < _DENSE * (contents.next_id - first):
+            return contents.count
+        return contents.count - contents.count_before(first)
+
+    def _estimate(self, queries: np.ndarray, excluded: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return log sums, and the most points that a query read."""
+        settings, population = self._settings, self._population()
+        answers, todo, taken = np.empty(len(queries)), np.arange(len(queries)), 0
+        parts, log_floor = np.empty((0, len(queries))), settings.log_min_density + self._contents.store.log_total
+        while len(todo) and (size := max(_FIRST, 2 * taken)) < population // 2:
+            own = excluded[todo] if len(excluded) else excluded
+            span = (size - taken) // _PARTS
+            parts = np.vstack([parts, self._scanner.parts(queries[todo], own, self._draw(size)[taken:], span)])
+            shift = np.maximum(parts.max(0), -1e308)
+            values = np.exp(parts - shift)
+            mean, log_scale = values.sum(0) / len(parts), shift + math.log(population / span)
+            error = self._deviations * np.sqrt(np.square(values - mean).sum(0) / (len(parts) * (len(parts) - 1)))
+            floor = np.exp(np.minimum(log_floor - log_scale, 700))
+            done = ~(error > settings.eps * np.maximum(mean, floor)) & (mean != 0)
+            answers[todo[done]] = log_scale[done] + np.log(mean[done])
+            todo, taken = todo[~done], size
+            parts = np.logaddexp(parts[::2, ~done], parts[1::2, ~done]) if len(parts) > _PARTS else parts[:, ~done]
+        if len(todo):
+            answers[todo] = self._scanner.many(
+                queries[todo], excluded[todo] if len(excluded) else excluded, no_progress
+            )
+        return answers, self._contents.count if len(todo) else taken
+
+    def one(self, query: np.ndarray) -> float:
+        return float(self._estimate(query[None], NO_EXCLUSIONS)[0][0])
+
+    def many(self, queries: np.ndarray, excluded: np.ndarray, advance: Advance) -> np.ndarray:
+        answers, step = np.empty(len(queries)), self._scanner.step(self._scanner.cost(True) / 4)
+        for first in range(0, len(queries), step):
+            some = slice(first, first + step)
+            answers[some] = self._estimate(queries[some], excluded[some])[0]
+            advance(len(answers[some]))
+        return answers
+
+    def trace(self, query: np.ndarray, floored: bool) -> Trace:
+        answers, read = self._estimate(query[None], NO_EXCLUSIONS)
+        if read == self._contents.count:
+            return self._scanner.trace(query, floored)
+        return Trace(float(answers[0]), -math.inf, self._draw(read), read, read)

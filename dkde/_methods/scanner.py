@@ -1,0 +1,125 @@
+"""`scan`: every point, in the cheapest arithmetic whose rounding error is provably small enough."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._contents import Contents
+from .._engine import scan as kernels
+from .._engine.compile import claim_threads
+from .._engine.kernel import GAUSSIAN, Kernel
+from .._engine.panels import panel_lanes, to_panels
+from .._engine.state import aligned
+from .._engine.store import padded
+from . import costs
+from .method import NO_EXCLUSIONS, Advance, Trace
+
+_ALL_SLOTS = np.empty(0, np.uint32)
+# Fewer queries than this would leave most lanes of a panel idle.
+_FEW = 6
+# Queries taken together: their panels stay in the L2 cache.
+_PANEL_BUDGET = 2**19
+# Terms this many nats below the sum do not count towards its rounding error.
+_RELEVANT = 25.0
+
+
+class Scanner:
+    """The exact sum, to within `eps` / 4 for certain and usually to six digits."""
+
+    name, nbytes = "scan", 0
+
+    def __init__(self, contents: Contents, kernel: Kernel, eps: float) -> None:
+        self.contents, self.store, self.kernel = contents, contents.store, kernel
+        self.whole = kernels.Scan(store=self.store, kernel=kernel)
+        self._tolerance = max(eps / 4, 5e-11)
+        self._dot_types = [np.float32] * (eps > 1e-3) + [np.float64] if kernel.code == GAUSSIAN else []
+
+    def cost(self, batch: bool) -> float:
+        """Return the counted work of a query."""
+        width = np.dtype(self._dot_types[0]).itemsize if self._dot_types else None
+        return self.store.used * costs.scan_point(self.store, self.kernel, batch, width)
+
+    def one(self, query: np.ndarray) -> float:
+        used = self.store.used
+        if used * (len(query) + 16) < costs.SERIAL_SCAN:
+            return kernels.scan_rows(self.whole, query, -1, 0, used)
+        with np.errstate(invalid="ignore"):
+            return float(np.logaddexp.reduce(self.parts(query[None], NO_EXCLUSIONS))[0])
+
+    def many(self, queries: np.ndarray, excluded: np.ndarray, advance: Advance) -> np.ndarray:
+        answers, step = np.empty(len(queries)), self.step(self.cost(True))
+        for first in range(0, len(queries), step):
+            some = slice(first, first + step)
+            answers[some] = np.logaddexp.reduce(self.parts(queries[some], excluded[some]))
+            advance(len(answers[some]))
+        return answers
+
+    def step(self, cost: float) -> int:
+        """Return how many queries of this cost to take in one compiled call."""
+        most = min(costs.PER_CALL / (cost + 1), _PANEL_BUDGET / (4 * self.store.dims), 4096)
+        return padded(max(1, int(most)), panel_lanes(np.float32))
+
+    def trace(self, query: np.ndarray, floored: bool) -> Trace:
+        return Trace(
+            self.one(query), -math.inf, self.contents.weighty_slots(), self.contents.count, self.contents.count
+        )
+
+    def parts(
+        self, queries: np.ndarray, excluded: np.ndarray, slots: np.ndarray = _ALL_SLOTS, span: int = 0
+    ) -> np.ndarray:
+        """Return (parts, queries) log sums over runs of `span` of the given slots. By default the parts cover all."""
+        count = len(slots) or self.store.used
+        with claim_threads(count * (self.store.dims + 16) * (1 + len(queries) // 8) >= costs.SERIAL_SCAN) as threads:
+            scan = kernels.Scan(store=self.store, kernel=self.kernel, count=count, span=span or -(-count // threads))
+            if len(slots):
+                scan.slots = slots
+            out, todo = np.empty((-(-count // scan.span), len(queries))), np.arange(len(queries))
+            for dtype in [] if len(slots) and len(excluded) else [*self._dot_types, None]:
+                if len(todo) >= _FEW:
+                    todo = self._try_panels(scan, queries, excluded, todo, dtype, out, threads)
+            if len(todo):
+                scan.excluded, rest = excluded[todo] if len(excluded) else excluded, np.empty((len(out), len(todo)))
+                if threads > 1:
+                    kernels.scan_each_parallel(scan, queries[todo], rest, threads)
+                else:
+                    kernels.scan_each(scan, queries[todo], rest, 0, 1)
+                out[:, todo] = rest
+        return out
+
+    def _try_panels(
+        self,
+        scan: kernels.Scan,
+        queries: np.ndarray,
+        excluded: np.ndarray,
+        todo: np.ndarray,
+        dot_type: type | None,
+        out: np.ndarray,
+        threads: int,
+    ) -> np.ndarray:
+        """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others."""
+        rows, dims, skipped = queries[todo], self.store.dims, todo[:0]
+        scan.centre, halves, allowed = np.empty(0), np.zeros(len(todo)), math.inf
+        if dot_type is not None:
+            some = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
+            centre = some[len(some) // 2]
+            scan.centre = np.append(centre, np.zeros(padded(dims) - dims))
+            rows = (rows - centre) * (self.store.scale[:dims] / math.sqrt(self.kernel.width2))
+            # An exponent near -x is off by at most (dims + 12) roundings of 1.5 * |q|**2 + x.
+            halves = 0.5 * np.einsum("ij,ij->i", rows, rows)
+            allowed = self._tolerance / ((dims + 12) * float(np.finfo(dot_type).eps) / 2) - _RELEVANT
+            if not (near := 3 * halves < allowed).all():
+                if near.sum() < _FEW:
+                    return todo
+                rows, halves, todo, skipped = rows[near], halves[near], todo[near], todo[~near]
+        scan.excluded = excluded[todo] if len(excluded) else excluded
+        panels, sums = to_panels(rows, dot_type or np.float64), np.empty((len(out), len(todo)))
+        scratch = aligned((threads, kernels.scratch_size(self.store, panels)), panels.dtype)
+        if threads > 1:
+            kernels.scan_panels_parallel(scan, panels, scratch, sums, threads)
+        else:
+            kernels.scan_panels(scan, panels, scratch, sums, 0, 1)
+        sums -= halves
+        out[:, todo] = sums + self.store.log_total
+        return np.append(skipped, todo[3 * halves - sums.max(0) > allowed])

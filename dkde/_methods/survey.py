@@ -1,0 +1,89 @@
+"""A look at the data before an index is built: its principal axes, its extent, and its typical densities.
+
+Nothing here reads the ranks, so a choice made from a survey is independent of them.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._contents import Contents
+from .._engine.kernel import Kernel, log_kernel
+from .._engine.sketch import Frame, make_frame
+from .._engine.store import padded
+from .._engine.terms import distances_to
+from .method import no_progress
+from .scanner import Scanner
+
+# Stored points that stand in for queries, and points that stand in for the data.
+_PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
+# A sketch keeps axes until the variance left out is this many squared bandwidths, and never more than this many.
+_LEFT_OUT, _MOST_AXES = 1.0, 384
+# Bounds on the ball's radius in bandwidths, where the data allows: below the second, int16 resolves 1/64 of one.
+_LEAST_RADIUS, _FINE_RADIUS = 8, 256
+
+
+class Survey:
+    """Figures from a fixed sample of the stored points."""
+
+    def __init__(self, contents: Contents, kernel: Kernel) -> None:
+        self._contents, self._kernel, self.slots = contents, kernel, contents.weighty_slots()
+        size = min(len(self.slots), _SAMPLE, max(_MOST_AXES, _SAMPLE_VALUES // contents.dims))
+        self.sample = self.slots[np.random.default_rng(0).choice(len(self.slots), size, replace=False)]
+        self.probe_slots = self.sample[:_PROBES].astype(np.int64)
+        self.probes = contents.rows[self.probe_slots].astype(np.float64)
+        sums = Scanner(contents, kernel, 0.5).many(self.probes, self.probe_slots, no_progress)
+        # Each probe's log mean kernel value without itself. One with no neighbour counts as having one.
+        self.log_densities = np.where(sums > -np.inf, sums - contents.store.log_total, -math.log(len(self.slots)))
+
+    @property
+    def log_guess(self) -> float:
+        """Return the density to size a first pass for: low if densities are alike, so that one pass is enough."""
+        low, high = np.quantile(self.log_densities, [0.05, 0.85])
+        return float(low - 0.15 if high - low < 1.2 else high + 1)
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """Squared distances from each probe to the rest of the sample."""
+        others = self.sample[_PROBES:] if len(self.sample) > _PROBES else self.sample
+        return np.array([distances_to(self._contents.store, probe, others)[:-8] for probe in self.probes])
+
+    def share_within(self, drop: float) -> float:
+        """Return the share of points whose kernel value is within `drop` nats of a typical query's density."""
+        values = np.append(self.squares, np.zeros(8))
+        log_kernel(self._kernel, values, self.squares.size)
+        return float(np.mean(values[:-8].reshape(self.squares.shape) > self.log_densities[:, None] - drop))
+
+    @cached_property
+    def _shape(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """The centre, the radius, and the principal axes with their variances in squared bandwidths."""
+        rows, bandwidth = self._contents.rows[self.sample].astype(np.float64), math.sqrt(self._kernel.width2)
+        centre = np.median(rows[:256], axis=0)
+        rows = (rows - centre) * (self._contents.store.scale[: len(centre)] / bandwidth)
+        norms = np.linalg.norm(rows, axis=1)
+        usual = max(float(np.quantile(norms, 0.995)), 1e-30)
+        radius = max(min(3 * float(norms.max()), max(1.5 * usual, _FINE_RADIUS)), _LEAST_RADIUS)
+        rows *= (1 / np.maximum(norms, usual))[:, None]  # outliers count as points at the usual edge
+        rows -= rows.mean(0)
+        if rows.shape[1] <= max(len(rows), _MOST_AXES):
+            variances, axes = np.linalg.eigh(rows.T @ rows)
+            axes = axes[:, ::-1]
+        else:
+            variances, mixes = np.linalg.eigh(rows @ rows.T)
+            axes = np.linalg.qr(rows.T @ mixes[:, ::-1][:, :_MOST_AXES])[0]
+        return centre, radius * bandwidth, axes.T, variances[::-1] * (usual**2 / len(rows))
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self._shape[3]
+
+    def frame(self, axes: int | None = None) -> Frame:
+        """Return a frame with at most this many axes; by default, as many as pay for themselves."""
+        centre, radius, directions, variances = self._shape
+        if axes is None:
+            left_out = variances[::-1].cumsum()[::-1]
+            axes = min(padded(max(1, int((left_out > _LEFT_OUT).sum())), 16), _MOST_AXES)
+        return make_frame(centre, radius, directions[:axes], self._kernel)

@@ -1,0 +1,77 @@
+"""`DynamicKDE`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._inputs import Seed, draw_key
+from ._model import new_model
+from ._queries import Queries
+from ._settings import Settings
+
+
+class DynamicKDE(Queries):
+    """A kernel density estimate over a changing set of points, answered in sublinear time.
+
+    For any data and after any updates, a query that does not depend on the seed is within
+    ``eps * max(true, min_density)`` of the true value with probability at least ``1 - delta``. If queries depend on
+    earlier answers, use `RobustKDE`.
+
+    Parameters
+    ----------
+    data : array-like or DataFrame of shape (n, d), or (n,)
+        Copied. float32 stays float32, and anything else becomes float64. With a numeric bandwidth, n may be 0.
+    bandwidth : float, array-like or str, default "scott"
+        One value, one for each dimension, a (d, d) covariance matrix, ``"scott"``, ``"silverman"``, or ``"cv"`` for
+        the multiple of Scott's with the best leave-one-out likelihood. Updates do not move it.
+    kernel : str or callable, default "gaussian"
+        ``"gaussian"``, ``"exponential"``, ``"epanechnikov"``, ``"linear"``, ``"cosine"``, ``"tophat"``, or a
+        vectorised function of t = distance / bandwidth that falls from 1 and never rises.
+    eps : float, default 0.1
+        The relative error allowed. 0 is exact, to 1e-10.
+    delta : float, default 0.05
+        The probability allowed for a larger error.
+    weights : array-like of shape (n,), optional
+        Not negative.
+    min_density : float, default 0
+        Below this mean kernel value the error allowed is ``eps * min_density``, which makes far queries cheap.
+    method : {"auto", "cells", "lsh", "scan", "sample"}, default "auto"
+        ``"auto"`` takes whichever of the next three does the least work, and builds its index at the first query.
+        ``"sample"`` is plain random sampling. It has no guarantee: it misses a few points that carry most of a sum,
+        such as a near-duplicate of the query.
+    window : int, optional
+        Keep only this many of the newest points.
+    seed : int or numpy.random.Generator, optional
+        The same seed and calls give the same answers, up to rounding.
+
+    Examples
+    --------
+    >>> import dkde, numpy as np
+    >>> points = np.random.default_rng(0).standard_normal((50_000, 3))
+    >>> kde = dkde.DynamicKDE(points, bandwidth=0.3, seed=0)
+    >>> kde.insert([0.0, 0.0, 0.0])
+    50000
+    >>> abs(kde.pdf([0.0, 0.0, 0.0]) / (2 * np.pi * 1.09) ** -1.5 - 1) < 0.15
+    True
+    """
+
+    def __init__(
+        self,
+        data: ArrayLike,
+        bandwidth: ArrayLike | str = "scott",
+        *,
+        kernel: str | Callable[[np.ndarray], Any] = "gaussian",
+        eps: float = 0.1,
+        delta: float = 0.05,
+        weights: ArrayLike | None = None,
+        min_density: float = 0.0,
+        method: str = "auto",
+        window: int | None = None,
+        seed: Seed = None,
+    ) -> None:
+        settings = Settings(eps, delta, min_density, method, window)
+        self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(seed)))
