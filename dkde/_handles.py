@@ -12,7 +12,6 @@ import numpy as np
 
 from ._contents import Contents
 from ._engine.handle import CellsHandle, Handle, ScanHandle, TablesHandle, count_change
-from ._engine.state import addresses
 from ._methods.index import Index
 from ._methods.scanner import Scanner
 
@@ -53,9 +52,8 @@ def new_handle(method: Scanner | Index, contents: Contents, log_normaliser: floa
         return ScanHandle(scan=method.whole, log_normaliser=log_normaliser, **fields)
     scratches = [method.scratch() for _ in range(numba.config.NUMBA_NUM_THREADS)]
     handle = (CellsHandle if method.name == "cells" else TablesHandle)(
-        index=method.state,
         scratch=scratches[0],
-        scratches=addresses(scratches),
+        scratches=np.array([scratch.address for scratch in scratches], np.int64),
         claims=np.zeros(len(scratches), np.int64),
         log_normaliser=log_normaliser,
         **fields,

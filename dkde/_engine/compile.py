@@ -1,12 +1,9 @@
-"""JIT options, the on-disk cache, and the rule for when a parallel kernel may run."""
+"""JIT options and the on-disk cache."""
 
 from __future__ import annotations
 
 import hashlib
-import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -39,24 +36,15 @@ _DIGEST = _source_digest()
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def _cached(function: Callable[..., Any], **options: bool) -> Any:
+def entry(function: Callable[..., Any], parallel: bool = False) -> Any:
+    """Compile a kernel that Python calls, and cache it on disk. It releases the GIL."""
     # Numba names cache files after the function and misses edits to callees in other files.
     # A digest of the whole engine in the name makes every release compile its own kernels.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(function, cache=True, nogil=True, **options, **_OPTIONS)
+        return numba.njit(function, cache=True, nogil=True, parallel=parallel, **_OPTIONS)
     except RuntimeError:  # no cache folder is writable
-        return numba.njit(function, nogil=True, **options, **_OPTIONS)
-
-
-def entry(function: Callable[..., Any]) -> Any:
-    """Compile a serial kernel that Python calls. It releases the GIL."""
-    return _cached(function)
-
-
-def parallel_entry(function: Callable[..., Any]) -> Any:
-    """Compile a kernel with a ``prange`` loop. Call it only inside `claim_threads`."""
-    return _cached(function, parallel=True)
+        return numba.njit(function, nogil=True, parallel=parallel, **_OPTIONS)
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -69,34 +57,6 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-_pool = threading.Lock()
-
-
-def _after_fork() -> None:
-    global _pool
-    _pool = threading.Lock()
-    try:
-        numba.threading_layer()
-    except ValueError:  # the parent never started its pool
-        return
-    _pool.acquire()  # GNU OpenMP kills a child that uses the parent's pool, so the child keeps it claimed
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-
-
-@contextmanager
-def claim_threads(wanted: bool = True) -> Iterator[int]:
-    """Yield how many threads the caller may use; 1 means that it must call a serial kernel.
-
-    Only one Python thread at a time gets the pool, because Numba's ``workqueue`` layer aborts on a second.
-    """
-    pool = _pool
-    if not wanted or numba.config.NUMBA_NUM_THREADS == 1 or not pool.acquire(blocking=False):
-        yield 1
-        return
-    try:
-        yield numba.get_num_threads()
-    finally:
-        pool.release()
+def merged(function: Callable[..., Any]) -> Any:
+    """Mark a helper to be compiled as part of its one caller. Each level of separate calls is optimised again."""
+    return numba.njit(function, inline="always", **_OPTIONS)

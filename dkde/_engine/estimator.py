@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from . import simd, vecmath
-from .compile import helper, inline
+from .compile import helper, inline, merged
 from .kernel import Kernel, log_kernel
 from .ranks import hash_word
 from .scan import log_sum
@@ -237,7 +237,7 @@ def absorb(search: Search, count: int) -> None:
             search.cuts[q] = np.inf
 
 
-@helper
+@merged
 def _anchor_term(search: Search, q: int) -> float:
     """Return the term of one fixed point: a finite lower bound on the sum."""
     store, values = search.rule.store, search.offer_values
@@ -254,7 +254,7 @@ def _after_empty_pass(search: Search, q: int) -> float:
     return search.levels[q] - drop if drop < _LAST_DROP else -np.inf
 
 
-@helper
+@merged
 def _next_sampled(search: Search, q: int) -> float:
     """Return the level of the next pass, or NaN after writing the answer."""
     level, quota, known, answer, count = search.levels[q], search.rule.quota, search.floors[q], -np.inf, 0.0

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from . import simd
 from .cells import recover as cells_recover
-from .cells.state import Cells, Walk
-from .compile import entry, helper
+from .cells.state import Walk
+from .compile import entry, helper, inline
 from .lsh import recover as lsh_recover
-from .lsh.state import Probe, Tables
+from .lsh.state import Probe
 from .scan import Scan, scan_rows
 from .state import Doubles, Doubles2, Longs, State, state_at
 from .store import Store
@@ -44,12 +45,10 @@ class ScanHandle(Handle):
 
 
 class CellsHandle(Handle):
-    index: Cells
     scratch: Walk
 
 
 class TablesHandle(Handle):
-    index: Tables
     scratch: Probe
 
 
@@ -91,18 +90,27 @@ def by_scan(handle: ScanHandle, point: np.ndarray) -> float:
     return _leave(handle, claim, scan_rows(handle.scan, row, np.int64(-1), np.int64(0), handle.store.used))
 
 
+@inline
+def _load(handle: CellsHandle | TablesHandle, row: np.ndarray, claim: int) -> Any:
+    scratch = state_at(handle.scratches[claim], handle.scratch)
+    scratch.solo.cursor[0] = 0
+    for j in range(len(row)):
+        scratch.solo.queries[0, j] = row[j]
+    return scratch
+
+
 @entry
 def by_cells(handle: CellsHandle, point: np.ndarray) -> float:
     row, claim = _enter(handle, point)
-    scratch = state_at(handle.scratches[claim], handle.scratch)
-    return _leave(handle, claim, cells_recover.answer_one(handle.index, scratch, row))
+    scratch = _load(handle, row, claim)
+    return _leave(handle, claim, cells_recover.answer(scratch.solo, scratch))
 
 
 @entry
 def by_tables(handle: TablesHandle, point: np.ndarray) -> float:
     row, claim = _enter(handle, point)
-    scratch = state_at(handle.scratches[claim], handle.scratch)
-    return _leave(handle, claim, lsh_recover.answer_one(handle.index, scratch, row))
+    scratch = _load(handle, row, claim)
+    return _leave(handle, claim, lsh_recover.answer(scratch.solo, scratch))
 
 
 @entry

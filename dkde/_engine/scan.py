@@ -10,13 +10,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from . import simd, vecmath
-from .compile import entry, helper, inline, parallel_entry
+from .compile import entry, helper, inline
 from .kernel import Kernel, log_kernel
 from .panels import multiply, panel_zeros
-from .state import Doubles, Indices, Longs, State
+from .state import Doubles, Doubles2, Doubles3, Indices, Longs, Singles2, Singles3, State
 from .store import STEP, Store, copy_query, read, squared_distances
 
 # Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
@@ -35,7 +34,30 @@ class Scan(State):
     count: int  # points in all the parts together
     span: int
     excluded: Longs  # (queries,) a slot to leave out of each sum, or empty
+    tasks: int
+    queries: Doubles2
+    out: Doubles2  # (parts, queries)
+
+
+class PanelScan(Scan):
+    """A scan with the queries in the lanes of panels. Its results are relative to the total weight.
+
+    In the dot-product form the kernel is Gaussian, the queries are centred and scaled, and each result still lacks
+    minus half its query's squared norm. It can exclude slots only when `slots` is empty.
+    """
+
     centre: Doubles  # (padded dims,) origin of the dot-product form; empty selects the difference form
+    doubles: Doubles2  # `scratch` again, in the difference form
+
+
+class SinglePanelScan(PanelScan):
+    panels: Singles3
+    scratch: Singles2  # (tasks, scratch_size)
+
+
+class DoublePanelScan(PanelScan):
+    panels: Doubles3
+    scratch: Doubles2
 
 
 @inline
@@ -81,23 +103,19 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
 
 
 @entry
-def scan_each(scan: Scan, queries: np.ndarray, out: np.ndarray, task: int, tasks: int) -> None:
-    """Do one share of the parts, a query at a time."""
-    for part in range(len(out) * task // tasks, len(out) * (task + 1) // tasks):
+def scan_each(scan: Scan, task: int) -> float:
+    """Do one task's share of the parts, a query at a time."""
+    out = scan.out
+    for part in range(len(out) * task // scan.tasks, len(out) * (task + 1) // scan.tasks):
         stop = min(scan.count, (part + 1) * scan.span)
-        for q in range(len(queries)):
+        for q in range(len(scan.queries)):
             excluded = scan.excluded[q] if len(scan.excluded) else -1
-            out[part, q] = scan_rows(scan, queries[q], excluded, part * scan.span, stop)
-
-
-@parallel_entry
-def scan_each_parallel(scan: Scan, queries: np.ndarray, out: np.ndarray, tasks: int) -> None:
-    for task in prange(tasks):
-        scan_each(scan, queries, out, np.int64(task), tasks)
+            out[part, q] = scan_rows(scan, scan.queries[q], excluded, part * scan.span, stop)
+    return 0.0
 
 
 @helper
-def _fill_tile(scan: Scan, first: int, count: int, tile: np.ndarray, biases: np.ndarray) -> None:
+def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases: np.ndarray) -> None:
     """Copy rows into a tile, centred and scaled for the dot-product form, with the part of each exponent they fix."""
     store, centre, scale, width = scan.store, scan.centre, scan.store.scale, tile.shape[1]
     unit = 1 / math.sqrt(scan.kernel.width2)
@@ -119,7 +137,7 @@ def _fill_tile(scan: Scan, first: int, count: int, tile: np.ndarray, biases: np.
 
 @helper
 def _differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, out: np.ndarray) -> None:
-    """Write the log kernel value of each pair, from float64 differences."""
+    """Write the squared distance of each pair, from differences."""
     scale, (dims, lanes) = scan.store.scale, panel.shape
     for i in range(count):
         squares = panel_zeros(panel)
@@ -127,7 +145,6 @@ def _differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, ou
             gap = (simd.load_like(panel, j * lanes, squares) - tile[i, j]) * scale[j]
             squares = simd.fma(gap, gap, squares)
         simd.store(out, i * lanes, squares)
-    log_kernel(scan.kernel, out.view(np.float64), count * lanes)
 
 
 @inline
@@ -145,12 +162,9 @@ def _accumulate(exponents: np.ndarray, biases: np.ndarray, count: int, shift: An
 
 
 @entry
-def scan_panels(scan: Scan, panels: np.ndarray, scratch: np.ndarray, out: np.ndarray, task: int, tasks: int) -> None:
-    """Do one share of the parts, with the queries in the lanes of `panels`.
-
-    In the dot-product form the kernel is Gaussian, the queries are centred and scaled, and the result still lacks
-    minus half their squared norms. Results are relative to the total weight. `scratch` comes from `scratch_size`.
-    """
+def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
+    """Do one task's share of the parts, a panel of queries at a time."""
+    panels, scratch, out, tasks = scan.panels, scan.scratch, scan.out, scan.tasks
     lanes, width, zeros = panels.shape[2], len(scan.store.scale), panel_zeros(panels)
     own, columns = scratch[task], len(panels) * lanes
     exponents, biases = own[: TILE * lanes], own[TILE * lanes : TILE * (lanes + 1)]
@@ -166,9 +180,10 @@ def scan_panels(scan: Scan, panels: np.ndarray, scratch: np.ndarray, out: np.nda
             for panel in range(len(panels)):
                 at = panel * lanes
                 if len(scan.centre):
-                    multiply(tile, count, panels[panel], exponents, 0, lanes)
+                    multiply(tile, count, panels[panel], exponents, np.int64(0), lanes)
                 else:
                     _differences(scan, tile, count, panels[panel], exponents)
+                    log_kernel(scan.kernel, scan.doubles[task], count * lanes)
                 for q in range(at, min(at + lanes, len(scan.excluded))):
                     if 0 <= scan.excluded[q] - first < count:
                         exponents[(scan.excluded[q] - first) * lanes + q - at] = -np.inf
@@ -178,12 +193,7 @@ def scan_panels(scan: Scan, panels: np.ndarray, scratch: np.ndarray, out: np.nda
                 simd.store(sums, at, total)
         for q in range(out.shape[1]):
             out[part, q] = shifts[q] + math.log(sums[q])
-
-
-@parallel_entry
-def scan_panels_parallel(scan: Scan, panels: np.ndarray, scratch: np.ndarray, out: np.ndarray, tasks: int) -> None:
-    for task in prange(tasks):
-        scan_panels(scan, panels, scratch, out, np.int64(task), tasks)
+    return 0.0
 
 
 def scratch_size(store: Store, panels: np.ndarray) -> int:

@@ -10,13 +10,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from . import simd, vecmath
-from .compile import entry, helper, inline, parallel_entry
+from .compile import entry, helper, inline, merged
 from .kernel import Kernel, squared_reach
 from .panels import ROWS, multiply, to_panels
-from .state import Doubles, Singles3, State
+from .state import Doubles, Indices, Shorts2, Singles3, State
 from .store import STEP, Store, padded, read
 
 # Radius of the ball in sketch units: a difference fits int16, and a squared distance fits int32.
@@ -107,7 +106,7 @@ def tile_for(store: Store, count: int) -> np.ndarray:
     return np.zeros(((count + ROWS - 1) // ROWS * ROWS, len(store.scale)), np.float32)
 
 
-@entry
+@helper
 def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -> int:
     """Sketch padded rows into `out`, whose width is a multiple of 16. Return how many lay outside the ball."""
     tile = tile_for(store, len(rows))
@@ -121,7 +120,7 @@ def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -
     return outside
 
 
-@entry
+@merged
 def sketch_slots(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray) -> int:
     """Sketch stored points. Return how many lay outside the ball."""
     rows, outside = np.zeros((min(BATCH, len(slots)), len(store.scale))), 0
@@ -132,8 +131,18 @@ def sketch_slots(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray)
     return outside
 
 
-@parallel_entry
-def sketch_slots_parallel(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray, tasks: int) -> None:
-    for task in prange(tasks):
-        start, stop = len(slots) * np.int64(task) // tasks, len(slots) * np.int64(task + 1) // tasks
-        sketch_slots(frame, store, slots[start:stop], out[start:stop])
+class Sketching(State):
+    """Stored points to sketch in parallel."""
+
+    frame: Frame
+    store: Store
+    slots: Indices
+    out: Shorts2
+    tasks: int
+
+
+@entry
+def sketch_share(job: Sketching, task: int) -> float:
+    """Do one task's share. Return how many of its points lay outside the ball."""
+    start, stop = len(job.slots) * task // job.tasks, len(job.slots) * (task + 1) // job.tasks
+    return float(sketch_slots(job.frame, job.store, job.slots[start:stop], job.out[start:stop]))

@@ -30,6 +30,7 @@ from numba.np.arrayobj import populate_array
 
 Doubles = Annotated[np.ndarray, "f8", 1]
 Doubles2 = Annotated[np.ndarray, "f8", 2]
+Doubles3 = Annotated[np.ndarray, "f8", 3]
 Singles = Annotated[np.ndarray, "f4", 1]
 Singles2 = Annotated[np.ndarray, "f4", 2]
 Singles3 = Annotated[np.ndarray, "f4", 3]
@@ -139,11 +140,6 @@ def aligned(shape: int | tuple[int, ...], dtype: Any, fill: float = 0) -> np.nda
     return array
 
 
-def addresses(states: list[Any]) -> np.ndarray:
-    """List states for `state_at`. The caller keeps them alive."""
-    return np.array([state.address for state in states], np.int64)
-
-
 @intrinsic
 def state_at(_: Any, address: Any, like: Any) -> Any:
     """Return the state at an address; it has the class of `like`."""
@@ -171,6 +167,8 @@ def _pointer(builder: Any, state: Any, word: int, kind: Any) -> Any:
 
 @lower_getattr_generic(StateType)
 def _get(context: Any, builder: Any, state_type: StateType, state: Any, name: str) -> Any:
+    # Kernels are vectorised by hand. Left alone, LLVM unrolls their short loops, which slows them and their compile.
+    builder.function.attributes.add("optsize")
     word, kind = state_type.fields[name]
     if not isinstance(kind, types.Array):
         return builder.load(_pointer(builder, state, word, context.get_value_type(kind)))

@@ -9,9 +9,9 @@ from .._engine.cells import recover
 from .._engine.cells.build import buckets_for, plant
 from .._engine.cells.state import BUCKET, LANES, new_cells, new_walk
 from .._engine.cells.update import home_buckets, refresh
-from .._engine.compile import claim_threads
 from .._engine.estimator import SAMPLED, Rule
-from .._engine.sketch import sketch_slots, sketch_slots_parallel
+from .._engine.parallel import run, thread_count
+from .._engine.sketch import Sketching, sketch_share
 from .._engine.store import padded
 from .._limits import TooLargeError, require_memory
 from . import costs
@@ -27,7 +27,7 @@ _LARGEST_GROUP = 256
 class CellsIndex(Index):
     """Buckets of sketches under bounding boxes."""
 
-    name, _recover, _refresh, _new_scratch = "cells", recover, refresh, new_walk
+    name, _answer, _refresh, _new_scratch = "cells", recover.answer, refresh, new_walk
 
     def __init__(self, contents: Contents, survey: Survey, rule: Rule, key: int) -> None:
         frame, slots, capacity = survey.frame(), survey.slots, len(contents.weights)
@@ -39,11 +39,9 @@ class CellsIndex(Index):
         step = int(costs.PER_CALL / (50 + contents.dims * (1 + frame.dims / 20))) + 1
         for first in range(0, len(slots), step):
             some = slice(first, first + step)
-            with claim_threads(len(slots) > step) as threads:
-                if threads > 1:
-                    sketch_slots_parallel(frame, contents.store, slots[some], sketches[some], threads)
-                else:
-                    sketch_slots(frame, contents.store, slots[some], sketches[some])
+            tasks = thread_count(len(slots) > step)
+            job = Sketching(frame=frame, store=contents.store, slots=slots[some], out=sketches[some], tasks=tasks)
+            run(sketch_share, job, range(tasks))
         cells = new_cells(frame, key, buckets_for(capacity), capacity)
         plant(cells, sketches, boosts_of(contents, key, slots), slots)
         super().__init__(contents, cells, rule)

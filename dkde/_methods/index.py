@@ -5,18 +5,16 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._contents import Contents
 from .._engine.batch import Batch
-from .._engine.compile import claim_threads
 from .._engine.estimator import SAMPLED, Rule
+from .._engine.parallel import run, thread_count
 from .._engine.ranks import fill_boosts, take_numbers
 from .._engine.sketch import set_bandwidth
-from .._engine.state import addresses
 from .._settings import Settings
 from . import costs
 from .method import Advance, Trace, no_progress
@@ -41,13 +39,13 @@ class Index:
     """An index with the rule that it answers by. Subclasses build `state` and name their kernels."""
 
     name: ClassVar[str]
-    _recover: ClassVar[ModuleType]
+    _answer: ClassVar[Any]
     _refresh: ClassVar[Callable[..., bool]]
     _new_scratch: ClassVar[Callable[..., Any]]
 
     def __init__(self, contents: Contents, state: Any, rule: Rule) -> None:
         self.contents, self.state, self._lifetime = contents, state, max(contents.count, _LEAST_WEAR)
-        self.rule, self._idle, self._answer_one = rule, list[Any](), self._recover.answer_one
+        self.rule, self._idle = rule, list[Any]()
 
     def with_rule(self, contents: Contents, rule: Rule, settings: Settings) -> Index:
         """Return an index over the same arrays that answers by another rule, with any kernel and width."""
@@ -80,9 +78,14 @@ class Index:
 
     def one(self, query: np.ndarray) -> float:
         scratch = self.scratch()
-        answer = self._answer_one(self.state, scratch, query)
+        answer = self._answer_with(scratch, query)
         self._idle.append(scratch)
         return answer
+
+    def _answer_with(self, scratch: Any, query: np.ndarray) -> float:
+        solo = scratch.solo
+        solo.queries[0], solo.cursor[0] = query, 0
+        return type(self)._answer(solo, scratch)
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:
         """Return the order to answer a batch in, and how many queries to take at once."""
@@ -111,16 +114,12 @@ class Index:
             cursor=np.zeros(1, np.int64),
             answers=np.empty(len(queries)),
         )
-        scratch: list[Any] = []
+        tasks = thread_count(len(queries) >= _SERIAL_BATCH)
+        scratches = [type(self)._new_scratch(self.state, rule, group) for _ in range(tasks)]
         while (done := int(batch.cursor[0])) < len(queries):
-            with claim_threads(len(queries) >= _SERIAL_BATCH) as threads:
-                scratch += (type(self)._new_scratch(self.state, rule, group) for _ in range(threads - len(scratch)))
-                for own in scratch:
-                    own.search.effort, own.search.rows_read, own.search.patience = 0, 0, patience
-                if threads > 1:
-                    self._recover.answer_batch_parallel(self.state, scratch[0], addresses(scratch), batch)
-                else:
-                    self._recover.answer_batch(self.state, scratch[0], batch)
+            for scratch in scratches:
+                scratch.search.effort, scratch.search.rows_read, scratch.search.patience = 0, 0, patience
+            run(type(self)._answer, batch, scratches)
             advance(min(int(batch.cursor[0]), len(queries)) - done)
         return batch.answers
 
@@ -129,7 +128,7 @@ class Index:
         scratch.search.rule = (
             rule if floored or rule.log_min_density == -math.inf else rule.replace(log_min_density=-math.inf)
         )
-        answer, search = self._answer_one(self.state, scratch, query), scratch.search
+        answer, search = self._answer_with(scratch, query), scratch.search
         if rule.mode == SAMPLED:
             level, found = float(search.levels[0]), slice(search.found[0])
             slots = search.slots[0, found][search.priorities[0, found] >= level]
@@ -142,10 +141,10 @@ class Index:
 
     def trial(self, survey: Survey, batch: bool) -> float:
         """Return the counted work of a typical query."""
-        rule = self.rule.replace(stream=np.array([1, 0]) if len(self.rule.stream) else self.rule.stream)
+        rule = self.rule.replace(stream=np.array([1, 1]) if len(self.rule.stream) else self.rule.stream)
         scratch, count = type(self)._new_scratch(self.state, rule, 1), min(_TRIALS, len(survey.probes))
         probes = Batch(queries=survey.probes, order=np.arange(count), excluded=survey.probe_slots, group=1)
         probes.pause_at, probes.cursor, probes.answers = 2**62, np.zeros(1, np.int64), np.empty(count)
-        self._recover.answer_batch(self.state, scratch, probes)
+        type(self)._answer(probes, scratch)
         work = scratch.search.effort * costs.sketch_vector(batch)
         return costs.SEARCH + (work + scratch.search.rows_read * costs.row(rule.store, rule.kernel, batch)) / count

@@ -35,7 +35,7 @@ def _reach(survey: Survey, kernel: AnyKernel, contents: Contents, quota: float, 
 class LshIndex(Index):
     """Tables of p-stable hashes."""
 
-    name, _recover, _refresh, _new_scratch = "lsh", recover, refresh, new_probe
+    name, _answer, _refresh, _new_scratch = "lsh", recover.answer, refresh, new_probe
 
     def __init__(
         self, contents: Contents, survey: Survey, rule: Rule, key: int, kernel: AnyKernel, log_miss: float

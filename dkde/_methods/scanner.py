@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._contents import Contents
 from .._engine import scan as kernels
-from .._engine.compile import claim_threads
 from .._engine.kernel import GAUSSIAN, Kernel
 from .._engine.panels import panel_lanes, to_panels
+from .._engine.parallel import run, thread_count
 from .._engine.state import aligned
 from .._engine.store import padded
 from . import costs
@@ -71,41 +72,47 @@ class Scanner:
     ) -> np.ndarray:
         """Return (parts, queries) log sums over runs of `span` of the given slots. By default the parts cover all."""
         count = len(slots) or self.store.used
-        with claim_threads(count * (self.store.dims + 16) * (1 + len(queries) // 8) >= costs.SERIAL_SCAN) as threads:
-            scan = kernels.Scan(store=self.store, kernel=self.kernel, count=count, span=span or -(-count // threads))
-            if len(slots):
-                scan.slots = slots
-            out, todo = np.empty((-(-count // scan.span), len(queries))), np.arange(len(queries))
-            for dtype in [] if len(slots) and len(excluded) else [*self._dot_types, None]:
-                if len(todo) >= _FEW:
-                    todo = self._try_panels(scan, queries, excluded, todo, dtype, out, threads)
-            if len(todo):
-                scan.excluded, rest = excluded[todo] if len(excluded) else excluded, np.empty((len(out), len(todo)))
-                if threads > 1:
-                    kernels.scan_each_parallel(scan, queries[todo], rest, threads)
-                else:
-                    kernels.scan_each(scan, queries[todo], rest, 0, 1)
-                out[:, todo] = rest
+        tasks = thread_count(count * (self.store.dims + 16) * (1 + len(queries) // 8) >= costs.SERIAL_SCAN)
+        span = span or -(-count // tasks)
+        shared = {
+            "store": self.store,
+            "kernel": self.kernel,
+            "slots": slots,
+            "count": count,
+            "span": span,
+            "tasks": tasks,
+        }
+        out, todo = np.empty((-(-count // span), len(queries))), np.arange(len(queries))
+        for dot_type in [] if len(slots) and len(excluded) else [*self._dot_types, None]:
+            if len(todo) >= _FEW:
+                todo = self._try_panels(shared, queries, excluded, todo, dot_type, out)
+        if len(todo):
+            sums, excluded = np.empty((len(out), len(todo))), excluded[todo] if len(excluded) else excluded
+            run(
+                kernels.scan_each,
+                kernels.Scan(queries=queries[todo], excluded=excluded, out=sums, **shared),
+                range(tasks),
+            )
+            out[:, todo] = sums
         return out
 
     def _try_panels(
         self,
-        scan: kernels.Scan,
+        shared: dict[str, Any],
         queries: np.ndarray,
         excluded: np.ndarray,
         todo: np.ndarray,
-        dot_type: type | None,
+        dot_type: Any,
         out: np.ndarray,
-        threads: int,
     ) -> np.ndarray:
         """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others."""
         rows, dims, skipped = queries[todo], self.store.dims, todo[:0]
-        scan.centre, halves, allowed = np.empty(0), np.zeros(len(todo)), math.inf
+        halves, allowed = np.zeros(len(todo)), math.inf
         if dot_type is not None:
             some = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
             centre = some[len(some) // 2]
-            scan.centre = np.append(centre, np.zeros(padded(dims) - dims))
-            rows = (rows - centre) * (self.store.scale[:dims] / math.sqrt(self.kernel.width2))
+            rows -= centre
+            rows *= self.store.scale[:dims] / math.sqrt(self.kernel.width2)
             # An exponent near -x is off by at most (dims + 12) roundings of 1.5 * |q|**2 + x.
             halves = 0.5 * np.einsum("ij,ij->i", rows, rows)
             allowed = self._tolerance / ((dims + 12) * float(np.finfo(dot_type).eps) / 2) - _RELEVANT
@@ -113,13 +120,19 @@ class Scanner:
                 if near.sum() < _FEW:
                     return todo
                 rows, halves, todo, skipped = rows[near], halves[near], todo[near], todo[~near]
-        scan.excluded = excluded[todo] if len(excluded) else excluded
         panels, sums = to_panels(rows, dot_type or np.float64), np.empty((len(out), len(todo)))
-        scratch = aligned((threads, kernels.scratch_size(self.store, panels)), panels.dtype)
-        if threads > 1:
-            kernels.scan_panels_parallel(scan, panels, scratch, sums, threads)
+        scan = (kernels.SinglePanelScan if dot_type is np.float32 else kernels.DoublePanelScan)(
+            panels=panels,
+            scratch=aligned((shared["tasks"], kernels.scratch_size(self.store, panels)), panels.dtype),
+            excluded=excluded[todo] if len(excluded) else excluded,
+            out=sums,
+            **shared,
+        )
+        if dot_type is None:
+            scan.doubles = scan.scratch
         else:
-            kernels.scan_panels(scan, panels, scratch, sums, 0, 1)
+            scan.centre = np.append(centre, np.zeros(padded(dims) - dims))
+        run(kernels.scan_panels, scan, range(scan.tasks))
         sums -= halves
         out[:, todo] = sums + self.store.log_total
-        return np.append(skipped, todo[3 * halves - sums.max(0) > allowed])
+        return np.append(skipped, todo[3 * halves - sums.max(0) > allowed]) if dot_type else skipped

@@ -8,15 +8,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from .. import simd
-from ..batch import Batch, deliver, take_group, take_one
-from ..compile import entry, helper, inline, parallel_entry
+from ..batch import Batch, deliver, take_group
+from ..compile import entry, helper, inline, merged
 from ..estimator import absorb, advance
 from ..ranks import draw_children
 from ..sketch import sketch_limit, sketch_rows
-from ..state import state_at
 from .state import BUCKET, LANES, QUEUE, Cells, Walk
 
 # int16 values in one vector: a pair of coordinates for each lane.
@@ -133,7 +131,7 @@ def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, dep
     return sketch_limit(cells.frame, search.rule.kernel, lifts, search.cuts[q])
 
 
-@helper
+@merged
 def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
     """Queue the blocks of one group that are within reach of each waiting query."""
     search, listed, near, gaps, items = walk.search, walk.listed, walk.near_buckets, walk.gaps, walk.items
@@ -169,8 +167,8 @@ def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
                     _drain(cells, walk)
 
 
-@entry
-def answer_group(cells: Cells, walk: Walk) -> None:
+@merged
+def _answer_group(cells: Cells, walk: Walk) -> None:
     """Make passes until every query that has been started is answered."""
     search = walk.search
     sketch_rows(cells.frame, search.rule.store, search.queries[: search.size], walk.sketches)
@@ -190,26 +188,11 @@ def answer_group(cells: Cells, walk: Walk) -> None:
 
 
 @entry
-def answer_one(cells: Cells, walk: Walk, query: np.ndarray) -> float:
-    """Return one query's log sum, or NaN if it is beyond the store's limits."""
-    if not take_one(walk.search, query):
-        return np.nan
-    answer_group(cells, walk)
-    return walk.search.answers[0]
-
-
-@entry
-def answer_batch(cells: Cells, walk: Walk, batch: Batch) -> None:
-    """Answer groups from a batch until none is left."""
+def answer(batch: Batch, walk: Walk) -> float:
+    """Answer groups from a batch until none is left. Return the answer in row 0."""
     while True:
         rows = take_group(walk.search, batch)
         if not len(rows):
-            return
-        answer_group(cells, walk)
+            return batch.answers[0]
+        _answer_group(walk.index, walk)
         deliver(walk.search, batch, rows)
-
-
-@parallel_entry
-def answer_batch_parallel(cells: Cells, like: Walk, walks: np.ndarray, batch: Batch) -> None:
-    for task in prange(len(walks)):
-        answer_batch(cells, state_at(walks[task], like), batch)

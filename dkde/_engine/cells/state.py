@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..batch import Batch, new_solo
 from ..estimator import Rule, Search, new_search
 from ..sketch import Frame
 from ..state import Indices, Indices2, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
@@ -58,7 +59,9 @@ class Cells(State):
 class Walk(State):
     """One thread's scratch for walking the index with a group of queries."""
 
+    index: Cells
     search: Search
+    solo: Batch
     sketches: Shorts2  # (queries, padded sketch dims)
     near_groups: Longs  # (queries,) masks over the sixteen groups at hand
     near_buckets: Longs  # (queries,) masks over the group at hand
@@ -109,6 +112,8 @@ def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
     """Allocate scratch for `size` queries."""
     room = QUEUE + LANES
     return Walk(
+        index=cells,
+        solo=new_solo(rule.store.dims),
         search=new_search(rule, size, room * LANES),
         sketches=aligned((size, padded(cells.frame.dims, LANES)), np.int16),
         near_groups=np.zeros(size, np.int64),

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compile import entry, helper, inline
+from ..compile import entry, helper, inline, merged
 from ..ranks import boost_of, hash_word
 from ..sketch import BATCH, sketch_rows, sketch_slots
 from ..store import Store, copy_query
@@ -107,7 +107,7 @@ def _new_leaf(cells: Cells, parent: int, bucket: int) -> int:
     return node
 
 
-@helper
+@merged
 def _widest_axis(sketches: np.ndarray, dims: int) -> int:
     best, widest = -1.0, 0
     for axis in range(dims):
@@ -121,7 +121,7 @@ def _widest_axis(sketches: np.ndarray, dims: int) -> int:
     return widest
 
 
-@helper
+@merged
 def _tidy(cells: Cells, bucket: int) -> None:
     """Sort a bucket again. If it is nearly full, move the upper half along its widest axis to a new bucket."""
     sketches, boosts, slots = _take_out(cells, bucket)
@@ -170,7 +170,7 @@ def _insert(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint32
         _tidy(cells, bucket)
 
 
-@helper
+@merged
 def _merge(cells: Cells, bucket: int) -> bool:
     """Put a leaf's sibling in the place of their parent, and insert the leaf's points again."""
     leaf = cells.leaves[bucket]

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import claim_threads
 from ..panels import to_panels
+from ..parallel import run, thread_count
 from ..sketch import Frame
 from ..state import aligned
 from ..store import Store, padded
 from .collision import widths_apart
 from .state import DIGITS, ENTRY, Tables
-from .update import hash_slots, hash_slots_parallel, sort_by_key
+from .update import Hashing, hash_share, sort_by_key
 
 # Each shell holds this many times more points than the next; within one, reach differs by log(4) nats.
 _SHELL_RATIO = 4
@@ -95,10 +95,7 @@ def fill(tables: Tables, store: Store, slots: np.ndarray) -> None:
     step = max(1, _WORK_PER_CALL // (len(tables.phases) * (store.dims + 16)))
     for first in range(0, len(slots), step):
         some = slots[first : first + step]
-        with claim_threads(len(some) == step) as threads:
-            if threads > 1:
-                hash_slots_parallel(tables, store, some, tables.slots, first, threads)
-            else:
-                hash_slots(tables, store, some, tables.slots, first)
+        tasks = thread_count(len(slots) > step)
+        run(hash_share, Hashing(tables=tables, store=store, slots=some, column=first, tasks=tasks), range(tasks))
     for listed, offsets in zip(tables.slots, tables.offsets, strict=True):
         sort_by_key(listed[: len(slots)].copy(), slots, offsets, listed)

@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import prange
 
 from .. import simd
-from ..batch import Batch, deliver, take_group, take_one
-from ..compile import entry, helper, parallel_entry
+from ..batch import Batch, deliver, take_group
+from ..compile import entry, helper, merged
 from ..estimator import absorb, advance
 from ..sketch import place, project, sketch_limit, sketch_rows, tile_for
-from ..state import state_at
 from .collision import choose_probe
 from .state import ENTRY, QUEUE, Probe, Tables
 from .update import key_digits
@@ -95,8 +93,8 @@ def _clear(words: np.ndarray) -> None:
         words[i] = 0
 
 
-@entry
-def answer_group(tables: Tables, probe: Probe) -> None:
+@merged
+def _answer_group(tables: Tables, probe: Probe) -> None:
     """Make passes until the query that has been started is answered."""
     search, store, limits = probe.search, probe.search.rule.store, np.empty(16, np.float32)
     tile = tile_for(store, np.int64(1))
@@ -118,26 +116,11 @@ def answer_group(tables: Tables, probe: Probe) -> None:
 
 
 @entry
-def answer_one(tables: Tables, probe: Probe, query: np.ndarray) -> float:
-    """Return one query's log sum, or NaN if it is beyond the store's limits."""
-    if not take_one(probe.search, query):
-        return np.nan
-    answer_group(tables, probe)
-    return probe.search.answers[0]
-
-
-@entry
-def answer_batch(tables: Tables, probe: Probe, batch: Batch) -> None:
-    """Answer queries from a batch until none is left."""
+def answer(batch: Batch, probe: Probe) -> float:
+    """Answer groups from a batch until none is left. Return the answer in row 0."""
     while True:
         rows = take_group(probe.search, batch)
         if not len(rows):
-            return
-        answer_group(tables, probe)
+            return batch.answers[0]
+        _answer_group(probe.index, probe)
         deliver(probe.search, batch, rows)
-
-
-@parallel_entry
-def answer_batch_parallel(tables: Tables, like: Probe, probes: np.ndarray, batch: Batch) -> None:
-    for task in prange(len(probes)):
-        answer_batch(tables, state_at(probes[task], like), batch)

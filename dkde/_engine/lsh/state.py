@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..batch import Batch, new_solo
 from ..estimator import Rule, Search, new_search
 from ..sketch import Frame
 from ..state import Doubles, Indices, Indices2, Longs, Shorts2, Singles, Singles2, Singles3, State, aligned
@@ -48,7 +49,9 @@ class Tables(State):
 class Probe(State):
     """One thread's scratch for one query."""
 
+    index: Tables
     search: Search
+    solo: Batch
     sketch: Shorts2  # (1, ENTRY)
     projections: Singles2  # (4, tables * DIGITS) the first row is the query's
     ranges: Indices2  # (tables, 2)
@@ -62,6 +65,8 @@ def new_probe(tables: Tables, rule: Rule, size: int) -> Probe:
     """Allocate scratch. Queries go one at a time whatever `size` is, because they share few reads."""
     words = len(tables.entries) // 64 + 1
     return Probe(
+        index=tables,
+        solo=new_solo(rule.store.dims),
         search=new_search(rule, 1, QUEUE + 16),
         sketch=aligned((1, ENTRY), np.int16),
         projections=aligned((4, len(tables.phases)), np.float32),

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
 from .. import simd, vecmath
-from ..compile import entry, helper, inline, parallel_entry
+from ..compile import entry, helper, inline
 from ..ranks import boost_of
 from ..sketch import BATCH, copy_rows, place, project, sketch_rows, tile_for
+from ..state import Indices, State
 from ..store import Store
 from .state import DIGITS, ENTRY, Tables
 
@@ -26,7 +26,7 @@ def key_digits(tables: Tables, projections: np.ndarray, at: int, table: int, she
     return simd.bits(turns - vecmath.floor(turns) >= 0.5) >> DIGITS - tables.shell_digits[shell]
 
 
-@entry
+@helper
 def hash_slots(tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray, column: int) -> int:
     """Write slots' entries, and their keys from a column of `keys` on. Return how many lay outside the ball."""
     rows, outside = np.zeros((min(BATCH, len(slots)), len(store.scale))), 0
@@ -52,14 +52,21 @@ def hash_slots(tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray
     return outside
 
 
-@parallel_entry
-def hash_slots_parallel(
-    tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray, column: int, tasks: int
-) -> None:
-    """Hash for a build, which has set the shells' tops already."""
-    for task in prange(tasks):
-        start, stop = len(slots) * np.int64(task) // tasks, len(slots) * np.int64(task + 1) // tasks
-        hash_slots(tables, store, slots[start:stop], keys, column + start)
+class Hashing(State):
+    """Points to hash in parallel for a build, which has set the shells' tops already."""
+
+    tables: Tables
+    store: Store
+    slots: Indices
+    column: int
+    tasks: int
+
+
+@entry
+def hash_share(job: Hashing, task: int) -> float:
+    """Do one task's share, with the keys written over the tables. Return how many points lay outside the ball."""
+    start, stop = len(job.slots) * task // job.tasks, len(job.slots) * (task + 1) // job.tasks
+    return float(hash_slots(job.tables, job.store, job.slots[start:stop], job.tables.slots, job.column + start))
 
 
 @entry
