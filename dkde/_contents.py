@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._bandwidth import Bandwidth
+from ._engine.ledger import find_ids
 from ._engine.state import aligned
-from ._engine.store import STEP, Store, padded
-from ._inputs import unknown_id
+from ._engine.store import WIDE, Store, padded
+from ._inputs import all_within, unknown_id
 from ._limits import MAX_POINTS, require_memory, require_shape
 
 # Coordinates up to this many bandwidths, and up to this size, give squared distances that cannot overflow.
@@ -48,8 +49,8 @@ class Contents:
         capacity = min(max(room, count + int(count * _HEADROOM) + 16), window or MAX_POINTS)
         whitened = bandwidth.whitening is not None
         require_memory(capacity * (dims * (points.itemsize + 8 * whitened) + 48), "the store of points")
-        flat = aligned(capacity * dims + STEP, np.float64 if whitened else self.dtype)
-        self.rows = flat[:-STEP].reshape(capacity, dims)
+        flat = aligned(capacity * dims + WIDE, np.float64 if whitened else self.dtype)
+        self.rows = flat[:-WIDE].reshape(capacity, dims)
         self.points = np.zeros((capacity, dims), self.dtype) if whitened else self.rows
         self.origin = np.median(points[:: count // 64 + 1].astype(np.float64), 0) if whitened and count else None
         self.weights = np.zeros(capacity)
@@ -82,6 +83,12 @@ class Contents:
         arrays = [self.weights, self._ledger_ids, self._ledger_slots, self._free]
         return self.store.nbytes + sum(a.nbytes for a in arrays) + self.points.nbytes * (self.points is not self.rows)
 
+    @property
+    def is_plain_single(self) -> bool:
+        """Whether rows are float32 under one scale, which is far enough from float32's limits."""
+        scale = self.bandwidth.scale
+        return self.rows.dtype == np.float32 and bool((scale == scale[0]).all() and 1e-12 < scale[0] < 1e12)
+
     def to_rows(self, points: np.ndarray, name: str, stored: bool = False, origin: Any = None) -> np.ndarray:
         """Return points in the store's coordinates, after checking that distances to them cannot overflow."""
         limits, least, rows = self.store.limits, self._least_limit, points
@@ -96,11 +103,7 @@ class Contents:
                 limits = least = _FARTHEST_WHITENED
         elif points.dtype == np.float32 and least > 1e39:
             return rows
-        if (
-            rows.size
-            and not max(-float(rows.min()), float(rows.max())) <= least
-            and (far := ~(np.abs(rows) <= limits)).any()
-        ):
+        if not all_within(rows, least) and (far := ~(np.abs(rows) <= limits)).any():
             reach = _FARTHEST_WHITENED if np.isscalar(limits) else _FARTHEST
             raise ValueError(
                 f"{name} is too far out in row {np.argwhere(far)[0, 0]}; "
@@ -124,10 +127,11 @@ class Contents:
         slots = self.slots()
         return slots[self.weights[slots] > 0] if self.store.weighted else slots
 
-    def look_up(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return ids' places in the ledger, and whether each is stored."""
-        places = self._ledger_ids[: self._end].searchsorted(ids)
-        return places, (places < self._end) & (self._ledger_ids[places] == ids) & (self._ledger_slots[places] >= 0)
+    def stored_among(self, ids: np.ndarray) -> np.ndarray:
+        """Return a mask of the ids that are stored."""
+        places = np.empty(len(ids), np.int64)
+        find_ids(self._ledger_ids, self._ledger_slots, self._end, ids, places)
+        return places >= 0
 
     def count_before(self, first_id: int) -> int:
         """Return how many stored points have a lower id."""
@@ -138,9 +142,9 @@ class Contents:
         return self._ledger_slots[self._places(ids)].view(np.uint32)
 
     def _places(self, ids: np.ndarray) -> np.ndarray:
-        places, stored = self.look_up(ids)
-        if not stored.all():
-            raise unknown_id(ids, ~stored)
+        places = np.empty(len(ids), np.int64)
+        if not find_ids(self._ledger_ids, self._ledger_slots, self._end, ids, places):
+            raise unknown_id(ids, places < 0)
         return places
 
     def snapshot(self) -> Snapshot:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -15,6 +16,7 @@ from ._limits import require_memory, require_shape
 Seed = int | np.random.Generator | None
 # Two billion weights this large still have a finite sum.
 _MAX_WEIGHT = 1e298
+_SMALL = 2048
 
 
 def plain_name(column: Any) -> Any:
@@ -80,12 +82,19 @@ def as_real(value: Any, name: str, columns: Sequence[Hashable] | None = None) ->
     return value
 
 
+def all_within(array: np.ndarray, limit: float) -> bool:
+    """Tell whether no value is NaN or larger in size than `limit`."""
+    if array.size < _SMALL and math.sqrt(np.vdot(array, array)) <= limit:  # one call, where calls are the cost
+        return True
+    return not array.size or (-limit <= float(array.min()) and float(array.max()) <= limit)
+
+
 def _clean(array: np.ndarray, dtype: Any, name: str) -> np.ndarray:
     if array.dtype != dtype or not array.flags.carray:
         require_memory(array.size * np.dtype(dtype).itemsize, name)
         with np.errstate(over="ignore"):
             array = np.array(array, dtype, order="C")
-    if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
+    if not all_within(array, sys.float_info.max):
         row = np.argwhere(~np.isfinite(array))[0, 0]
         raise ValueError(
             f"{name} has NaN, inf or a value too large for {array.dtype} in row {row}; only finite numbers are accepted"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +25,8 @@ from ._settings import Settings
 # From this many queries on, a call is a batch, which may have another best method.
 BATCH = 16
 NO_STREAM = np.empty(0, np.int64)
+# From this `eps` on, the 1e-4 that float32 can add to a kernel value is negligible.
+_QUICK_EPS = 0.01
 # An exact search reads points down to about this many nats below the mean kernel value.
 _EXACT_DROP = 29.0
 
@@ -131,19 +132,23 @@ class Planner:
 
     def follow(self, slots: np.ndarray) -> None:
         """Catch up with one change of the contents. Whatever is left unfinished is rebuilt by the next query."""
-        contents, plan, in_use = self.contents, self.plan, list(self._methods)
+        contents, plan, in_use = self.contents, self.plan, self._methods
         current = self._version + 1 == contents.version and self._scanner.store is contents.store
         self._version, self._survey = -1, None
         plan.changes_left -= len(slots)
         if plan.changes_left < 0 and plan.choices:
             plan.choices, current, self._scanned = {}, False, 0.0
-        with contextlib.suppress(MemoryError):
-            if current and all(index.refresh(slots) for index in self._indexes.values()):
+        try:
+            for index in self._indexes.values():
+                current = current and index.refresh(slots)
+            if current:
                 self._version = contents.version
                 return
             self._reset()
             for batch in in_use if contents.total else []:
                 self.method(batch)
+        except MemoryError:
+            self._version = -1
 
     def _surveyed(self) -> Survey:
         if self._survey is None:
@@ -156,6 +161,7 @@ class Planner:
             store=self.contents.store,
             kernel=self.compiled,
             mode=EXACT if exact else SAMPLED,
+            quick=self.settings.eps >= _QUICK_EPS and not self.compiled.bounded and self.contents.is_plain_single,
             quota=1 if exact else self.settings.quota(misses=name == "lsh"),
             log_min_density=-math.inf if exact else self.settings.log_min_density,
             log_guess=self._surveyed().log_guess,

@@ -20,8 +20,8 @@ from .compile import helper, inline, merged
 from .kernel import Kernel, log_kernel
 from .ranks import hash_word
 from .scan import log_sum
-from .state import Doubles, Doubles2, Indices, Indices2, Longs, Singles, State
-from .store import Store, squared_distances
+from .state import Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
+from .store import WIDE, Store, narrow_query, padded, quick_distances, squared_distances
 
 # What a search returns: the estimator's answer; the exact sum; or the estimate at a level that the caller fixes.
 SAMPLED, EXACT, FIXED = range(3)
@@ -30,7 +30,7 @@ GRID = math.log(2) / 8
 # An exact search leaves out terms that together are below this share of the sum.
 _EXACT_SHARE = 1e-12
 # A pass that finds fewer points than this says too little about the density, so the next one aims for _PILOT.
-_RELIABLE, _PILOT = 20.0, 72.0
+_RELIABLE, _PILOT = 10.0, 32.0
 # Nats by which the level falls after an empty pass, tripled each time until it passes the second figure.
 _FIRST_DROP, _LAST_DROP = 3.0, 1000.0
 
@@ -42,6 +42,7 @@ class Rule(State):
     kernel: Kernel
     mode: int
     quota: float
+    quick: int  # whether `quick_distances` applies
     log_min_density: float
     log_guess: float  # log mean kernel value that the first pass is sized for
     stream: Longs  # a secret key and a count of queries if each query draws fresh ranks; otherwise empty
@@ -54,6 +55,7 @@ class Search(State):
     size: int  # queries in the group
     patience: int  # a query that reads more rows than this is given up, and its answer is NaN
     queries: Doubles2  # padded
+    narrow: Singles2  # the same from `narrow_query`
     excluded: Longs  # a slot to leave out, or -1
     keys: Longs  # of fresh ranks
     active: Indices  # the first `waiting` entries list the queries that need another pass
@@ -87,16 +89,17 @@ def new_search(rule: Rule, size: int, offers: int) -> Search:
     search = Search(
         rule=rule,
         patience=2**62,
-        queries=np.zeros((size, len(rule.store.scale))),
-        active=np.zeros(size, np.uint32),
+        queries=aligned((size, len(rule.store.scale)), np.float64),
+        narrow=aligned((size, padded(rule.store.dims, WIDE)), np.float32),
+        active=aligned(size, np.uint32),
         terms=np.empty((size, room + 8)),
         priorities=np.empty((size, room + 8)),
         slots=np.empty((size, room + 8), np.uint32),
-        values=np.zeros(room + 8),
-        offer_owners=np.zeros(offers, np.uint32),
-        offer_slots=np.zeros(offers, np.uint32),
-        offer_boosts=np.zeros(offers, np.float32),
-        offer_values=np.zeros(offers + 8),
+        values=aligned(room + 8, np.float64),
+        offer_owners=aligned(offers, np.uint32),
+        offer_slots=aligned(offers, np.uint32),
+        offer_boosts=aligned(offers, np.float32),
+        offer_values=aligned(offers + 8, np.float64),
     )
     for dtype, names in (
         (np.float64, "levels floors caps drops answers"),
@@ -104,7 +107,7 @@ def new_search(rule: Rule, size: int, offers: int) -> Search:
         (np.int64, "excluded keys found touched reading evaluations"),
     ):
         for name in names.split():
-            setattr(search, name, np.zeros(size, dtype))
+            setattr(search, name, aligned(size, dtype))
     return search
 
 
@@ -129,6 +132,8 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
     search.active[q], search.excluded[q], search.floors[q] = q, excluded, floor
     search.caps[q], search.drops[q], search.old_cuts[q] = np.inf, _FIRST_DROP, np.inf
     search.found[q] = search.touched[q] = search.reading[q] = search.evaluations[q] = 0
+    if rule.quick:
+        narrow_query(rule.store, rule.kernel.width2, search.queries[q], search.narrow[q])
     if len(rule.stream):
         search.keys[q] = hash_word(rule.stream[0], number)
     _set_level(search, q, floor if rule.mode == FIXED else max(floor, _on_grid(rule.log_guess + per_quota)))
@@ -214,7 +219,10 @@ def _make_room(search: Search, q: int) -> None:
 def absorb(search: Search, count: int) -> None:
     """Evaluate the kernel at the first `count` offered points, and list those that can matter."""
     store, owners, slots, values = search.rule.store, search.offer_owners, search.offer_slots, search.offer_values
-    squared_distances(store, search.queries, owners, slots[:count], values)
+    if search.rule.quick:
+        quick_distances(store, search.rule.kernel.width2, search.queries, search.narrow, owners, slots[:count], values)
+    else:
+        squared_distances(store, search.queries, owners, slots[:count], values)
     log_kernel(search.rule.kernel, values, count)
     search.rows_read += count
     boosts, log_weights, weighted, room = search.offer_boosts, store.log_weights, store.weighted, len(search.values) - 8
@@ -224,10 +232,12 @@ def absorb(search: Search, count: int) -> None:
         terms, priorities, kept = search.terms[q], search.priorities[q], search.slots[q]
         found, floor, excluded = np.uint64(search.found[q]), max(search.floors[q], -1e308), search.excluded[q]
         while i < count and owners[i] == q and found < room:
-            term = values[i] + (log_weights[slots[i]] if weighted else 0.0)
-            priority = max(values[i] + boosts[i], term)
-            terms[found], priorities[found], kept[found] = term, priority, slots[i]
-            found += np.uint64((priority >= floor) & (slots[i] != excluded))
+            j = np.uint64(i)
+            slot, value = slots[j], values[j]
+            term = value + (log_weights[slot] if weighted else 0.0)
+            priority = max(value + boosts[j], term)
+            terms[found], priorities[found], kept[found] = term, priority, slot
+            found += np.uint64((priority >= floor) & (slot != excluded))
             i += 1
         search.found[q] = found
         search.evaluations[q] += i - first

@@ -18,6 +18,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from .compile import CPU_FEATURES
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
+# Independent sums in `pair_squares`: LLVM alone makes one chain, whose latency then sets the pace.
+_CHAINS = 4
 literal_intrinsic = intrinsic(prefer_literal=True)
 
 
@@ -150,15 +152,21 @@ def load_like(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
 
 @intrinsic
-def load_pair(_: Any, array: Any, offset: Any) -> Any:
-    """Repeat two neighbouring int16 values sixteen times."""
+def load_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """Read pairs of neighbouring int16 values and repeat each sixteen times, up to the lanes of `like`: a power of two."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pair = _address(context, builder, array, *args, ir.VectorType(ir.IntType(16), 2))
-        both = builder.load(builder.bitcast(pair, I32.as_pointer()), align=2)
-        return builder.bitcast(_spread(builder, both, 16), ir.VectorType(ir.IntType(16), 32))
+        pairs = like.lanes // 32
+        first = _address(context, builder, array, *args[:2], ir.VectorType(ir.IntType(16), 2 * pairs))
+        words = (
+            builder.load(builder.gep(builder.bitcast(first, I32.as_pointer()), [I64(i)]), align=2) for i in range(pairs)
+        )
+        parts = [builder.bitcast(_spread(builder, word, 16), ir.VectorType(ir.IntType(16), 32)) for word in words]
+        while len(parts) > 1:
+            parts = [pick(builder, a, range(2 * a.type.count), b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
 
-    return Vector(types.int16, 32)(array, types.intp), emit
+    return like(array, types.intp, like), emit
 
 
 @intrinsic
@@ -169,6 +177,25 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(args[2], _address(context, builder, array, *args[:2], args[2].type), align=1)
 
     return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
+
+
+@intrinsic
+def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
+    """Write the masked ones of sixteen 32-bit lanes side by side. What follows them, up to sixteen, is overwritten."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        words = builder.bitcast(args[2], ir.VectorType(I32, 16))
+        target = _address(context, builder, array, *args[:2], words.type)
+        if "avx512f" in CPU_FEATURES:
+            packed = call(builder, "llvm.x86.avx512.mask.compress.v16i32", words.type, words, words, args[3])
+            builder.store(packed, target, align=1)
+            return
+        cell = builder.bitcast(target, I32.as_pointer())
+        for lane in map(I32, range(16)):
+            builder.store(builder.extract_element(words, lane), cell)
+            cell = builder.gep(cell, [builder.zext(builder.extract_element(args[3], lane), I64)])
+
+    return (types.void(array, types.intp, vector, mask), emit) if array.dtype == vector.dtype else None
 
 
 @literal_intrinsic
@@ -290,35 +317,55 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
     return result(array, indices), emit
 
 
+def _pair_squares(builder: Any, gaps: Any) -> Any:
+    if "avx512bw" in CPU_FEATURES:
+        return call(builder, "llvm.x86.avx512.pmaddw.d.512", ir.VectorType(I32, 16), gaps, gaps)
+    if "avx2" in CPU_FEATURES:
+        halves = (pick(builder, gaps, range(start, start + 16)) for start in (0, 16))
+        low, high = (call(builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(I32, 8), half, half) for half in halves)
+        return pick(builder, low, range(16), high)
+    wide = builder.sext(gaps, ir.VectorType(I32, 32))
+    squares = builder.mul(wide, wide)
+    return builder.add(pick(builder, squares, range(0, 32, 2)), pick(builder, squares, range(1, 32, 2)))
+
+
 @intrinsic
 def pair_squares(_: Any, gaps: Any) -> Any:
-    """Square 32 int16 lanes and add each to its neighbour, giving 16 int32 lanes."""
+    """Square int16 lanes and add them up into 16 int32 lanes: lane i takes lanes 2i and 2i + 1 of every 32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = ir.VectorType(I32, 16)
-        if "avx512bw" in CPU_FEATURES:
-            return call(builder, "llvm.x86.avx512.pmaddw.d.512", result, args[0], args[0])
-        if "avx2" in CPU_FEATURES:
-            halves = (pick(builder, args[0], range(start, start + 16)) for start in (0, 16))
-            low, high = (call(builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(I32, 8), h, h) for h in halves)
-            return pick(builder, low, range(16), high)
-        wide = builder.sext(args[0], ir.VectorType(I32, 32))
-        squares = builder.mul(wide, wide)
-        return builder.add(pick(builder, squares, range(0, 32, 2)), pick(builder, squares, range(1, 32, 2)))
+        parts = [pick(builder, args[0], range(at, at + 32)) for at in range(0, gaps.lanes, 32)]
+        sums = [_pair_squares(builder, part) for part in parts[: _CHAINS if "avx512vnni" in CPU_FEATURES else None]]
+        for i, part in enumerate(parts[len(sums) :]):
+            words = builder.bitcast(part, sums[0].type)
+            sums[i % _CHAINS] = call(
+                builder, "llvm.x86.avx512.vpdpwssd.512", words.type, sums[i % _CHAINS], words, words
+            )
+        while len(sums) > 1:
+            sums = [*sums[2:], builder.add(*sums[:2])]
+        return sums[0]
 
     return Vector(types.int32, 16)(gaps), emit
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start loading a cache line. Any offset is safe."""
+def prefetch(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """Start loading into the L2 cache the lines that a vector or scalar `like` fills. Any offset is safe."""
+    size = like.lanes * like.dtype.bitwidth // 8 if isinstance(like, Vector) else 1
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
-        line = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
+        first = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        for byte in range(0, size, 64):
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(first, [I64(byte)]), I32(0), I32(2), I32(1))
 
-    return types.void(array, types.intp), emit
+    return types.void(array, types.intp, types.unliteral(like)), emit
+
+
+@intrinsic
+def count_bits(_: Any, mask: Any) -> Any:
+    """Return the number of set bits."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
 @intrinsic

@@ -30,7 +30,7 @@ class Frame(State):
     centre: Doubles  # (padded dims,)
     unit: float  # sketch units per unit of scaled distance
     axes: Singles3  # panels of orthonormal columns
-    dims: int  # columns in use; even
+    dims: int  # columns in use, padded to 4, 8 or a multiple of 16
     pad: float  # the most that rounding adds to a sketch distance
     gain: float  # a squared sketch distance is at most gain * t**2 + slack
     slack: float
@@ -43,7 +43,7 @@ def make_frame(centre: np.ndarray, radius: float, axes: np.ndarray, kernel: Kern
         centre=np.pad(centre, (0, padded(dims) - dims)),
         unit=RADIUS / radius,
         axes=to_panels(axes, np.float32),
-        dims=padded(count, 2),
+        dims=padded(count, 4 if count <= 8 else 16),
         # Two sketches are compared. Each coordinate is rounded to a whole unit after a float32 sum of products.
         pad=2 * math.sqrt(count) * (0.5 + (dims + 4) * 2.0**-24 * RADIUS),
     )

@@ -8,6 +8,7 @@ object owns the arrays.
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Any, ClassVar, Self, get_type_hints
 
 import numba
@@ -79,7 +80,7 @@ class State:
 
     def __init__(self, **values: Any) -> None:
         """Set the given fields. The rest start as zero, as an empty array, or as a null pointer."""
-        words = np.zeros(self._size, np.int64)
+        words = np.zeros(self._size + 16, np.int64)[8:]  # a spare cache line on each side
         self.__dict__.update(_ints=words.data, _floats=words.view(np.float64).data, _address=words.ctypes.data)
         for name, value in values.items():
             setattr(self, name, value)
@@ -130,9 +131,12 @@ class _Scalar:
 
 
 def aligned(shape: int | tuple[int, ...], dtype: Any, fill: float = 0) -> np.ndarray:
-    """Allocate an array that starts on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    """Allocate an array that starts on a cache line, so that no vector load straddles two.
+
+    It also shares no line with another, which matters for scratch that different threads write.
+    """
+    size = (math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 128, np.uint8)
     start = -raw.ctypes.data % 64
     array = raw[start : start + size].view(dtype).reshape(shape)
     if fill:

@@ -12,6 +12,11 @@ from .state import Doubles, Longs, Singles, State
 
 # Rows are read this many values at a time, so vectors of coordinates are padded to a multiple of it.
 STEP = 8
+# The same for float32 arithmetic. The store ends with this many spare values.
+WIDE = 16
+# float32 may move a query this many bandwidths, and round t**2 by this many units of 2**-24. Either
+# changes a kernel value by under 1e-4 of itself.
+_QUICK_SHIFT, _QUICK_BUDGET = 1e-6, 3200.0
 # Cache lines requested ahead of the row being read: enough to cover the latency of main memory.
 _LINES_AHEAD = 48
 
@@ -21,7 +26,7 @@ class Store(State):
 
     dims: int
     used: int  # every point lies in a slot below this
-    single: Singles  # capacity * dims + STEP finite values, if points are float32; otherwise empty
+    single: Singles  # capacity * dims + WIDE finite values, if points are float32; otherwise empty
     double: Doubles  # the same, if points are float64
     log_weights: Doubles  # (capacity,) -inf in a free slot
     ids: Longs  # (capacity,)
@@ -46,28 +51,36 @@ def read(store: Store, offset: int) -> Any:
 
 
 @inline
+def _fetch(rows: np.ndarray, first: int, dims: int) -> None:
+    """Start loading a row, or the beginning of a long one."""
+    simd.prefetch(rows, first, 0)
+    simd.prefetch(rows, first + dims - 1, 0)
+    line = 64 // rows.itemsize
+    for j in range(line, min(dims - 1, _LINES_AHEAD * line), 2 * line):
+        simd.prefetch(rows, first + j, simd.splat(0.0, 16))
+
+
+@inline
+def _square(rows: np.ndarray, row: int, queries: np.ndarray, query: int, scale: np.ndarray) -> float:
+    even = odd = simd.splat(0.0, STEP)
+    for j in range(0, len(scale), STEP):
+        gap = simd.convert(simd.load(rows, row + j, STEP), np.float64) - simd.load(queries, query + j, STEP)
+        gap = gap * simd.load(scale, j, STEP)
+        even, odd = odd, simd.fma(gap, gap, even)  # two chains hide the latency of the addition
+    return simd.total(even + odd)
+
+
+@inline
 def _measure(
     rows: np.ndarray, store: Store, queries: np.ndarray, owners: np.ndarray, slots: np.ndarray, out: np.ndarray
 ) -> None:
     dims, scale, count = store.dims, store.scale, len(slots)
-    width, line = len(scale), 64 // rows.itemsize
-    ahead = 1 + _LINES_AHEAD * line // (dims + line)
-    for i in range(-ahead, count):
-        if i + ahead < count:
-            coming = slots[i + ahead] * dims
-            for j in range(0, min(dims, _LINES_AHEAD * line), line):
-                simd.prefetch(rows, coming + j)
-            simd.prefetch(rows, coming + dims - 1)
-        if i < 0:
-            continue
-        row, query, j = slots[i] * dims, owners[i] * width, 0
-        even = odd = simd.splat(0.0, STEP)
-        while j < width:
-            gap = simd.convert(simd.load(rows, row + j, STEP), np.float64) - simd.load(queries, query + j, STEP)
-            gap = gap * simd.load(scale, j, STEP)
-            even, odd = odd, simd.fma(gap, gap, even)  # two chains hide the latency of the addition
-            j += STEP
-        out[i] = simd.total(even + odd)
+    ahead = 1 + _LINES_AHEAD * 64 // (dims * rows.itemsize + 64)
+    for i in range(min(ahead, count)):
+        _fetch(rows, slots[i] * dims, dims)
+    for i in range(count):
+        _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
+        out[i] = _square(rows, slots[i] * dims, queries, owners[i] * len(scale), scale)
 
 
 @helper
@@ -79,6 +92,49 @@ def squared_distances(
         _measure(store.single, store, queries, owners, slots, out)
     else:
         _measure(store.double, store, queries, owners, slots, out)
+
+
+@helper
+def narrow_query(store: Store, width2: float, query: np.ndarray, out: np.ndarray) -> None:
+    """Round a query to float32 for `quick_distances`. If that moves it, write a NaN, which selects float64."""
+    moved = 0.0
+    for j in range(store.dims):
+        out[j] = query[j]
+        moved += (out[j] - query[j]) ** 2
+    if not moved * store.scale[0] ** 2 < _QUICK_SHIFT**2 * width2:
+        out[0] = np.nan
+
+
+@helper
+def quick_distances(
+    store: Store,
+    width2: float,
+    queries: np.ndarray,
+    narrow: np.ndarray,
+    owners: np.ndarray,
+    slots: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Like `squared_distances`, but in float32 wherever that is exact enough for a sampled sum."""
+    rows, dims, scale, count, width = store.single, store.dims, store.scale, len(slots), narrow.shape[1]
+    ahead, whole = 1 + _LINES_AHEAD * 16 // (dims + 16), (dims - 1) // WIDE * WIDE
+    tail, factor, farthest = (
+        simd.lane_numbers() < dims - whole,
+        scale[0] ** 2,
+        _QUICK_BUDGET * width2 / (dims / WIDE + 8),
+    )
+    for i in range(min(ahead, count)):
+        _fetch(rows, slots[i] * dims, dims)
+    for i in range(count):
+        _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
+        row, query = slots[i] * dims, owners[i] * width
+        gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, query + whole, WIDE), 0.0)
+        even, odd = gap * gap, simd.zeros_like(gap)
+        for j in range(0, whole, WIDE):
+            gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, query + j, WIDE)
+            even, odd = odd, simd.fma(gap, gap, even)
+        square = simd.total(even + odd) * factor
+        out[i] = square if square < farthest else _square(rows, row, queries, owners[i] * len(scale), scale)
 
 
 @helper

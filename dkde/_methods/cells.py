@@ -50,5 +50,5 @@ class CellsIndex(Index):
         homes = np.empty(len(queries), np.int64)
         home_buckets(self.state, rule.store, queries, homes)
         found_bytes = 40 * rule.quota if rule.mode == SAMPLED else 10_000
-        group = min(_GROUP_BYTES * 4 * self.contents.dims / found_bytes, _LARGEST_GROUP, len(queries) / 8)
+        group = min(_GROUP_BYTES * 4 * self.contents.dims / found_bytes, _LARGEST_GROUP, len(queries) / 4)
         return np.argsort(homes, kind="stable"), max(1, int(group))

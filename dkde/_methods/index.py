@@ -46,6 +46,7 @@ class Index:
     def __init__(self, contents: Contents, state: Any, rule: Rule) -> None:
         self.contents, self.state, self._lifetime = contents, state, max(contents.count, _LEAST_WEAR)
         self.rule, self._idle = rule, list[Any]()
+        self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * contents.dims)))
 
     def with_rule(self, contents: Contents, rule: Rule, settings: Settings) -> Index:
         """Return an index over the same arrays that answers by another rule, with any kernel and width."""
@@ -63,7 +64,7 @@ class Index:
         """Follow a change of some slots. Return False if the index should be built again instead."""
         if self.state.wear + 3 * len(slots) > self._lifetime:
             return False
-        step = max(1, int(costs.PER_CALL / (3000 + 40 * self.contents.dims)))
+        step = self._refresh_step
         for first in range(0, len(slots), step):
             if not type(self)._refresh(self.state, self.rule.store, slots[first : first + step]):
                 return False

@@ -49,7 +49,7 @@ class Sampler:
                 slots = contents.slots()[words % contents.count]
             else:
                 ids = first + words % span
-                slots = contents.slots_of(ids[contents.look_up(ids)[1]])
+                slots = contents.slots_of(ids[contents.stored_among(ids)])
             tries *= 2
         self._drawn = contents.version, slots
         return slots[:size]

@@ -21,7 +21,7 @@ from .scanner import Scanner
 # Stored points that stand in for queries, and points that stand in for the data.
 _PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
 # A sketch keeps axes until the variance left out is this many squared bandwidths, and never more than this many.
-_LEFT_OUT, _MOST_AXES = 1.0, 384
+_LEFT_OUT, _MOST_AXES = 0.4, 384
 # Bounds on the ball's radius in bandwidths, where the data allows: below the second, int16 resolves 1/64 of one.
 _LEAST_RADIUS, _FINE_RADIUS = 8, 256
 

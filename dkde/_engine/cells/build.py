@@ -8,7 +8,7 @@ from .state import BUCKET, BY_BOOST, FILL, LANES, Cells
 from .update import fill_buckets
 
 # Each shell holds this many times more points than the next, whose boosts reach further and so need coarser boxes.
-_SHELL_RATIO = 8
+_SHELL_RATIO = 4
 # Points that choose a node's axis.
 _AXIS_SAMPLE = 64
 # Buckets filled in one compiled call, so that Ctrl-C is seen.
@@ -40,7 +40,7 @@ def _split(heads: np.ndarray, boosts: np.ndarray, members: np.ndarray, by_boost:
 
 def plant(cells: Cells, sketches: np.ndarray, boosts: np.ndarray, slots: np.ndarray) -> None:
     """Grow the tree of an empty index, and fill its buckets."""
-    heads, members = np.ascontiguousarray(sketches[:, : cells.box_dims].T), np.arange(len(slots))
+    heads, members = np.ascontiguousarray(sketches[:, : cells.stage_dims].T), np.arange(len(slots))
     axes, splits, children, parents = cells.axes, cells.splits, cells.children, cells.parents
     varied = len(boosts) > 0 and bool(np.ptp(boosts) > 1)
     ends: list[int] = []
@@ -62,4 +62,4 @@ def plant(cells: Cells, sketches: np.ndarray, boosts: np.ndarray, slots: np.ndar
         start, run = ends[first - 1] if first else 0, np.array(ends[first : first + _BUCKETS_PER_CALL])
         some = members[start : run[-1]]
         points = sketches.take(some, 0), boosts[some], slots[some]
-        fill_buckets(cells, run - start, np.arange(first, first + len(run)), points)
+        fill_buckets(cells, run - start, first, points)

@@ -15,109 +15,120 @@ from ..compile import entry, helper, inline, merged
 from ..estimator import absorb, advance
 from ..ranks import draw_children
 from ..sketch import sketch_limit, sketch_rows
-from .state import BUCKET, LANES, QUEUE, Cells, Walk
+from .state import BUCKET, LANES, OFFERS, QUEUE, STAGE, Cells, Walk
 
-# int16 values in one vector: a pair of coordinates for each lane.
-_PAIR = 2 * LANES
-# Coordinates added to a block's distances between two checks for a lane that is still within its limit.
-_STAGE = 16
-# Blocks requested ahead of the one being read.
-_AHEAD = 6
+# int16 values in one stage of one block.
+_STAGE_4, _STAGE_8, _STAGE_16 = (dims * LANES for dims in (4, 8, 16))
+# An index with fewer places than this stays in the cache.
+_CACHED = 2**17
+# A stage with more blocks left than this is read as a stream, which the CPU prefetches by itself.
+_SPARSE = 10
 
 
 @inline
-def _box_gaps(boxes: np.ndarray, index: int, dims: int, sketches: np.ndarray, q: int) -> Any:
-    """Return the squared distances from a query's sketch to sixteen boxes."""
-    squares, at, own = simd.splat(np.int32(0), LANES), index * dims * _PAIR, q * sketches.shape[1]
-    for j in range(0, dims, 2):
-        query = simd.load_pair(sketches, own + j)
-        low, high = simd.load(boxes, at + j * _PAIR, _PAIR), simd.load(boxes, at + (j + 1) * _PAIR, _PAIR)
+def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q: int) -> Any:
+    """Return the squared distances from a query's sketch to the boxes of a node's sixteen children."""
+    squares, own = simd.splat(np.int32(0), LANES), q * sketches.shape[1]
+    for j in range(0, dims, 4):
+        at = (parent * dims + j) * 2 * LANES
+        low, high = simd.load(boxes, at, _STAGE_4), simd.load(boxes, at + _STAGE_4, _STAGE_4)
+        query = simd.load_pairs(sketches, own + j, low)
         squares = squares + simd.pair_squares(simd.minimum(simd.maximum(query, low), high) - query)
     return simd.convert(squares, np.float32)
 
 
-@inline
-def _add_squares(squares: Any, blocks: np.ndarray, at: int, sketches: np.ndarray, own: int, dims: int) -> Any:
-    for j in range(0, dims, 2):
-        gaps = simd.load(blocks, at + j * LANES, _PAIR) - simd.load_pair(sketches, own + j)
-        squares = squares + simd.pair_squares(gaps)
-    return squares
-
-
 @helper
-def _set_limits(cells: Cells, walk: Walk) -> None:
-    """Give each queued lane its boost and the squared sketch distance that it must stay within."""
-    search, items, boosts, frame = walk.search, walk.items, cells.boosts, cells.frame
-    kernel, fresh, cuts = search.rule.kernel, len(search.rule.stream), search.cuts
-    for item in range(walk.queued):
-        q, block = items[item, 0], items[item, 1]
-        lifts = simd.load(boosts, block * LANES, LANES)
-        if fresh:
-            lifts = lifts + draw_children(
-                search.keys[q], 4 * block, walk.item_times[item], 1, walk.item_limits, item * LANES
-            )
-        simd.store(walk.item_boosts, item * LANES, lifts)
-        simd.store(walk.item_limits, item * LANES, sketch_limit(frame, kernel, lifts, cuts[q]))
-        simd.store(walk.item_squares, item * LANES, simd.splat(np.int32(0), LANES))
-        walk.alive[item] = item
-        search.reading[q] += min(LANES, cells.ends[block // LANES] - block % LANES * LANES)
+def _filter(cells: Cells, walk: Walk, like: Any) -> None:
+    """Add up sketch distances a stage at a time, and drop the blocks that have no lane left within reach.
 
-
-@helper
-def _filter(cells: Cells, walk: Walk) -> int:
-    """Add up sketch distances a stage at a time, dropping blocks with no lane in reach. Return how many are left."""
-    blocks, sketches, items, alive = cells.sketches, walk.sketches, walk.items, walk.alive
-    limits, sums, dims, count = walk.item_limits, walk.item_squares, cells.frame.dims, walk.queued
-    for start in range(0, dims, _STAGE):
-        length, kept = min(_STAGE, dims - start), 0
-        walk.search.effort += count * (length // 2 + 2)
-        for position in range(-_AHEAD, count):
-            if position + _AHEAD < count:
-                coming = (items[alive[np.uint64(position + _AHEAD)], 1] * dims + start) * LANES
-                for j in range(0, length, 2):
-                    simd.prefetch(blocks, coming + j * LANES)
-            if position < 0:
+    `like` is a vector with the size of one stage of one block.
+    """
+    points, sketches, sums, limits = cells.sketches, walk.sketches, walk.squares, walk.block_limits
+    visitors, buckets, masks, dims, size = (
+        walk.visitors,
+        walk.buckets,
+        walk.blocks,
+        cells.frame.dims,
+        cells.stage_dims * LANES,
+    )
+    count, alone, read = walk.queued, walk.search.size == 1, 0
+    for start in range(0, dims, STAGE):
+        before = read
+        for visit in range(count):
+            todo, kept = masks[visit], 0
+            if not todo:
                 continue
-            item = alive[position]
-            at, own = (items[item, 1] * dims + start) * LANES, items[item, 0] * sketches.shape[1] + start
-            squares = simd.load(sums, item * LANES, LANES)
-            if length == _STAGE:  # a constant length unrolls
-                squares = _add_squares(squares, blocks, at, sketches, own, np.int64(_STAGE))
-            else:
-                squares = _add_squares(squares, blocks, at, sketches, own, length)
-            simd.store(sums, item * LANES, squares)
-            alive[np.uint64(kept)] = item
-            kept += simd.bits(simd.convert(squares, np.float32) <= simd.load(limits, item * LANES, LANES)) != 0
-        count = kept
-        if not count:
+            read += simd.count_bits(todo)
+            query = simd.load_pairs(sketches, visitors[visit] * sketches.shape[1] + start, like)
+            first = (buckets[visit] * dims + start) * BUCKET
+            coming = masks[visit + 1] if alone and not start and visit + 1 < count else 0
+            next_first = buckets[visit + 1] * dims * BUCKET
+            while todo:
+                block = simd.lowest_bit(todo)
+                todo &= todo - 1
+                if coming:
+                    simd.prefetch(points, next_first + simd.lowest_bit(coming) * size, like)
+                    coming &= coming - 1
+                squares = simd.pair_squares(simd.load_like(points, first + block * size, like) - query)
+                if start:
+                    squares = squares + simd.load(sums, visit * BUCKET + block * LANES, LANES)
+                simd.store(sums, visit * BUCKET + block * LANES, squares)
+                kept |= (simd.bits(squares <= limits[visit, np.uint64(block)]) != 0) << block
+            masks[visit] = kept
+            while coming:
+                simd.prefetch(points, next_first + simd.lowest_bit(coming) * size, like)
+                coming &= coming - 1
+            if start + STAGE < dims and simd.count_bits(kept) <= _SPARSE:
+                while kept:
+                    simd.prefetch(points, first + STAGE * BUCKET + simd.lowest_bit(kept) * size, like)
+                    kept &= kept - 1
+        if read == before:
             break
-    return count
+    walk.search.effort += read * (cells.stage_dims // 2 + 2)
 
 
 @helper
-def _drain(cells: Cells, walk: Walk) -> None:
+def _drain(cells: Cells, walk: Walk, last: bool) -> None:
     """Offer the estimator the queued lanes that are within reach now and were not in the pass before."""
-    search, items, slots, boosts, offered = walk.search, walk.items, cells.slots, walk.item_boosts, np.uint64(0)
+    if cells.stage_dims == STAGE:
+        _filter(cells, walk, simd.splat(np.int16(0), _STAGE_16))
+    elif cells.stage_dims == 8:
+        _filter(cells, walk, simd.splat(np.int16(0), _STAGE_8))
+    else:
+        _filter(cells, walk, simd.splat(np.int16(0), _STAGE_4))
+    search, slots, boosts, frame, offered = walk.search, cells.slots, cells.boosts, cells.frame, walk.offered
     owners, offer_slots, offer_boosts = search.offer_owners, search.offer_slots, search.offer_boosts
-    _set_limits(cells, walk)
-    survivors = _filter(cells, walk)
-    for position in range(survivors):
-        simd.prefetch(slots, items[walk.alive[position], 1] * LANES)
-    for position in range(survivors):
-        item = walk.alive[position]
-        q, first = items[item, 0], items[item, 1] * LANES
-        squares = simd.convert(simd.load(walk.item_squares, item * LANES, LANES), np.float32)
-        before = sketch_limit(
-            cells.frame, search.rule.kernel, simd.load(boosts, item * LANES, LANES), search.old_cuts[q]
-        )
-        lanes = simd.bits((squares <= simd.load(walk.item_limits, item * LANES, LANES)) & (squares > before))
-        while lanes:
-            lane = simd.lowest_bit(lanes)
-            owners[offered], offer_slots[offered], offer_boosts[offered] = q, slots[first + lane], boosts[item, lane]
-            offered += np.uint64(1)
-            lanes &= lanes - 1
-    walk.queued = 0
-    absorb(search, np.int64(offered))
+    kernel, fresh, sums = search.rule.kernel, len(search.rule.stream), walk.squares
+    for visit in range(walk.queued if len(slots) > _CACHED else 0):
+        todo = walk.blocks[visit]
+        while todo:
+            first = walk.buckets[visit] * BUCKET + simd.lowest_bit(todo) * LANES
+            simd.prefetch(boosts, first, 0)
+            simd.prefetch(slots, first, 0)
+            todo &= todo - 1
+    for visit in range(walk.queued):
+        todo, q = walk.blocks[visit], walk.visitors[visit]
+        cut, old_cut = search.cuts[q], search.old_cuts[q]
+        while todo:
+            block = simd.lowest_bit(todo)
+            todo &= todo - 1
+            first = walk.buckets[visit] * BUCKET + block * LANES
+            lifts = simd.load(boosts, first, LANES)
+            if fresh:
+                time = walk.block_times[visit, block]
+                lifts = lifts + draw_children(search.keys[q], first // 4, time, np.int64(1), walk.lifts, np.int64(0))
+            squares = simd.convert(simd.load(sums, visit * BUCKET + block * LANES, LANES), np.float32)
+            new = (squares <= sketch_limit(frame, kernel, lifts, cut)) & (
+                squares > sketch_limit(frame, kernel, lifts, old_cut)
+            )
+            simd.store(owners, offered, simd.splat(q, LANES))
+            simd.store_where(offer_slots, offered, simd.load(slots, first, LANES), new)
+            simd.store_where(offer_boosts, offered, lifts, new)
+            offered += simd.count_bits(simd.bits(new))
+    if last or offered >= OFFERS:
+        absorb(search, offered)
+        offered = 0
+    walk.queued, walk.offered = 0, offered
 
 
 @inline
@@ -134,18 +145,24 @@ def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, dep
 @merged
 def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
     """Queue the blocks of one group that are within reach of each waiting query."""
-    search, listed, near, gaps, items = walk.search, walk.listed, walk.near_buckets, walk.gaps, walk.items
+    search, listed, near = walk.search, walk.listed, walk.near_buckets
     count, wanted = 0, 0
     for position in range(search.waiting):
         q = np.int64(search.active[position])
         if walk.near_groups[q] >> group % LANES & 1:
-            squares = _box_gaps(cells.bucket_boxes, group, cells.box_dims, walk.sketches, q)
-            simd.store(gaps, q * LANES, squares)
+            squares = _box_gaps(cells.bucket_boxes, group, cells.stage_dims, walk.sketches, q)
             near[q] = simd.bits(squares <= _limits(cells, walk, q, cells.bucket_tops, group, np.int64(1)))
             listed[count] = q
             count += near[q] != 0
             wanted |= near[q]
-            search.effort += cells.box_dims + 4
+            search.effort += cells.stage_dims + 4
+    coming, box_size = wanted, 2 * LANES * cells.stage_dims
+    while coming:
+        bucket = group * LANES + simd.lowest_bit(coming)
+        coming &= coming - 1
+        simd.prefetch(cells.block_tops, bucket * LANES, 0)
+        for at in range(bucket * box_size, (bucket + 1) * box_size, _STAGE_8):
+            simd.prefetch(cells.block_boxes, at, simd.splat(np.int16(0), _STAGE_8))
     while wanted:
         lane = simd.lowest_bit(wanted)
         bucket = group * LANES + lane
@@ -153,18 +170,21 @@ def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
         for position in range(count):
             q = np.int64(listed[position])
             if near[q] >> lane & 1:
-                blocks = simd.bits(_limits(cells, walk, q, cells.block_tops, bucket, np.int64(2)) >= gaps[q, lane])
-                queued = np.uint64(walk.queued)
-                while blocks:
-                    block = simd.lowest_bit(blocks)
-                    items[queued, 0], items[queued, 1] = q, bucket * LANES + block
-                    walk.item_times[queued] = walk.times[q, 2 * LANES + block]
-                    simd.prefetch(cells.boosts, bucket * BUCKET + block * LANES)
-                    queued += np.uint64(1)
-                    blocks &= blocks - 1
-                walk.queued = queued
-                if queued >= QUEUE:
-                    _drain(cells, walk)
+                limits, visit = _limits(cells, walk, q, cells.block_tops, bucket, np.int64(2)), np.uint64(walk.queued)
+                blocks = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.stage_dims, walk.sketches, q) <= limits)
+                walk.visitors[visit], walk.buckets[visit], walk.blocks[visit] = q, bucket, blocks
+                simd.store(
+                    walk.block_limits,
+                    walk.queued * LANES,
+                    simd.convert(simd.minimum(limits * (1 + 1e-6), 2e9), np.int32),
+                )
+                if len(search.rule.stream):
+                    simd.store(walk.block_times, walk.queued * LANES, simd.load(walk.times, (3 * q + 2) * LANES, LANES))
+                search.reading[q] += min(LANES * simd.count_bits(blocks), cells.sizes[bucket])
+                search.effort += cells.stage_dims + 8
+                walk.queued += blocks != 0
+                if walk.queued == QUEUE:
+                    _drain(cells, walk, np.bool_(False))
 
 
 @merged
@@ -177,13 +197,13 @@ def _answer_group(cells: Cells, walk: Walk) -> None:
             wanted = 0
             for position in range(search.waiting):
                 q = np.int64(search.active[position])
-                squares = _box_gaps(cells.group_boxes, top, cells.box_dims, walk.sketches, q)
+                squares = _box_gaps(cells.group_boxes, top, cells.stage_dims, walk.sketches, q)
                 walk.near_groups[q] = simd.bits(squares <= _limits(cells, walk, q, cells.group_tops, top, np.int64(0)))
                 wanted |= walk.near_groups[q]
             while wanted:
                 _visit_group(cells, walk, top * LANES + simd.lowest_bit(wanted))
                 wanted &= wanted - 1
-        _drain(cells, walk)
+        _drain(cells, walk, np.bool_(True))
         advance(search)
 
 

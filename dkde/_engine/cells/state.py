@@ -18,10 +18,12 @@ LANES = 16
 BUCKET = LANES * LANES
 # Points in a newly built bucket: two free blocks absorb updates without a split.
 FILL = BUCKET - 2 * LANES
-# Sketch coordinates that boxes and splits use. Later ones vary too little to separate buckets.
-BOX_DIMS = 32
-# Blocks filtered together: enough to prefetch far ahead, few enough for the L1 cache.
-QUEUE = 128
+# Sketch coordinates read between two checks for a lane within reach. Boxes and splits use the first stage alone.
+STAGE = 16
+# Visits to buckets that are filtered together: enough to prefetch ahead, few enough for the L1 cache.
+QUEUE = 16
+# Offers that are held back until there are this many, so that rows can be prefetched.
+OFFERS = 128
 # Values of `Cells.axes` for the nodes that do not split on a coordinate.
 LEAF, BY_BOOST = -1, -2
 
@@ -31,16 +33,17 @@ class Cells(State):
 
     frame: Frame
     key: int  # of the ranks in the boosts
-    sketches: Shorts  # (blocks, frame.dims / 2, LANES, 2): one vector holds a pair of coordinates of a block
+    sketches: Shorts  # (buckets, stages, blocks, stage_dims / 2, LANES, 2)
     boosts: Singles  # (places,) -inf in an empty lane
     slots: Indices  # (places,)
     places: Ints  # (store capacity,) a slot's place, or -1
     block_tops: Singles  # (blocks,) the largest boost in each
     bucket_tops: Singles
     group_tops: Singles
-    box_dims: int
-    bucket_boxes: Shorts  # (groups, box_dims / 2, low and high, LANES, 2)
-    group_boxes: Shorts  # the same, one level up
+    stage_dims: int
+    block_boxes: Shorts  # (buckets, stage_dims / 4, low and high, 2 pairs, LANES, 2)
+    bucket_boxes: Shorts  # the same, one level up
+    group_boxes: Shorts
     sizes: Ints  # (buckets,) points in each
     ends: Ints  # (buckets,) lanes from here on are empty
     leaves: Ints  # (buckets,) the tree node of each
@@ -66,21 +69,22 @@ class Walk(State):
     near_groups: Longs  # (queries,) masks over the sixteen groups at hand
     near_buckets: Longs  # (queries,) masks over the group at hand
     listed: Indices  # (queries,) those with a bucket in the group at hand
-    gaps: Singles2  # (queries, LANES) squared sketch distances to its buckets
     times: Singles2  # (queries, 3 * LANES) arrival times of the groups, buckets and blocks at hand, for fresh ranks
-    queued: int  # blocks waiting in the arrays below
-    items: Indices2  # (QUEUE + LANES, 2) query and block
-    item_times: Singles
-    item_boosts: Singles2  # (QUEUE + LANES, LANES)
-    item_limits: Singles2
-    item_squares: Ints2
-    alive: Indices
+    offered: int  # offers held back
+    queued: int  # visits waiting in the arrays below
+    visitors: Indices  # (QUEUE + 1,) the query
+    buckets: Indices
+    blocks: Longs  # mask of those still within reach
+    block_times: Singles2  # (QUEUE, LANES)
+    block_limits: Ints2  # (QUEUE, LANES) the largest squared sketch distance that matters in each block
+    squares: Ints2  # (QUEUE, BUCKET) squared sketch distances over the stages read so far
+    lifts: Singles  # (LANES,) one block's boosts
 
 
 def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
     """Allocate an index with no buckets in use and no tree."""
     buckets = padded(buckets, LANES)
-    groups, box_dims = padded(buckets // LANES, LANES), min(frame.dims, BOX_DIMS)
+    groups, stage_dims = padded(buckets // LANES, LANES), min(frame.dims, STAGE)
     return Cells(
         frame=frame,
         key=key,
@@ -91,15 +95,16 @@ def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
         block_tops=aligned(buckets * LANES, np.float32, -np.inf),
         bucket_tops=aligned(buckets, np.float32, -np.inf),
         group_tops=aligned(groups, np.float32, -np.inf),
-        box_dims=box_dims,
-        bucket_boxes=aligned(buckets * 2 * box_dims, np.int16),
-        group_boxes=aligned(groups * 2 * box_dims, np.int16),
-        sizes=np.zeros(buckets, np.int32),
-        ends=np.zeros(buckets, np.int32),
-        leaves=np.zeros(buckets, np.int32),
+        stage_dims=stage_dims,
+        block_boxes=aligned(buckets * LANES * 2 * stage_dims, np.int16),
+        bucket_boxes=aligned(buckets * 2 * stage_dims, np.int16),
+        group_boxes=aligned(groups * 2 * stage_dims, np.int16),
+        sizes=aligned(buckets, np.int32),
+        ends=aligned(buckets, np.int32),
+        leaves=aligned(buckets, np.int32),
         axes=np.full(2 * buckets, LEAF, np.int32),
-        splits=np.zeros(2 * buckets, np.float32),
-        children=np.zeros((2 * buckets, 2), np.int32),
+        splits=aligned(2 * buckets, np.float32),
+        children=aligned((2 * buckets, 2), np.int32),
         parents=np.full(2 * buckets, -1, np.int32),
         free_buckets=np.arange(buckets, dtype=np.int32)[::-1].copy(),
         free_nodes=np.arange(2 * buckets, dtype=np.int32)[::-1].copy(),
@@ -110,21 +115,20 @@ def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
 
 def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
     """Allocate scratch for `size` queries."""
-    room = QUEUE + LANES
     return Walk(
         index=cells,
         solo=new_solo(rule.store.dims),
-        search=new_search(rule, size, room * LANES),
+        search=new_search(rule, size, QUEUE * BUCKET + OFFERS + LANES),
         sketches=aligned((size, padded(cells.frame.dims, LANES)), np.int16),
-        near_groups=np.zeros(size, np.int64),
-        near_buckets=np.zeros(size, np.int64),
-        listed=np.zeros(size, np.uint32),
-        gaps=aligned((size, LANES), np.float32),
+        near_groups=aligned(size, np.int64),
+        near_buckets=aligned(size, np.int64),
+        listed=aligned(size, np.uint32),
         times=aligned((size, 3 * LANES), np.float32),
-        items=np.zeros((room, 2), np.uint32),
-        item_times=np.zeros(room, np.float32),
-        item_boosts=aligned((room, LANES), np.float32),
-        item_limits=aligned((room, LANES), np.float32),
-        item_squares=aligned((room, LANES), np.int32),
-        alive=np.zeros(room, np.uint32),
+        visitors=aligned(QUEUE + 1, np.uint32),
+        buckets=aligned(QUEUE + 1, np.uint32),
+        blocks=aligned(QUEUE + 1, np.int64),
+        block_times=aligned((QUEUE, LANES), np.float32),
+        block_limits=aligned((QUEUE, LANES), np.int32),
+        squares=aligned((QUEUE, BUCKET), np.int32),
+        lifts=aligned(LANES, np.float32),
     )

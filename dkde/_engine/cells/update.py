@@ -1,18 +1,19 @@
 """Changing `cells` in place.
 
 A new point goes to the end of its bucket and a removed one leaves a hole. A bucket that reaches its last lane is
-sorted again, or split if it is nearly full. One that is nearly empty merges into its neighbours.
+filled afresh, or split if it is nearly full. One that is nearly empty merges into its neighbours.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from .. import simd
 from ..compile import entry, helper, inline, merged
 from ..ranks import boost_of, hash_word
 from ..sketch import BATCH, sketch_rows, sketch_slots
 from ..store import Store, copy_query
-from .state import BOX_DIMS, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells
+from .state import BUCKET, BY_BOOST, FILL, LANES, LEAF, STAGE, Cells
 
 # A bucket this small is merged away; it is well under half of a split one, so that the two cannot alternate.
 _MERGE = BUCKET // 8
@@ -22,8 +23,9 @@ _OUTSIDE_WEAR, _DEPTH_WEAR = 8.0, 1 / 128
 
 @inline
 def _coordinate(dims: int, place: int, axis: int) -> int:
-    """Return where one coordinate of a place is in `Cells.sketches`."""
-    return ((place // LANES * dims + axis // 2 * 2) * LANES) + place % LANES * 2 + axis % 2
+    """Return where an even coordinate of a place is in `Cells.sketches`. The odd one follows it."""
+    within = place % BUCKET // LANES * min(dims, STAGE) + axis % STAGE
+    return np.uint64((place // BUCKET * dims + axis // STAGE * STAGE) * BUCKET + within * LANES + place % LANES * 2)
 
 
 @inline
@@ -32,8 +34,10 @@ def _cover(boxes: np.ndarray, tops: np.ndarray, node: int, dims: int, sketch: np
     empty = tops[node] == -np.inf
     tops[node] = max(tops[node], boost)
     for axis in range(dims):
-        low = np.uint64((node // LANES * dims + axis // 2 * 2) * 2 * LANES + node % LANES * 2 + axis % 2)
-        high = low + np.uint64(2 * LANES)
+        low = np.uint64(
+            (node // LANES * dims + axis // 4 * 4) * 2 * LANES + (axis & 2) * LANES + node % LANES * 2 + axis % 2
+        )
+        high = low + np.uint64(4 * LANES)
         boxes[low] = sketch[axis] if empty else min(boxes[low], sketch[axis])
         boxes[high] = sketch[axis] if empty else max(boxes[high], sketch[axis])
 
@@ -41,43 +45,69 @@ def _cover(boxes: np.ndarray, tops: np.ndarray, node: int, dims: int, sketch: np
 @helper
 def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, slot: np.uint32) -> None:
     place, dims = bucket * BUCKET + cells.ends[bucket], cells.frame.dims
-    blocks, first = cells.sketches, _coordinate(dims, place, 0)
+    blocks = cells.sketches
     for axis in range(0, dims, 2):
-        at = np.uint64(first + axis * LANES)
+        at = _coordinate(dims, place, axis)
         blocks[at], blocks[at + np.uint64(1)] = sketch[axis], sketch[axis + 1]
     cells.boosts[place], cells.slots[place], cells.places[slot] = boost, slot, place
-    cells.block_tops[place // LANES] = max(cells.block_tops[place // LANES], boost)
-    _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.box_dims, sketch, boost)
-    _cover(cells.group_boxes, cells.group_tops, bucket // LANES, cells.box_dims, sketch, boost)
+    _cover(cells.block_boxes, cells.block_tops, place // LANES, cells.stage_dims, sketch, boost)
+    _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.stage_dims, sketch, boost)
+    _cover(cells.group_boxes, cells.group_tops, bucket // LANES, cells.stage_dims, sketch, boost)
     cells.ends[bucket] += 1
     cells.sizes[bucket] += 1
 
 
 @helper
-def _descending(keys: np.ndarray) -> np.ndarray:
-    """Return the order that sorts a few keys from high to low (Shell's method)."""
-    order, gap = np.empty(len(keys), np.uint32), 40
-    for i in range(len(keys)):
+def _sort_widest(sketches: np.ndarray, dims: int, order: np.ndarray) -> int:
+    """Sort a list of points along their widest axis, and return that axis."""
+    first = second = simd.splat(np.float32(0), STAGE)
+    origin = simd.convert(simd.load(sketches, order[0] * sketches.shape[1], STAGE), np.float32)
+    for i in order:
+        values = simd.convert(simd.load(sketches, i * sketches.shape[1], STAGE), np.float32) - origin
+        first, second = first + values, simd.fma(values, values, second)
+    spreads = simd.where(simd.lane_numbers() < dims, second - first * first / len(order), -np.inf)
+    axis = simd.lowest_bit(simd.bits(spreads == simd.largest(spreads)))
+    keys = np.empty(BUCKET + LANES, np.int32)  # the value, then the point, so that no two are equal
+    for i in range(len(order)):
+        keys[i] = sketches[order[i], axis] * BUCKET + np.int64(order[i])
+    simd.store(keys, len(order), simd.splat(np.int32(2**31 - 1), LANES))
+    for i in range(len(order)):
+        rank = 0
+        for j in range(0, len(order), LANES):
+            rank += simd.count_bits(simd.bits(simd.load(keys, j, LANES) < keys[i]))
+        order[np.uint64(rank)] = keys[i] & BUCKET - 1
+    return axis
+
+
+@helper
+def _fill(cells: Cells, bucket: int, points: tuple, order: np.ndarray) -> None:
+    """Put listed points into an empty bucket, with neighbours in one block. `order` is below BUCKET."""
+    sketches, boosts, slots = points
+    span = BUCKET
+    while span > LANES:
+        for start in range(0, len(order) - span // 2, span):
+            _sort_widest(sketches, cells.stage_dims, order[start : start + span])
+        span //= 2
+    for i in order:
+        _append(cells, bucket, sketches[i], boosts[i], slots[i])
+
+
+@helper
+def _count_up(count: int) -> np.ndarray:
+    order = np.empty(count, np.uint32)
+    for i in range(count):
         order[i] = i
-    while gap:
-        for i in range(gap, len(keys)):
-            moving, j = order[i], i
-            while j >= gap and keys[order[j - gap]] < keys[moving]:
-                order[j] = order[j - gap]
-                j -= gap
-            order[j] = moving
-        gap //= 3
     return order
 
 
 @entry
-def fill_buckets(cells: Cells, ends: np.ndarray, buckets: np.ndarray, points: tuple) -> None:
-    """Put runs of points, given as sketches, boosts and slots, into empty buckets with the highest boost first."""
+def fill_buckets(cells: Cells, ends: np.ndarray, first: int, points: tuple) -> None:
+    """Put runs of points, given as sketches, boosts and slots, into the empty buckets from `first` on."""
     sketches, boosts, slots = points
     start = 0
     for run in range(len(ends)):
-        for i in _descending(boosts[start : ends[run]]):
-            _append(cells, np.int64(buckets[run]), sketches[start + i], boosts[start + i], slots[start + i])
+        some = slice(start, ends[run])
+        _fill(cells, first + run, (sketches[some], boosts[some], slots[some]), _count_up(ends[run] - start))
         start = ends[run]
 
 
@@ -85,12 +115,15 @@ def fill_buckets(cells: Cells, ends: np.ndarray, buckets: np.ndarray, points: tu
 def _take_out(cells: Cells, bucket: int) -> tuple:
     """Empty a bucket, and return its sketches, boosts and slots."""
     size, dims, count, blocks = np.int64(cells.sizes[bucket]), cells.frame.dims, 0, cells.sketches
-    sketches, boosts, slots = np.empty((size, dims), np.int16), np.empty(size, np.float32), np.empty(size, np.uint32)
+    sketches, boosts, slots = (
+        np.zeros((size, max(dims, STAGE)), np.int16),
+        np.empty(size, np.float32),
+        np.empty(size, np.uint32),
+    )
     for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
         if cells.boosts[place] > -np.inf:
-            first = _coordinate(dims, place, 0)
             for axis in range(0, dims, 2):
-                at = np.uint64(first + axis * LANES)
+                at = _coordinate(dims, place, axis)
                 sketches[count, axis], sketches[count, axis + 1] = blocks[at], blocks[at + np.uint64(1)]
             boosts[count], slots[count] = cells.boosts[place], cells.slots[place]
             count += 1
@@ -108,39 +141,19 @@ def _new_leaf(cells: Cells, parent: int, bucket: int) -> int:
 
 
 @merged
-def _widest_axis(sketches: np.ndarray, dims: int) -> int:
-    best, widest = -1.0, 0
-    for axis in range(dims):
-        first, second = 0.0, 0.0
-        for i in range(len(sketches)):
-            first += sketches[i, axis]
-            second += float(sketches[i, axis]) ** 2
-        spread = second - first * first / len(sketches)
-        if spread > best:
-            best, widest = spread, axis
-    return widest
-
-
-@merged
 def _tidy(cells: Cells, bucket: int) -> None:
-    """Sort a bucket again. If it is nearly full, move the upper half along its widest axis to a new bucket."""
-    sketches, boosts, slots = _take_out(cells, bucket)
-    targets = np.empty(len(slots), np.int64)
-    for i in range(len(slots)):
-        targets[i] = bucket
-    if len(slots) > FILL + LANES:
-        axis, node, keys = _widest_axis(sketches, cells.box_dims), np.int64(cells.leaves[bucket]), np.empty_like(boosts)
-        for i in range(len(slots)):
-            keys[i] = sketches[i, axis]
-        order = _descending(keys)
+    """Fill a bucket afresh. If it is nearly full, move the upper half along its widest axis to a new bucket."""
+    points = _take_out(cells, bucket)
+    order = _count_up(len(points[2]))
+    if len(order) > FILL + LANES:
+        axis, node = _sort_widest(points[0], cells.stage_dims, order), np.int64(cells.leaves[bucket])
         cells.spare_buckets -= 1
         other = np.int64(cells.free_buckets[cells.spare_buckets])
-        for i in order[: len(order) // 2]:
-            targets[i] = other
-        cells.axes[node], cells.splits[node] = axis, keys[order[len(order) // 2]]
+        cells.axes[node], cells.splits[node] = axis, points[0][order[BUCKET // 2], axis]
         cells.children[node, 0], cells.children[node, 1] = _new_leaf(cells, node, bucket), _new_leaf(cells, node, other)
-    for i in _descending(boosts):
-        _append(cells, targets[i], sketches[i], boosts[i], slots[i])
+        _fill(cells, other, points, order[BUCKET // 2 :])
+        order = order[: BUCKET // 2]
+    _fill(cells, bucket, points, order)
 
 
 @helper
@@ -221,7 +234,7 @@ def home_buckets(cells: Cells, store: Store, queries: np.ndarray, out: np.ndarra
     """Find the bucket of low boosts that each query falls in. Neighbouring numbers are neighbours in space."""
     rows, sketches = (
         np.zeros((BATCH, len(store.scale))),
-        np.empty((BATCH, BOX_DIMS if cells.box_dims > LANES else LANES), np.int16),
+        np.empty((BATCH, STAGE), np.int16),
     )
     for first in range(0, len(queries), BATCH):
         count = min(BATCH, len(queries) - first)

@@ -13,7 +13,7 @@ from ..state import aligned
 from ..store import Store, padded
 from .collision import widths_apart
 from .state import DIGITS, ENTRY, Tables
-from .update import Hashing, hash_share, sort_by_key
+from .update import Hashing, hash_and_merge, sort_by_key, write_entries
 
 # Each shell holds this many times more points than the next; within one, reach differs by log(4) nats.
 _SHELL_RATIO = 4
@@ -67,7 +67,7 @@ def new_tables(
     capacity, count = len(store.ids), table_count(sum(shell.size for shell in shells))
     rng = np.random.default_rng([key % 2**64, count])
     bases = np.cumsum([0] + [2**shell.digits for shell in shells], dtype=np.int64)
-    ring, entries = padded(int(capacity * _LOG_SHARE) + 1, count), aligned((capacity, ENTRY), np.int16)
+    ring, entries = padded(max(int(capacity * _LOG_SHARE), 4 * count), count + 1), aligned((capacity, ENTRY), np.int16)
     entries.view(np.float32)[:, -1] = -np.inf
     return Tables(
         frame=frame,
@@ -83,7 +83,7 @@ def new_tables(
         shell_digits=np.array([shell.digits for shell in shells], np.int64),
         shell_bases=bases,
         offsets=np.zeros((count, bases[-1] + 1), np.uint32),
-        slots=np.zeros((count, capacity + 1), np.uint32),
+        slots=np.zeros((count, capacity + 16), np.uint32),
         log_slots=np.zeros(ring, np.uint32),
         log_keys=np.zeros((count, ring), np.uint32),
         merged=np.zeros(count, np.int64),
@@ -95,7 +95,11 @@ def fill(tables: Tables, store: Store, slots: np.ndarray) -> None:
     step = max(1, _WORK_PER_CALL // (len(tables.phases) * (store.dims + 16)))
     for first in range(0, len(slots), step):
         some = slots[first : first + step]
-        tasks = thread_count(len(slots) > step)
-        run(hash_share, Hashing(tables=tables, store=store, slots=some, column=first, tasks=tasks), range(tasks))
+        write_entries(tables, store, some)
+        job = Hashing(tables=tables, store=store, slots=some, keys=tables.slots, column=first, table=-1)
+        job.cursor = np.zeros(1, np.int64)
+        run(hash_and_merge, job, range(thread_count(len(slots) > step // 64)))
     for listed, offsets in zip(tables.slots, tables.offsets, strict=True):
         sort_by_key(listed[: len(slots)].copy(), slots, offsets, listed)
+        listed[len(slots) :] = 0
+    tables.wear = 0

@@ -28,7 +28,7 @@ def _drain(tables: Tables, probe: Probe) -> None:
     squares, boosts, all_boosts = search.offer_owners, search.offer_boosts, tables.boosts
     query = simd.load(probe.sketch, 0, ENTRY)
     for i in range(count):
-        simd.prefetch(entries, queue[min(i + _AHEAD, count - 1)] * ENTRY)
+        simd.prefetch(entries, queue[min(i + _AHEAD, count - 1)] * ENTRY, query)
         pairs = simd.pair_squares(simd.load(entries, queue[i] * ENTRY, ENTRY) - query)
         squares[i] = simd.total(simd.where(simd.lane_numbers() < ENTRY // 2 - 1, pairs, 0))
         boosts[i] = all_boosts[queue[i], ENTRY // 2 - 1]
@@ -82,7 +82,7 @@ def _visit_shell(tables: Tables, probe: Probe, shell: int, distance: float) -> N
         _enqueue(tables, probe, tables.slots[0][start:stop])
         return
     for table in range(count):
-        simd.prefetch(tables.slots, table * tables.slots.shape[1] + ranges[table, 0])
+        simd.prefetch(tables.slots, table * tables.slots.shape[1] + ranges[table, 0], 0)
     for table in range(count):
         _enqueue(tables, probe, tables.slots[table][ranges[table, 0] : ranges[table, 1]])
 

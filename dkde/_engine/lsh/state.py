@@ -38,7 +38,7 @@ class Tables(State):
     shell_digits: Longs
     shell_bases: Longs  # (shells + 1,)
     offsets: Indices2  # (tables, keys + 1)
-    slots: Indices2  # (tables, store capacity + 1)
+    slots: Indices2  # (tables, store capacity + 16) slot numbers throughout
     log_slots: Indices  # a ring
     log_keys: Indices2  # (tables, ring)
     logged: int  # entries ever written to the ring
@@ -70,8 +70,8 @@ def new_probe(tables: Tables, rule: Rule, size: int) -> Probe:
         search=new_search(rule, 1, QUEUE + 16),
         sketch=aligned((1, ENTRY), np.int16),
         projections=aligned((4, len(tables.phases)), np.float32),
-        ranges=np.zeros((len(tables.slots), 2), np.uint32),
-        seen=np.zeros(words, np.int64),
-        queue=np.zeros(QUEUE + 16, np.uint32),
-        offered=np.zeros(words, np.int64),
+        ranges=aligned((len(tables.slots), 2), np.uint32),
+        seen=aligned(words, np.int64),
+        queue=aligned(QUEUE + 16, np.uint32),
+        offered=aligned(words, np.int64),
     )

@@ -6,9 +6,10 @@ import numpy as np
 
 from .. import simd, vecmath
 from ..compile import entry, helper, inline
+from ..parallel import run, thread_count
 from ..ranks import boost_of
-from ..sketch import BATCH, copy_rows, place, project, sketch_rows, tile_for
-from ..state import Indices, State
+from ..sketch import BATCH, copy_rows, place, project, sketch_slots, tile_for
+from ..state import Indices, Indices2, Longs, State
 from ..store import Store
 from .state import DIGITS, ENTRY, Tables
 
@@ -26,47 +27,60 @@ def key_digits(tables: Tables, projections: np.ndarray, at: int, table: int, she
     return simd.bits(turns - vecmath.floor(turns) >= 0.5) >> DIGITS - tables.shell_digits[shell]
 
 
+@inline
+def _shell_of(tables: Tables, boost: np.float32) -> int:
+    shell = 0
+    while shell + 1 < len(tables.shell_floors) and boost >= tables.shell_floors[shell + 1]:
+        shell += 1
+    return shell
+
+
+@entry
+def write_entries(tables: Tables, store: Store, slots: np.ndarray) -> None:
+    """Write slots' sketches and boosts, and raise their shells' tops."""
+    sketches = np.empty((len(slots), ENTRY), np.int16)
+    tables.wear += len(slots) + _OUTSIDE_WEAR * sketch_slots(tables.frame, store, slots, sketches)
+    for i in range(len(slots)):
+        boost = boost_of(store, tables.key, np.int64(slots[i]))
+        simd.store(tables.entries, slots[i] * ENTRY, simd.load(sketches, i * ENTRY, ENTRY))
+        tables.boosts[slots[i], ENTRY // 2 - 1] = boost
+        shell = _shell_of(tables, boost)
+        tables.shell_tops[shell] = max(tables.shell_tops[shell], boost)
+
+
 @helper
-def hash_slots(tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray, column: int) -> int:
-    """Write slots' entries, and their keys from a column of `keys` on. Return how many lay outside the ball."""
-    rows, outside = np.zeros((min(BATCH, len(slots)), len(store.scale))), 0
-    tile, sketches = tile_for(store, len(rows)), np.zeros((len(rows), ENTRY), np.int16)
-    projections = np.zeros((len(tile), len(tables.phases)), np.float32)
+def _hash_slots(tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray, column: int) -> None:
+    """Write the keys of slots whose entries are current, from a column of `keys` on."""
+    rows, tile = np.zeros((BATCH, len(store.scale))), tile_for(store, np.int64(BATCH))
+    projections, shells = np.zeros((BATCH, len(tables.phases)), np.float32), np.empty(BATCH, np.int64)
     for first in range(0, len(slots), BATCH):
         some = slots[first : first + BATCH]
         copy_rows(store, some, rows)
-        outside += sketch_rows(tables.frame, store, rows[: len(some)], sketches)
         place(tables.frame, store, rows, len(some), tile)
         project(tile, len(some), tables.directions, projections)
         for i in range(len(some)):
-            boost, shell = boost_of(store, tables.key, np.int64(some[i])), 0
-            simd.store(tables.entries, some[i] * ENTRY, simd.load(sketches, i * ENTRY, ENTRY))
-            tables.boosts[some[i], ENTRY // 2 - 1] = boost
-            while shell + 1 < len(tables.shell_floors) and boost >= tables.shell_floors[shell + 1]:
-                shell += 1
-            for table in range(len(keys)):
-                digits = key_digits(tables, projections, i * projections.shape[1], table, shell)
-                keys[table, column + first + i] = tables.shell_bases[shell] + digits if boost > -np.inf else ABSENT
-            if boost > tables.shell_tops[shell]:
-                tables.shell_tops[shell] = boost
-    return outside
+            boost = tables.boosts[some[i], ENTRY // 2 - 1]
+            shells[i] = _shell_of(tables, boost) if boost > -np.inf else -1
+        for table in range(len(keys)):
+            for i in range(len(some)):
+                shell = max(shells[i], 0)
+                key = tables.shell_bases[shell] + key_digits(
+                    tables, projections, i * projections.shape[1], table, shell
+                )
+                keys[table, column + first + i] = key if shells[i] >= 0 else ABSENT
 
 
 class Hashing(State):
-    """Points to hash in parallel for a build, which has set the shells' tops already."""
+    """Points to hash into `keys`, from a column on, and perhaps a table to merge the log into meanwhile."""
 
     tables: Tables
     store: Store
     slots: Indices
+    keys: Indices2
     column: int
-    tasks: int
-
-
-@entry
-def hash_share(job: Hashing, task: int) -> float:
-    """Do one task's share, with the keys written over the tables. Return how many points lay outside the ball."""
-    start, stop = len(job.slots) * task // job.tasks, len(job.slots) * (task + 1) // job.tasks
-    return float(hash_slots(job.tables, job.store, job.slots[start:stop], job.tables.slots, job.column + start))
+    cursor: Longs  # (1,) how many of the slots have been taken
+    table: int  # or -1
+    upto: int  # the entries of the log that were hashed earlier
 
 
 @entry
@@ -84,50 +98,72 @@ def sort_by_key(keys: np.ndarray, slots: np.ndarray, offsets: np.ndarray, out: n
 
 
 @helper
-def _merge(tables: Tables, table: int) -> None:
-    """Drop the logged slots from one table, and list them again under their newest keys."""
+def _merge(tables: Tables, table: int, upto: int) -> None:
+    """Drop the slots in the log from one table, and list them again under their newest keys."""
     offsets, slots, ring = tables.offsets[table], tables.slots[table], len(tables.log_slots)
-    stale, count = np.zeros(len(tables.entries), np.uint8), 0
+    stale, count = np.zeros(len(tables.entries) // 32 + 1, np.uint32), 0
     new_keys, new_slots, arrivals = np.empty(ring, np.uint32), np.empty(ring, np.uint32), np.empty(ring, np.uint32)
-    for number in range(tables.logged - 1, tables.merged[table] - 1, -1):
-        slot, key = tables.log_slots[number % ring], tables.log_keys[table, number % ring]
-        if not stale[slot] and key != ABSENT:
-            new_keys[count], new_slots[count] = key, slot
-            count += 1
-        stale[slot] = 1
+    at = upto % ring
+    for _ in range(upto - tables.merged[table]):
+        at = (at or ring) - 1
+        slot, key = tables.log_slots[at], tables.log_keys[table, at]
+        new_keys[count], new_slots[count] = key, slot
+        count += (key != ABSENT) & (stale[slot >> 5] >> (slot & 31) & 1 == 0)
+        stale[slot >> 5] |= 1 << (slot & 31)
     arrival_offsets = np.empty(len(offsets), np.uint32)
     sort_by_key(new_keys[:count], new_slots, arrival_offsets, arrivals)
-    start, kept = np.uint64(0), np.uint64(0)
-    for key in range(1, len(offsets)):  # close the gaps, moving left
-        stop = np.uint64(offsets[key])
-        for i in range(start, stop):
-            slot = slots[kept] = slots[i]
-            kept += np.uint64(1) - np.uint64(stale[slot])
+    # One sweep, sixteen at a time, into a spare list. Each key's arrivals go after what it keeps.
+    merged, kept, start = np.empty(offsets[len(offsets) - 1] + count + 16, np.uint32), 0, 0
+    for key in range(1, len(offsets)):
+        stop = np.int64(offsets[key])
+        for i in range(start, stop, 16):
+            listed = simd.load(slots, i, 16)
+            flags = simd.gather(stale, listed >> 5) >> (listed & 31)
+            fresh = (flags & 1 == 0) & (simd.lane_numbers() < stop - i)
+            simd.store_where(merged, kept, listed, fresh)
+            kept += simd.count_bits(simd.bits(fresh))
+        for i in range(arrival_offsets[key - 1], arrival_offsets[key]):
+            merged[np.uint64(kept)] = arrivals[i]
+            kept += 1
         start, offsets[key] = stop, kept
-    for key in range(len(offsets) - 1, 0, -1):  # open room for the arrivals, moving right
-        shift, more = arrival_offsets[key - 1], arrival_offsets[key]
-        if more > shift:  # everything above this key has moved; `kept` is where the unmoved part ends
-            for i in range(np.int64(kept) - 1, np.int64(offsets[key]) - 1, -1):
-                slots[np.uint64(i + more)] = slots[np.uint64(i)]
-            kept = np.uint64(offsets[key])
-            for i in range(np.int64(shift), np.int64(more)):
-                slots[offsets[key] + i] = arrivals[i]
-        offsets[key] += more
-    tables.merged[table] = tables.logged
+    for i in range(0, kept // 16 * 16, 16):
+        simd.store(slots, i, simd.load(merged, i, 16))
+    for i in range(kept // 16 * 16, kept):
+        slots[i] = merged[i]
+    tables.merged[table] = upto
 
 
 @entry
+def hash_and_merge(job: Hashing, task: int) -> float:
+    """Merge if this is task 0, then hash until no slot is left."""
+    if task == 0 and job.table >= 0:
+        _merge(job.tables, job.table, job.upto)
+    while True:
+        first = simd.fetch_add(job.cursor, 0, 2 * BATCH)
+        if first >= len(job.slots):
+            return 0.0
+        _hash_slots(job.tables, job.store, job.slots[first : first + 2 * BATCH], job.keys, job.column + first)
+
+
 def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
-    """Bring slots up to date with the store. The ring has one equal stretch for each table, merged at its end."""
-    stretch, done = len(tables.log_slots) // len(tables.merged), 0
-    while done < len(slots):
-        at = tables.logged % len(tables.log_slots)
-        some = slots[done : done + stretch - at % stretch]
-        tables.wear += len(some) + _OUTSIDE_WEAR * hash_slots(tables, store, some, tables.log_keys, at)
-        for i in range(len(some)):
-            tables.log_slots[at + i] = some[i]
-        tables.logged += len(some)
-        done += len(some)
-        if tables.logged % stretch == 0:
-            _merge(tables, at // stretch)
+    """Bring slots up to date with the store.
+
+    The ring has a stretch for each table and one more. When a stretch is full it is hashed, and the next table
+    merges the stretches before it.
+    """
+    write_entries(tables, store, slots)
+    ring = len(tables.log_slots)
+    stretch = ring // (len(tables.merged) + 1)
+    while len(slots):
+        at = tables.logged % ring
+        count = min(len(slots), stretch - at % stretch)
+        tables.log_slots[at : at + count], slots = slots[:count], slots[count:]
+        tables.logged = logged = tables.logged + count
+        if logged % stretch == 0:
+            start, table = at + count - stretch, logged // stretch % len(tables.merged)
+            job = Hashing(
+                tables=tables, store=store, slots=tables.log_slots[start : start + stretch], keys=tables.log_keys
+            )
+            job.column, job.cursor, job.table, job.upto = start, np.zeros(1, np.int64), table, logged - stretch
+            run(hash_and_merge, job, range(thread_count(stretch >= 2 * BATCH)))
     return True
