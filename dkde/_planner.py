@@ -11,6 +11,7 @@ import numpy as np
 from ._contents import Contents
 from ._engine.estimator import EXACT, SAMPLED, Rule
 from ._engine.ranks import UNRANKED
+from ._engine.store import QUICK_EPS
 from ._kernels import AnyKernel
 from ._methods import costs
 from ._methods.cells import CellsIndex
@@ -25,8 +26,6 @@ from ._settings import Settings
 # From this many queries on, a call is a batch, which may have another best method.
 BATCH = 16
 NO_STREAM = np.empty(0, np.int64)
-# From this `eps` on, the 1e-4 that float32 can add to a kernel value is negligible.
-_QUICK_EPS = 0.01
 # An exact search reads points down to about this many nats below the mean kernel value.
 _EXACT_DROP = 29.0
 
@@ -161,7 +160,7 @@ class Planner:
             store=self.contents.store,
             kernel=self.compiled,
             mode=EXACT if exact else SAMPLED,
-            quick=self.settings.eps >= _QUICK_EPS and not self.compiled.bounded and self.contents.is_plain_single,
+            quick=self.settings.eps >= QUICK_EPS and not self.compiled.bounded and self.contents.is_plain_single,
             quota=1 if exact else self.settings.quota(misses=name == "lsh"),
             log_min_density=-math.inf if exact else self.settings.log_min_density,
             log_guess=self._surveyed().log_guess,

@@ -21,7 +21,7 @@ from .kernel import Kernel, log_kernel
 from .ranks import hash_word
 from .scan import log_sum
 from .state import Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
-from .store import WIDE, Store, narrow_query, padded, quick_distances, squared_distances
+from .store import WIDE, Store, narrow_query, padded, quick_distances, quick_range, squared_distances
 
 # What a search returns: the estimator's answer; the exact sum; or the estimate at a level that the caller fixes.
 SAMPLED, EXACT, FIXED = range(3)
@@ -99,7 +99,7 @@ def new_search(rule: Rule, size: int, offers: int) -> Search:
         offer_owners=aligned(offers, np.uint32),
         offer_slots=aligned(offers, np.uint32),
         offer_boosts=aligned(offers, np.float32),
-        offer_values=aligned(offers + 8, np.float64),
+        offer_values=aligned(offers + 16, np.float64),
     )
     for dtype, names in (
         (np.float64, "levels floors caps drops answers"),
@@ -220,7 +220,8 @@ def absorb(search: Search, count: int) -> None:
     """Evaluate the kernel at the first `count` offered points, and list those that can matter."""
     store, owners, slots, values = search.rule.store, search.offer_owners, search.offer_slots, search.offer_values
     if search.rule.quick:
-        quick_distances(store, search.rule.kernel.width2, search.queries, search.narrow, owners, slots[:count], values)
+        farthest = quick_range(store, search.rule.kernel.width2)
+        quick_distances(store, farthest, search.queries, search.narrow, owners, slots[:count], values)
     else:
         squared_distances(store, search.queries, owners, slots[:count], values)
     log_kernel(search.rule.kernel, values, count)
@@ -245,6 +246,28 @@ def absorb(search: Search, count: int) -> None:
             _make_room(search, np.int64(q))
         if search.evaluations[q] > search.patience:
             search.cuts[q] = np.inf
+
+
+@helper
+def lend(search: Search, other: Search) -> None:
+    """Let another search share the next pass of a single query."""
+    for j in range(search.rule.store.dims):
+        other.queries[0, j] = search.queries[0, j]
+    begin(other, np.int64(0), search.excluded[0], search.floors[0], np.int64(0))
+    other.keys[0], other.old_cuts[0] = search.keys[0], search.old_cuts[0]
+    _set_level(other, np.int64(0), search.levels[0])
+
+
+@helper
+def reclaim(search: Search, other: Search) -> None:
+    """Take over what another search found after `lend`."""
+    search.floors[0] = max(search.floors[0], other.floors[0])
+    for i in range(other.found[0]):
+        at = search.found[0]
+        search.terms[0, at], search.priorities[0, at] = other.terms[0, i], other.priorities[0, i]
+        search.slots[0, at], search.found[0] = other.slots[0, i], at + 1
+        if at + 1 == len(search.values) - 8:
+            _make_room(search, np.int64(0))
 
 
 @merged

@@ -16,11 +16,11 @@ from .compile import entry, helper, inline
 from .kernel import Kernel, log_kernel
 from .panels import multiply, panel_zeros
 from .state import Doubles, Doubles2, Doubles3, Indices, Longs, Singles2, Singles3, State
-from .store import STEP, Store, copy_query, read, squared_distances
+from .store import STEP, WIDE, Store, copy_query, narrow_query, quick_distances, read, squared_distances
 
 # Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
 TILE = 64
-_RUN = 256
+_RUN = 512
 # Stands for the log of zero in a dot product, where an infinity would make a NaN.
 _NEGLIGIBLE = -1e30
 
@@ -34,6 +34,7 @@ class Scan(State):
     count: int  # points in all the parts together
     span: int
     excluded: Longs  # (queries,) a slot to leave out of each sum, or empty
+    quick: float  # float32 is exact enough for sums down to this many nats below the total weight; 0 for none
     tasks: int
     queries: Doubles2
     out: Doubles2  # (parts, queries)
@@ -80,25 +81,52 @@ def log_sum(values: np.ndarray, count: int) -> float:
     return shift + math.log(simd.total(sums))
 
 
+@helper
+def _rough_log_sum(values: np.ndarray, count: int) -> float:
+    """Like `log_sum`, with exponentials to six digits but the last value's exact. Overwrites 16 values from the last."""
+    last, top, sums = values[count - 1], simd.splat(-np.inf, 16), simd.splat(np.float32(0), 16)
+    simd.store(values, count - 1, top)
+    for i in range(0, count - 1, 16):
+        top = simd.maximum(top, simd.load(values, i, 16))
+    shift = max(simd.largest(top), last, -1e308)
+    for i in range(0, count - 1, 16):
+        sums = sums + vecmath.exp(simd.convert(simd.load(values, i, 16) - shift, np.float32))
+    return shift + math.log(simd.total(sums) + math.exp(last - shift))
+
+
 @entry
 def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: int) -> float:
-    """Sum over a range of positions for one query, by float64 differences. A query beyond the limits gives NaN."""
-    store, log_weights = scan.store, scan.store.log_weights
-    row, values = np.zeros((1, len(store.scale))), np.zeros(_RUN + 16)
-    owners, slots = np.zeros(_RUN, np.uint32), np.zeros(_RUN, np.uint32)
+    """Sum over a range of positions for one query, by differences. A query beyond the limits gives NaN."""
+    store, log_weights, width2 = scan.store, scan.store.log_weights, scan.kernel.width2
+    row, narrow = np.zeros((1, len(store.scale))), np.zeros((1, store.dims + WIDE), np.float32)
+    owners, slots, values = np.zeros(_RUN, np.uint32), np.empty(_RUN, np.uint32), np.zeros(_RUN + 16)
     if not copy_query(store, query, row[0]):
         return np.nan
-    result = -np.inf
+    narrow_query(store, width2, row[0], narrow[0])
+    quick, result = scan.quick > 0 and not math.isnan(narrow[0, 0]), -np.inf
     for first in range(start, stop, _RUN):
-        count = min(_RUN, stop - first)
-        for i in range(count):
-            slots[i] = _slot(scan, first + i)
-        squared_distances(store, row, owners, slots[:count], values)
+        count, aligned = min(_RUN, stop - first), 0
+        if len(scan.slots):
+            slots = scan.slots[first : first + count]
+        else:
+            aligned = count // 8 * 8
+            for i in range(0, _RUN, 16):
+                simd.store(slots, i, simd.convert(simd.lane_numbers() + (first + i), np.uint32))
+        if quick:
+            # float32 errs by a share of each exponent, and only exponents near the sum's own matter.
+            farthest = np.inf if result - store.log_total > -scan.quick else 0.0
+            quick_distances(store, farthest, row, narrow, owners, slots[:count], values)
+        else:
+            squared_distances(store, row, owners, slots[:count], values)
         log_kernel(scan.kernel, values, count)
-        for i in range(count):
-            values[i] += -np.inf if slots[i] == excluded else log_weights[slots[i]]
+        for i in range(0, aligned, 8):
+            simd.store(values, i, simd.load(values, i, 8) + simd.load(log_weights, first + i, 8))
+        for i in range(aligned, count):
+            values[i] += log_weights[slots[i]]
+        for i in range(count if excluded >= 0 else 0):
+            values[i] = -np.inf if slots[i] == excluded else values[i]
         values[count] = result
-        result = log_sum(values, count + 1)
+        result = _rough_log_sum(values, count + 1) if quick else log_sum(values, count + 1)
     return result
 
 

@@ -17,6 +17,8 @@ WIDE = 16
 # float32 may move a query this many bandwidths, and round t**2 by this many units of 2**-24. Either
 # changes a kernel value by under 1e-4 of itself.
 _QUICK_SHIFT, _QUICK_BUDGET = 1e-6, 3200.0
+# From this `eps` on, that is negligible.
+QUICK_EPS = 0.01
 # Cache lines requested ahead of the row being read: enough to cover the latency of main memory.
 _LINES_AHEAD = 48
 
@@ -105,36 +107,49 @@ def narrow_query(store: Store, width2: float, query: np.ndarray, out: np.ndarray
         out[0] = np.nan
 
 
+@inline
+def quick_range(store: Store, width2: float) -> float:
+    """Return the squared distance below which float32 is exact enough."""
+    return _QUICK_BUDGET * width2 / (store.dims / WIDE + 8)
+
+
 @helper
 def quick_distances(
     store: Store,
-    width2: float,
+    farthest: float,
     queries: np.ndarray,
     narrow: np.ndarray,
     owners: np.ndarray,
     slots: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Like `squared_distances`, but in float32 wherever that is exact enough for a sampled sum."""
+    """Like `squared_distances`, but in float32 for those below `farthest`. `out` is padded to a multiple of 16."""
     rows, dims, scale, count, width = store.single, store.dims, store.scale, len(slots), narrow.shape[1]
     ahead, whole = 1 + _LINES_AHEAD * 16 // (dims + 16), (dims - 1) // WIDE * WIDE
-    tail, factor, farthest = (
-        simd.lane_numbers() < dims - whole,
-        scale[0] ** 2,
-        _QUICK_BUDGET * width2 / (dims / WIDE + 8),
-    )
-    for i in range(min(ahead, count)):
+    tail, factor = simd.lane_numbers() < dims - whole, scale[0] ** 2
+    partial = np.zeros((WIDE, WIDE), np.float32)
+    scattered = count > 1 and slots[count - 1] - slots[0] != count - 1
+    for i in range(min(ahead, count) if scattered else 0):
         _fetch(rows, slots[i] * dims, dims)
-    for i in range(count):
-        _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
-        row, query = slots[i] * dims, owners[i] * width
-        gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, query + whole, WIDE), 0.0)
-        even, odd = gap * gap, simd.zeros_like(gap)
-        for j in range(0, whole, WIDE):
-            gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, query + j, WIDE)
-            even, odd = odd, simd.fma(gap, gap, even)
-        square = simd.total(even + odd) * factor
-        out[i] = square if square < farthest else _square(rows, row, queries, owners[i] * len(scale), scale)
+    for first in range(0, count, WIDE):
+        some = min(WIDE, count - first)
+        for i in range(first, first + some):
+            if scattered or whole:
+                _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
+            row, query = slots[np.uint64(i)] * dims, owners[np.uint64(i)] * width
+            gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, query + whole, WIDE), 0.0)
+            even, odd = gap * gap, simd.zeros_like(gap)
+            for j in range(0, whole, WIDE):
+                gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, query + j, WIDE)
+                even, odd = odd, simd.fma(gap, gap, even)
+            simd.store(partial, (i - first) * WIDE, even + odd)
+        squares = simd.convert(simd.row_totals(partial), np.float64) * factor
+        simd.store(out, first, squares)
+        doubtful = ~simd.bits(squares < farthest) & (1 << some) - 1
+        while doubtful:
+            i = first + simd.lowest_bit(doubtful)
+            out[i] = _square(rows, slots[i] * dims, queries, owners[i] * len(scale), scale)
+            doubtful &= doubtful - 1
 
 
 @helper

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from .._contents import Contents
@@ -22,6 +24,13 @@ from .survey import Survey
 # and sketches are large, and cost cache when they are small.
 _GROUP_BYTES = 2**14
 _LARGEST_GROUP = 256
+# A single query is shared among threads above this much counted work, which needs at least this many points.
+_SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
+
+
+@cache
+def _shares(tasks: int) -> list[int]:
+    return [sum(1 << lane for lane in range(task, LANES, tasks)) for task in range(tasks)]
 
 
 class CellsIndex(Index):
@@ -45,6 +54,24 @@ class CellsIndex(Index):
         cells = new_cells(frame, key, buckets_for(capacity), capacity)
         plant(cells, sketches, boosts_of(contents, key, slots), slots)
         super().__init__(contents, cells, rule)
+        self._heavy = len(slots) > _SHARED_POINTS and self.trial(survey, False) > _SHARED_WORK
+
+    def one(self, query: np.ndarray) -> float:
+        """Answer on the calling thread, or share each pass among threads if a query is long enough to pay for that."""
+        if not self._heavy or (tasks := min(thread_count(), _MOST_SHARES)) == 1:
+            return super().one(query)
+        walks = [self.scratch() for _ in range(tasks)]
+        for walk, share in zip(walks, _shares(tasks), strict=True):
+            walk.share = share
+        solo, team = walks[0].solo, np.array([walk.address for walk in walks[1:]], np.int64)
+        solo.queries[0], solo.cursor[0] = query, 0
+        while recover.between_sweeps(walks[0], team):
+            run(recover.sweep, self.state, walks)
+        answer = float(solo.answers[0])
+        for walk in reversed(walks):
+            walk.share, walk.search.waiting = -1, 0
+            self._idle.append(walk)
+        return answer
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:
         homes = np.empty(len(queries), np.int64)

@@ -37,12 +37,12 @@ def scan_point(store: Store, kernel: Kernel, batch: bool, dot_bytes: int | None)
 
 def row(store: Store, kernel: Kernel, batch: bool) -> float:
     """Price reading one row that an index has offered."""
-    return 9.0 + _kernel_value(kernel) + _row_bytes(store) / (25 if batch else 14)
+    return 12.0 + _kernel_value(kernel) + _row_bytes(store) / (20 if batch else 10)
 
 
 def sketch_vector(batch: bool) -> float:
     """Price one unit of `Search.effort`."""
-    return 0.7 if batch else 1.6
+    return 1.1 if batch else 3.0
 
 
 def build_point(store: Store) -> float:

@@ -73,7 +73,7 @@ def beats_cells(
         apart = distances / reach * widths_apart(shell.digits, tables, log_miss)
         collisions = np.array([digit_collision(float(distance)) for distance in apart]) ** shell.digits
         reads += shell.size * float(np.minimum(tables * collisions, 1).mean())
-    work = reads * (recover.SCATTERED_EFFORT + 1) * costs.sketch_vector(False) + tables * DIGITS * contents.dims / 8
+    work = reads * (recover.SCATTERED_EFFORT + 1) * costs.sketch_vector(True) + tables * DIGITS * contents.dims / 8
     # A block is dropped about when its axes so far put a typical point four times as far, squared, as the reach.
     axes = LANES * (1 + np.searchsorted(2 * survey.variances.cumsum(), 3 * reaches[0] ** 2) // LANES)
     blind_cells = count / LANES * min(axes, contents.dims) * 0.625 * costs.sketch_vector(batch)

@@ -13,9 +13,9 @@ from .._engine.kernel import GAUSSIAN, Kernel
 from .._engine.panels import panel_lanes, to_panels
 from .._engine.parallel import run, thread_count
 from .._engine.state import aligned
-from .._engine.store import padded
+from .._engine.store import QUICK_EPS, padded
 from . import costs
-from .method import NO_EXCLUSIONS, Advance, Trace
+from .method import Advance, Trace
 
 _ALL_SLOTS = np.empty(0, np.uint32)
 # Fewer queries than this would leave most lanes of a panel idle.
@@ -33,8 +33,11 @@ class Scanner:
 
     def __init__(self, contents: Contents, kernel: Kernel, eps: float) -> None:
         self.contents, self.store, self.kernel = contents, contents.store, kernel
-        self.whole = kernels.Scan(store=self.store, kernel=kernel)
         self._tolerance = max(eps / 4, 5e-11)
+        quick = eps >= QUICK_EPS and kernel.code == GAUSSIAN and contents.is_plain_single
+        depth = min(self._tolerance * 2**24 / (contents.dims / 16 + 8) / 2 - _RELEVANT, 1e4) if quick else 0
+        self.whole = kernels.Scan(store=self.store, kernel=kernel, quick=max(depth, 0))
+        self._idle: list[kernels.Scan] = []
         self._dot_types = [np.float32] * (eps > 1e-3) + [np.float64] if kernel.code == GAUSSIAN else []
 
     def cost(self, batch: bool) -> float:
@@ -46,8 +49,19 @@ class Scanner:
         used = self.store.used
         if used * (len(query) + 16) < costs.SERIAL_SCAN:
             return kernels.scan_rows(self.whole, query, -1, 0, used)
-        with np.errstate(invalid="ignore"):
-            return float(np.logaddexp.reduce(self.parts(query[None], NO_EXCLUSIONS))[0])
+        tasks = thread_count()
+        try:
+            scan = self._idle.pop()
+        except IndexError:
+            scan = self.whole.replace(queries=np.empty((1, len(query))), out=np.empty((0, 1)))
+        if scan.tasks != tasks:
+            scan.tasks, scan.out = tasks, np.empty((tasks, 1))
+        scan.queries[0], scan.count, scan.span = query, used, -(-used // tasks)
+        run(kernels.scan_each, scan, range(tasks))
+        sums = scan.out[:, 0].tolist()
+        self._idle.append(scan)
+        top = max(sums)
+        return top + math.log(sum(math.exp(part - top) for part in sums)) if top > -math.inf else top
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, advance: Advance) -> np.ndarray:
         answers, step = np.empty(len(queries)), self.step(self.cost(True))
@@ -77,6 +91,7 @@ class Scanner:
         shared = {
             "store": self.store,
             "kernel": self.kernel,
+            "quick": self.whole.quick,
             "slots": slots,
             "count": count,
             "span": span,

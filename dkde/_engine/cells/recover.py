@@ -12,9 +12,10 @@ import numpy as np
 from .. import simd
 from ..batch import Batch, deliver, take_group
 from ..compile import entry, helper, inline, merged
-from ..estimator import absorb, advance
+from ..estimator import absorb, advance, lend, reclaim
 from ..ranks import draw_children
 from ..sketch import sketch_limit, sketch_rows
+from ..state import state_at
 from .state import BUCKET, LANES, OFFERS, QUEUE, STAGE, Cells, Walk
 
 # int16 values in one stage of one block.
@@ -187,32 +188,56 @@ def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
                     _drain(cells, walk, np.bool_(False))
 
 
-@merged
-def _answer_group(cells: Cells, walk: Walk) -> None:
-    """Make passes until every query that has been started is answered."""
+@entry
+def sweep(cells: Cells, walk: Walk) -> float:
+    """Make one pass over this walk's share of the groups."""
     search = walk.search
-    sketch_rows(cells.frame, search.rule.store, search.queries[: search.size], walk.sketches)
-    while search.waiting:
-        for top in range(len(cells.group_tops) // LANES):
-            wanted = 0
-            for position in range(search.waiting):
-                q = np.int64(search.active[position])
-                squares = _box_gaps(cells.group_boxes, top, cells.stage_dims, walk.sketches, q)
-                walk.near_groups[q] = simd.bits(squares <= _limits(cells, walk, q, cells.group_tops, top, np.int64(0)))
-                wanted |= walk.near_groups[q]
-            while wanted:
-                _visit_group(cells, walk, top * LANES + simd.lowest_bit(wanted))
-                wanted &= wanted - 1
-        _drain(cells, walk, np.bool_(True))
-        advance(search)
+    for top in range(len(cells.group_tops) // LANES):
+        wanted = 0
+        for position in range(search.waiting):
+            q = np.int64(search.active[position])
+            squares = _box_gaps(cells.group_boxes, top, cells.stage_dims, walk.sketches, q)
+            walk.near_groups[q] = simd.bits(squares <= _limits(cells, walk, q, cells.group_tops, top, np.int64(0)))
+            wanted |= walk.near_groups[q] & walk.share
+        while wanted:
+            _visit_group(cells, walk, top * LANES + simd.lowest_bit(wanted))
+            wanted &= wanted - 1
+    _drain(cells, walk, np.bool_(True))
+    return 0.0
 
 
 @entry
 def answer(batch: Batch, walk: Walk) -> float:
     """Answer groups from a batch until none is left. Return the answer in row 0."""
+    search = walk.search
     while True:
-        rows = take_group(walk.search, batch)
+        rows = take_group(search, batch)
         if not len(rows):
             return batch.answers[0]
-        _answer_group(walk.index, walk)
-        deliver(walk.search, batch, rows)
+        sketch_rows(walk.index.frame, search.rule.store, search.queries[: search.size], walk.sketches)
+        while search.waiting:
+            sweep(walk.index, walk)
+            advance(search)
+        deliver(search, batch, rows)
+
+
+@entry
+def between_sweeps(lead: Walk, team: np.ndarray) -> bool:
+    """Start or advance the query in `lead.solo`, which the walks at the `team` addresses share.
+
+    Return whether they must sweep again; if not, the answer is in `lead.solo`.
+    """
+    search, solo = lead.search, lead.solo
+    if solo.cursor[0]:
+        for address in team:
+            reclaim(search, state_at(address, lead).search)
+        advance(search)
+        solo.answers[0] = search.answers[0]
+    elif len(take_group(search, solo)):
+        sketch_rows(lead.index.frame, search.rule.store, search.queries, lead.sketches)
+    for address in team[: len(team) * search.waiting]:
+        other = state_at(address, lead)
+        lend(search, other.search)
+        for j in range(0, lead.sketches.shape[1], LANES):
+            simd.store(other.sketches, j, simd.load(lead.sketches, j, LANES))
+    return search.waiting > 0

@@ -11,7 +11,7 @@ import numpy as np
 from ..batch import Batch, new_solo
 from ..estimator import Rule, Search, new_search
 from ..sketch import Frame
-from ..state import Indices, Indices2, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
+from ..state import Indices, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
 from ..store import padded
 
 LANES = 16
@@ -65,6 +65,7 @@ class Walk(State):
     index: Cells
     search: Search
     solo: Batch
+    share: int  # mask of the groups, in every sixteen, that this walk visits
     sketches: Shorts2  # (queries, padded sketch dims)
     near_groups: Longs  # (queries,) masks over the sixteen groups at hand
     near_buckets: Longs  # (queries,) masks over the group at hand
@@ -117,6 +118,7 @@ def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
     """Allocate scratch for `size` queries."""
     return Walk(
         index=cells,
+        share=-1,
         solo=new_solo(rule.store.dims),
         search=new_search(rule, size, QUEUE * BUCKET + OFFERS + LANES),
         sketches=aligned((size, padded(cells.frame.dims, LANES)), np.int16),

@@ -12,7 +12,7 @@ from ..sketch import Frame
 from ..state import aligned
 from ..store import Store, padded
 from .collision import widths_apart
-from .state import DIGITS, ENTRY, Tables
+from .state import DIGITS, ENTRY, HEAD, Tables
 from .update import Hashing, hash_and_merge, sort_by_key, write_entries
 
 # Each shell holds this many times more points than the next; within one, reach differs by log(4) nats.
@@ -21,7 +21,7 @@ _MOST_SHELLS = 12
 # Fewer points than this are read whole, so they are not split into shells.
 _LAST_SHELL = 256
 # At 4 bytes a point each, this many tables keep the whole index under 400 bytes a point.
-_MOST_TABLES = 64
+_MOST_TABLES = 60
 # The log holds this share of the points: a longer one slows queries, and a shorter one needs more merges.
 _LOG_SHARE = 1 / 32
 # Multiply-adds in one compiled call, so that Ctrl-C is seen.
@@ -44,7 +44,7 @@ def table_count(points: int) -> int:
 
 def index_bytes(points: int, capacity: int, dims: int) -> int:
     """Return about how much memory an index takes."""
-    return capacity * 2 * ENTRY + table_count(points) * (5 * capacity + 16 * DIGITS * dims)
+    return capacity * 2 * (ENTRY + HEAD + 2) + table_count(points) * (5 * capacity + 16 * DIGITS * dims)
 
 
 def cut_shells(boosts: np.ndarray) -> list[Shell]:
@@ -74,6 +74,8 @@ def new_tables(
         key=key,
         entries=entries,
         boosts=entries.view(np.float32),
+        heads=aligned(padded(capacity, 16) * HEAD, np.int16),
+        head_boosts=aligned(padded(capacity, 16), np.float32, -np.inf),
         directions=to_panels(rng.standard_normal((count * DIGITS, store.dims)), np.float32),
         phases=rng.uniform(0, 2, count * DIGITS).astype(np.float32),
         log_miss=log_miss,

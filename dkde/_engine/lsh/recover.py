@@ -12,13 +12,16 @@ from ..compile import entry, helper, merged
 from ..estimator import absorb, advance
 from ..sketch import place, project, sketch_limit, sketch_rows, tile_for
 from .collision import choose_probe
-from .state import ENTRY, QUEUE, Probe, Tables
+from .state import ENTRY, HEAD, QUEUE, Probe, Tables
 from .update import key_digits
 
 # Entries requested ahead of the one being read.
 _AHEAD = 24
 # A read that costs a cache miss, in the vectors that `Search.effort` counts.
 SCATTERED_EFFORT = 6
+# When the tables list more than this share of the slots, reading every head in order is cheaper.
+_HEADS_SHARE = 0.2
+_HEAD_VALUES = 16 * HEAD
 
 
 @helper
@@ -68,23 +71,44 @@ def _enqueue(tables: Tables, probe: Probe, slots: np.ndarray) -> None:
             _drain(tables, probe)
 
 
-@helper
-def _visit_shell(tables: Tables, probe: Probe, shell: int, distance: float) -> None:
-    """Queue a shell's points that collide with the query, or all of them if that is less to read."""
+@merged
+def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, first: int) -> tuple[int, int]:
+    """List, from row `first` on, a shell's runs that collide with the query, or the whole shell if that is less.
+
+    Return how many rows are now in use, and how many slots were added.
+    """
     offsets, ranges, base, digits = tables.offsets, probe.ranges, tables.shell_bases[shell], tables.shell_digits[shell]
     prefix, count = choose_probe(distance / tables.shell_widths[shell], digits, len(offsets), tables.log_miss)
     start, stop, listed, rest = offsets[0, base], offsets[0, tables.shell_bases[shell + 1]], 0, digits - prefix
     for table in range(count):
         key = base + (key_digits(tables, probe.projections, np.int64(0), table, shell) >> rest << rest)
-        ranges[table, 0], ranges[table, 1] = offsets[table, key], offsets[table, key + (1 << rest)]
-        listed += np.int64(ranges[table, 1]) - np.int64(ranges[table, 0])
+        low, high = offsets[table, key], offsets[table, key + (1 << rest)]
+        ranges[first + table, 0], ranges[first + table, 1], ranges[first + table, 2] = table, low, high
+        listed += np.int64(high) - np.int64(low)
     if prefix == 0 or listed > 2 * (np.int64(stop) - np.int64(start)):  # a repeat costs under half of a new read
-        _enqueue(tables, probe, tables.slots[0][start:stop])
-        return
-    for table in range(count):
-        simd.prefetch(tables.slots, table * tables.slots.shape[1] + ranges[table, 0], 0)
-    for table in range(count):
-        _enqueue(tables, probe, tables.slots[table][ranges[table, 0] : ranges[table, 1]])
+        ranges[first, 1], ranges[first, 2], count, listed = start, stop, 1, np.int64(stop) - np.int64(start)
+    return first + count, listed
+
+
+@merged
+def _read_heads(tables: Tables, probe: Probe) -> None:
+    """Queue every slot whose head is within reach."""
+    search, heads, boosts, queue = probe.search, tables.heads, tables.head_boosts, probe.queue
+    query = simd.load_pairs(probe.sketch, 0, simd.splat(np.int16(0), _HEAD_VALUES))
+    queued, cut, used = 0, search.cuts[0], search.rule.store.used
+    for first in range(0, used, 16):
+        squares = simd.convert(simd.pair_squares(simd.load(heads, first * HEAD, _HEAD_VALUES) - query), np.float32)
+        near = squares <= sketch_limit(tables.frame, search.rule.kernel, simd.load(boosts, first, 16), cut)
+        simd.store_where(queue, queued, simd.convert(simd.lane_numbers() + first, np.uint32), near)
+        queued += simd.count_bits(simd.bits(near))
+        if queued > QUEUE - 16:
+            probe.queued, queued = queued, 0
+            _drain(tables, probe)
+            cut = search.cuts[0]
+    probe.queued = queued
+    _drain(tables, probe)
+    search.reading[0] = used
+    search.effort += used * (HEAD // 2 + 2) // 16
 
 
 @helper
@@ -104,14 +128,22 @@ def _answer_group(tables: Tables, probe: Probe) -> None:
     while search.waiting:
         if search.old_cuts[0] == np.inf:
             _clear(probe.offered)
-        _clear(probe.seen)
-        tops = simd.load(tables.shell_tops, 0, 16)
+        tops, runs, listed = simd.load(tables.shell_tops, 0, 16), 0, min(tables.logged, len(tables.log_slots))
         simd.store(limits, 0, sketch_limit(tables.frame, search.rule.kernel, tops, search.cuts[0]))
         for shell in range(len(tables.shell_floors) - 1, -1, -1):
             if limits[shell] >= 0:
-                _visit_shell(tables, probe, shell, math.sqrt(np.float64(limits[shell])))
-        _enqueue(tables, probe, tables.log_slots[: tables.logged])
-        _drain(tables, probe)
+                runs, more = _list_ranges(tables, probe, shell, math.sqrt(np.float64(limits[shell])), runs)
+                listed += more
+        if listed > _HEADS_SHARE * store.used:
+            _read_heads(tables, probe)
+        else:
+            _clear(probe.seen)
+            for run in range(runs):
+                coming, own = probe.ranges[min(run + 8, runs - 1)], probe.ranges[run]
+                simd.prefetch(tables.slots, coming[0] * tables.slots.shape[1] + coming[1], 0)
+                _enqueue(tables, probe, tables.slots[own[0]][own[1] : own[2]])
+            _enqueue(tables, probe, tables.log_slots[: tables.logged])
+            _drain(tables, probe)
         advance(search)
 
 

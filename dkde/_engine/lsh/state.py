@@ -12,12 +12,14 @@ import numpy as np
 from ..batch import Batch, new_solo
 from ..estimator import Rule, Search, new_search
 from ..sketch import Frame
-from ..state import Doubles, Indices, Indices2, Longs, Shorts2, Singles, Singles2, Singles3, State, aligned
+from ..state import Doubles, Indices, Indices2, Longs, Shorts, Shorts2, Singles, Singles2, Singles3, State, aligned
 
 # Digits in a full key: one vector of projections for each table.
 DIGITS = 16
 # int16 values in an entry: one cache line. The last two hold the boost, as float32.
 ENTRY = 32
+# Coordinates in a head.
+HEAD = 16
 # Candidates filtered together.
 QUEUE = 2048
 
@@ -29,6 +31,8 @@ class Tables(State):
     key: int  # of the ranks in the boosts
     entries: Shorts2  # (store capacity, ENTRY) each slot's sketch
     boosts: Singles2  # the same memory as float32; the last column is the boost, -inf in a free slot
+    heads: Shorts  # (blocks of 16 slots, HEAD / 2, 16, 2) the first coordinates again, for reading every slot
+    head_boosts: Singles  # (store capacity padded to 16,)
     directions: Singles3  # panels of tables * DIGITS Gaussian columns
     phases: Singles  # (tables * DIGITS,) uniform on [0, 2)
     log_miss: float  # log of the probability allowed for missing any one point
@@ -54,7 +58,7 @@ class Probe(State):
     solo: Batch
     sketch: Shorts2  # (1, ENTRY)
     projections: Singles2  # (4, tables * DIGITS) the first row is the query's
-    ranges: Indices2  # (tables, 2)
+    ranges: Indices2  # (shells * tables, 3) table, start and stop of the runs of slots that a pass reads
     seen: Longs  # a bit for each slot that this pass has read
     queue: Indices
     queued: int
@@ -70,7 +74,7 @@ def new_probe(tables: Tables, rule: Rule, size: int) -> Probe:
         search=new_search(rule, 1, QUEUE + 16),
         sketch=aligned((1, ENTRY), np.int16),
         projections=aligned((4, len(tables.phases)), np.float32),
-        ranges=aligned((len(tables.slots), 2), np.uint32),
+        ranges=aligned((len(tables.slots) * len(tables.shell_floors), 3), np.uint32),
         seen=aligned(words, np.int64),
         queue=aligned(QUEUE + 16, np.uint32),
         offered=aligned(words, np.int64),

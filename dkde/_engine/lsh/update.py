@@ -11,7 +11,7 @@ from ..ranks import boost_of
 from ..sketch import BATCH, copy_rows, place, project, sketch_slots, tile_for
 from ..state import Indices, Indices2, Longs, State
 from ..store import Store
-from .state import DIGITS, ENTRY, Tables
+from .state import DIGITS, ENTRY, HEAD, Tables
 
 # The key of a slot that no table lists.
 ABSENT = 2**32 - 1
@@ -43,7 +43,9 @@ def write_entries(tables: Tables, store: Store, slots: np.ndarray) -> None:
     for i in range(len(slots)):
         boost = boost_of(store, tables.key, np.int64(slots[i]))
         simd.store(tables.entries, slots[i] * ENTRY, simd.load(sketches, i * ENTRY, ENTRY))
-        tables.boosts[slots[i], ENTRY // 2 - 1] = boost
+        tables.boosts[slots[i], ENTRY // 2 - 1] = tables.head_boosts[slots[i]] = boost
+        for j in range(HEAD):
+            tables.heads[(slots[i] // 16 * HEAD + j // 2 * 2) * 16 + slots[i] % 16 * 2 + j % 2] = sketches[i, j]
         shell = _shell_of(tables, boost)
         tables.shell_tops[shell] = max(tables.shell_tops[shell], boost)
 
