@@ -25,6 +25,8 @@ Path = str | bytes | os.PathLike
 _DTYPES = {np.dtype(order + code) for order in "<>" for code in ("f4", "f8", "i8", "u1")}
 _ZIP_START = b"PK\x03\x04"
 _MOST_MEMBERS, _LARGEST_HEADER = 32, 2**24
+# Bytes read at a time, and the place in a zip entry of the lengths of its two variable fields.
+_PIECE, _NAME_LENGTHS = 2**24, 26
 # Deflate cannot expand data more than this.
 _MOST_INFLATION = 1032
 _DAMAGE = (
@@ -92,8 +94,10 @@ def write(path: Path, members: Arrays) -> None:
             os.unlink(temporary)
 
 
-def _read_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo, file_size: int) -> np.ndarray:
-    """Read one array. Its shape must match the bytes that the file really holds before anything is allocated."""
+def _read_member(
+    archive: zipfile.ZipFile, info: zipfile.ZipInfo, file_size: int, mapped: BinaryIO | None = None
+) -> np.ndarray:
+    """Read one array, or check it and map it from a file. Nothing is allocated for bytes that the file lacks."""
     inflation = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: _MOST_INFLATION}[info.compress_type]
     if info.file_size > inflation * file_size or not 0 <= info.header_offset < file_size:
         raise ValueError(f"{info.filename} does not fit in the file")
@@ -104,11 +108,18 @@ def _read_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo, file_size: int
         size = math.prod(shape) * dtype.itemsize
         if dtype not in _DTYPES or min(shape, default=0) < 0 or size != info.file_size - member.tell():
             raise ValueError(f"{info.filename} does not hold the array of plain numbers that it declares")
+        if mapped is not None and info.compress_type == zipfile.ZIP_STORED and size > _PIECE:
+            member.seek(0)
+            while member.read(_PIECE):  # reaching the end checks the CRC
+                pass
+            mapped.seek(info.header_offset + _NAME_LENGTHS)
+            end = sum(struct.unpack("<HH", mapped.read(4))) + mapped.tell() + info.file_size
+            return np.memmap(mapped, dtype, "r", end - size, shape, "F" if fortran else "C")
         require_memory(size, "the file")
         data = bytearray(size)
-        for start in range(0, size, 2**24):
-            memoryview(data)[start : start + 2**24] = member.read(2**24)
-        member.read(1)  # reaching the end checks the CRC
+        for start in range(0, size, _PIECE):
+            memoryview(data)[start : start + _PIECE] = member.read(_PIECE)
+        member.read(1)
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
 
 
@@ -125,11 +136,11 @@ def _read_members(file: BinaryIO, source: str) -> Arrays:
             raise ArchiveError(f"{source} is not a dkde file: it has no dkde header")
         members = {"header": _read_member(archive, infos.pop("header"), size)}
         unpack(members, source)  # a newer file is named as newer, whatever else it holds
-        return members | {name: _read_member(archive, info, size) for name, info in infos.items()}
+        return members | {name: _read_member(archive, info, size, file) for name, info in infos.items()}
 
 
 def read(path: Path) -> Arrays:
-    """Read an archive's members."""
+    """Read an archive's members. Large ones are mapped, so that their reader holds the only copy in memory."""
     source = os.fsdecode(path)
     with open(path, "rb") as file, reporting_damage(source):
         try:

@@ -28,6 +28,11 @@ class Bandwidth(NamedTuple):
     colouring: np.ndarray | None  # lower Cholesky factor, for a matrix that is not diagonal
     whitening: np.ndarray | None  # its inverse
 
+    @property
+    def public(self) -> float | np.ndarray:
+        """A copy of the value for users."""
+        return self.value.copy() if self.value.ndim else float(self.value)
+
     def stretch(self, offsets: np.ndarray) -> np.ndarray:
         """Turn offsets in t into offsets in the data's coordinates."""
         return offsets * (math.sqrt(self.width2) / self.scale) if self.colouring is None else offsets @ self.colouring.T

@@ -133,9 +133,10 @@ class Contents:
         find_ids(self._ledger_ids, self._ledger_slots, self._end, ids, places)
         return places >= 0
 
-    def count_before(self, first_id: int) -> int:
-        """Return how many stored points have a lower id."""
-        return int((self._ledger_slots[self._first : self._ledger_ids[: self._end].searchsorted(first_id)] >= 0).sum())
+    def slots_between(self, start: int, stop: int) -> np.ndarray:
+        """Return the slots of the points whose ids are in a range, in id order."""
+        listed = self._ledger_slots[slice(*self._ledger_ids[: self._end].searchsorted([start, stop]))]
+        return listed[listed >= 0].view(np.uint32)
 
     def slots_of(self, ids: np.ndarray) -> np.ndarray:
         """Return the slots of ids, or raise KeyError."""
@@ -147,9 +148,9 @@ class Contents:
             raise unknown_id(ids, places < 0)
         return places
 
-    def snapshot(self) -> Snapshot:
-        """Copy the contents out."""
-        slots = self.slots()
+    def snapshot(self, slots: np.ndarray | None = None) -> Snapshot:
+        """Copy the contents out, or those in some slots."""
+        slots = self.slots() if slots is None else slots
         weights = self.weights[slots] if self.store.weighted else None
         return Snapshot(self.points[slots], self.store.ids[slots], weights, self.next_id)
 
@@ -159,6 +160,7 @@ class Contents:
         if self._total_error > _TOTAL_ERROR * self.total or not self.count:
             self.total, self._total_error = float(self.weights[: store.used].sum()), 0.0
         store.log_total = math.log(self.total) if self.total else -math.inf
+        store.uniform = self.count == store.used and not store.weighted
         oldest = self._oldest(1)
         self._first = int(oldest[0]) if len(oldest) else self._end
         if self.total:
@@ -231,21 +233,26 @@ class Contents:
                 return slots
         return slots
 
+    def reserve(self, points: np.ndarray) -> tuple[int, Any]:
+        """Check points and make room for them, so that `insert` cannot fail. Return the count and origin after it."""
+        new = min(len(points), self.window or len(points))
+        count = min(self.count + new, self.window or self.count + new)
+        require_shape(count, self.dims, "the estimator")
+        if count > len(self.weights):
+            self._reallocate(max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH)))
+        if self._end + new >= len(self._ledger_ids):
+            self._compact_ledger(new)
+        origin = self.origin if self.count or not new else points[-1].astype(np.float64)
+        self.to_rows(points, "points", stored=True, origin=origin)
+        return count, origin
+
     def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Add points under rising ids, in the place of the oldest if the window is full. Return the changed slots."""
         if not len(ids):
             return _NO_SLOTS
-        origin = self.origin if self.count else points[-1].astype(np.float64)
-        self.to_rows(points, "points", stored=True, origin=origin)
+        count, origin = self.reserve(points)
         kept = slice(-(self.window or len(ids)), None)
         ids, points, weights = ids[kept], points[kept], None if weights is None else weights[kept]
-        count = min(self.count + len(ids), self.window or self.count + len(ids))
-        require_shape(count, self.dims, "the estimator")
-        if count > len(self.weights):
-            self._reallocate(max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH)))
-            origin = self.origin if self.count else origin
-        if self._end + len(ids) >= len(self._ledger_ids):
-            self._compact_ledger(len(ids))
         evicted = self._oldest(self.count + len(ids) - count)
         gone, spare, end = (
             self._ledger_slots[evicted].view(np.uint32),

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from ._bandwidth import resolve
+from ._bandwidth import Bandwidth, resolve
 from ._contents import Contents, Snapshot
 from ._kernels import AnyKernel
 from ._locks import ReadWriteLock
@@ -20,30 +21,31 @@ _HELD_OUT = 2000
 # The search doubles or halves at most this often, then narrows to this share of an octave.
 _OCTAVES, _PRECISION = 24, 0.03
 # The estimator's own ranks must not choose its bandwidth, so the search has its own.
-_KEY = 1
-_SETTINGS = Settings(eps=0.05, delta=0.05, min_density=0.0, method="auto", window=None)
+KEY = 1
+SETTINGS = Settings(eps=0.05, delta=0.05, min_density=0.0, method="auto", window=None)
 
 
-def cross_validate(snapshot: Snapshot, start: np.ndarray, kernel: AnyKernel) -> np.ndarray:
-    """Return the multiple of `start` at a peak of the weighted mean of the leave-one-out log densities."""
-    count, dims = snapshot.points.shape
-    weights = np.ones(count) if snapshot.weights is None else snapshot.weights
+def held_out(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Choose the points to score, and return them with the weight that each stands for."""
     held = np.flatnonzero(weights)
-    shares = weights[held] / weights[held].sum()
-    if len(held) > _HELD_OUT:
-        held, repeats = np.unique(np.random.default_rng(0).choice(held, _HELD_OUT, p=shares), return_counts=True)
-        shares = repeats / _HELD_OUT
+    if len(held) <= _HELD_OUT:
+        return held, weights[held]
+    drawn = np.random.default_rng(0).choice(held, _HELD_OUT, p=weights[held] / weights.sum())
+    held, repeats = np.unique(drawn, return_counts=True)
+    return held, repeats * (weights.sum() / _HELD_OUT)
+
+
+def best_multiple(start: np.ndarray, shares: np.ndarray, log_sums: Callable[[Bandwidth], np.ndarray]) -> np.ndarray:
+    """Return the multiple of `start` at a peak of the likelihood, given the held-out points' sums over the others."""
 
     @cache
     def score(octaves: float) -> float:
-        contents = Contents(snapshot, resolve(start * 2.0**octaves, dims), None)
-        planner = Planner(contents, kernel, _SETTINGS, _KEY, ReadWriteLock())
-        log_sums = planner.many(contents.rows[held].astype(np.float64), held, no_progress)
-        return float(shares @ log_sums) - contents.bandwidth.log_volume
+        bandwidth = resolve(start * 2.0**octaves, len(start))
+        return float(np.average(log_sums(bandwidth), weights=shares)) - bandwidth.log_volume
 
     best = 0.0
-    while step := 1 if score(best) == -math.inf or score(best + 1) > score(best) else -(score(best - 1) > score(best)):
-        best += step
+    while score(best) == -math.inf or max(score(best - 1), score(best + 1)) > score(best):
+        best += -1 if score(best - 1) > score(best + 1) else 1
         if abs(best) > _OCTAVES:
             raise ValueError(
                 "bandwidth='cv' has no best value, which happens when nearly every point has an exact copy; "
@@ -53,3 +55,15 @@ def cross_validate(snapshot: Snapshot, start: np.ndarray, kernel: AnyKernel) -> 
     while width > _PRECISION:
         best, width = max((best, best - width, best + width), key=score), width / 2
     return start * 2.0**best
+
+
+def cross_validate(snapshot: Snapshot, start: np.ndarray, kernel: AnyKernel) -> np.ndarray:
+    """Return the best multiple of `start` for points in this process."""
+    held, shares = held_out(np.ones(len(snapshot.ids)) if snapshot.weights is None else snapshot.weights)
+
+    def log_sums(bandwidth: Bandwidth) -> np.ndarray:
+        contents = Contents(snapshot, bandwidth, None)
+        planner = Planner(contents, kernel, SETTINGS, KEY, ReadWriteLock())
+        return planner.many(contents.rows[held].astype(np.float64), held, no_progress)
+
+    return best_multiple(start, shares, log_sums)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _archive, _handles
-from ._contents import Contents
-from ._inputs import as_choice, as_count, as_ids, as_points, as_weights
+from ._contents import Contents, Snapshot
+from ._inputs import as_choice, as_count, as_ids, as_points, as_weights, require_one_each
 from ._kernels import as_kernel
 from ._locks import ReadWriteLock
 from ._model import Model, choose_bandwidth, decode, encode
@@ -46,6 +46,9 @@ class Estimator:
             contents.snapshot(), contents.bandwidth, planner.kernel, planner.settings, self._key, self._columns
         )
 
+    def _snapshot(self) -> Snapshot:
+        return self._lock.read(lambda: self._contents.snapshot())
+
     def __len__(self) -> int:
         return self._contents.count
 
@@ -72,8 +75,7 @@ class Estimator:
     @property
     def bandwidth(self) -> float | np.ndarray:
         """The bandwidth in use: a float, one value for each dimension, or a covariance matrix."""
-        value = self._contents.bandwidth.value
-        return value.copy() if value.ndim else float(value)
+        return self._contents.bandwidth.public
 
     @property
     def kernel(self) -> str:
@@ -206,8 +208,7 @@ class Estimator:
         1.0
         """
         wanted, rows = as_ids(ids)[0], self._as_stored(points)[0]
-        if len(wanted) != len(rows):
-            raise ValueError(f"points has {len(rows)} rows for {len(wanted)} ids; one point for each id is accepted")
+        require_one_each(wanted, rows)
         self._lock.write(self._change, Contents.update, wanted, rows)
 
     def delete(self, ids: ArrayLike) -> None:

@@ -89,8 +89,8 @@ def all_within(array: np.ndarray, limit: float) -> bool:
     return not array.size or (-limit <= float(array.min()) and float(array.max()) <= limit)
 
 
-def _clean(array: np.ndarray, dtype: Any, name: str) -> np.ndarray:
-    if array.dtype != dtype or not array.flags.carray:
+def _clean(array: np.ndarray, dtype: Any, name: str, any_layout: bool = False) -> np.ndarray:
+    if array.dtype != dtype or not (any_layout or array.flags.carray):
         require_memory(array.size * np.dtype(dtype).itemsize, name)
         with np.errstate(over="ignore"):
             array = np.array(array, dtype, order="C")
@@ -102,15 +102,20 @@ def _clean(array: np.ndarray, dtype: Any, name: str) -> np.ndarray:
     return array
 
 
-def as_data(data: Any) -> np.ndarray:
-    """Return an estimator's first points, as (n, d) float32 or float64. The result may share memory with `data`."""
-    array = as_real(data, "data")
+def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
+    """Return an estimator's first points, as (n, d) float32 or float64. The result may be a view of `data`.
+
+    If they are to be `copied` here, a copy that cannot fit is refused before any value is read.
+    """
+    array = as_real(data, name)
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] == 0:
-        raise ValueError(f"data has shape {array.shape}; (n, d) with d of at least 1, or (n,), is accepted")
-    require_shape(*array.shape, "data")
-    return _clean(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, "data")
+        raise ValueError(f"{name} has shape {array.shape}; (n, d) with d of at least 1, or (n,), is accepted")
+    require_shape(*array.shape, name)
+    if copied:
+        require_memory(array.size * (4 if array.dtype.str[1:] == "f4" else 8), name)
+    return _clean(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, name, any_layout=True)
 
 
 def as_points(
@@ -169,6 +174,12 @@ def as_ids(ids: Any, distinct: bool = True) -> tuple[np.ndarray, bool]:
             f"ids has {repeated} again in row {np.flatnonzero(flat == repeated)[1]}; each id is accepted once"
         )
     return flat, array.ndim == 0
+
+
+def require_one_each(ids: np.ndarray, points: np.ndarray) -> None:
+    """Refuse an update whose ids and points differ in number."""
+    if len(ids) != len(points):
+        raise ValueError(f"points has {len(points)} rows for {len(ids)} ids; one point for each id is accepted")
 
 
 def unknown_id(ids: np.ndarray, unknown: np.ndarray) -> KeyError:

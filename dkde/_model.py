@@ -83,7 +83,7 @@ def decode(header: dict[str, Any], arrays: Arrays) -> Model:
     settings = Settings(**{name: header[name] for name in Settings.__dataclass_fields__})
     if arrays["points"].ndim != 2 or arrays["ids"].ndim != 1:
         raise ValueError("its points or ids have the wrong shape")
-    points, ids = as_data(arrays["points"]), as_ids(arrays["ids"], distinct=False)[0]
+    points, ids = as_data(arrays["points"], copied=False), as_ids(arrays["ids"], distinct=False)[0]
     next_id, columns = as_count(header["next_id"], "next_id", 0, _MAX_ID), header["columns"]
     if len(ids) != len(points) or (np.diff(ids, append=next_id) <= 0).any() or len(ids) > (settings.window or len(ids)):
         raise ValueError("its ids do not rise, or do not match its points or its window")

@@ -39,7 +39,10 @@ class Plan:
 
 
 class Planner:
-    """Answers queries over some contents. `stream` is as in `Rule`, and `lock` guards building an index."""
+    """Answers queries over some contents.
+
+    `stream` is as in `Rule`, `lock` guards building an index, and a `peer` over the same contents shares its survey.
+    """
 
     def __init__(
         self,
@@ -49,9 +52,11 @@ class Planner:
         key: int,
         lock: Any,
         stream: np.ndarray = NO_STREAM,
+        peer: Planner | None = None,
     ) -> None:
         self.contents, self.kernel, self.settings, self.key, self.stream = contents, kernel, settings, key, stream
         self.compiled, self.plan, self._lock = kernel.compile(contents.bandwidth.width2), Plan(), lock
+        self._peer = peer
         self._scanned = 0.0  # work that exact scans have done and an index might have saved
         self._reset()
 
@@ -88,6 +93,10 @@ class Planner:
                     return self._scanner
                 self._methods[batch] = self._provide(self._choose(batch))
             return self._methods[batch]
+
+    def scan_cost(self, batch: bool) -> float:
+        """Return the counted work of scanning for one query."""
+        return Scanner(self.contents, self.compiled, self.settings.eps).cost(batch)
 
     def prepare(self) -> None:
         """Build a forced method's index now, so that a refusal comes at once."""
@@ -150,9 +159,10 @@ class Planner:
             self._version = -1
 
     def _surveyed(self) -> Survey:
-        if self._survey is None:
-            self._survey = Survey(self.contents, self.compiled)
-        return self._survey
+        owner = self._peer or self
+        if owner._survey is None or owner._survey.version != self.contents.version:
+            owner._survey = Survey(self.contents, self.compiled)
+        return owner._survey
 
     def _rule(self, name: str) -> Rule:
         exact = self.settings.exact

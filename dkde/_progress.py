@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ._extras import needing_extra
 from ._methods.method import Advance, no_progress
 
 
@@ -14,9 +15,7 @@ def progress_bar(wanted: bool, total: int, unit: str = "query") -> Iterator[Adva
     if not wanted:
         yield no_progress
         return
-    try:
+    with needing_extra("progress", "progress=True"):
         from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: install the extra dkde[progress]") from error
     with tqdm(total=total, unit=unit) as bar:
         yield bar.update

@@ -108,7 +108,7 @@ class Queries(Estimator):
         >>> dkde.DynamicKDE([0.0, 3.0], 1.0, kernel="linear").query([0.5, 1.5])
         array([0.25, 0.  ])
         """
-        return _exp(self._lock.read(self._log_values, Q, False, progress))
+        return exponential(self._lock.read(self._log_values, Q, False, progress))
 
     def pdf(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the density, which integrates to 1. Arguments and shapes are as in `query`.
@@ -119,7 +119,7 @@ class Queries(Estimator):
         >>> round(dkde.DynamicKDE([0.0], 1.0).pdf(0.0), 6)
         0.398942
         """
-        return _exp(self._lock.read(self._log_values, Q, True, progress))
+        return exponential(self._lock.read(self._log_values, Q, True, progress))
 
     def logpdf(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the log density, which stays right where `pdf` underflows. Arguments are as in `query`.
@@ -196,9 +196,8 @@ class Queries(Estimator):
         out = np.zeros(rows.shape)
         with progress_bar(progress, len(rows)) as advance:
             for row, gradient in zip(rows, out, strict=True):
-                traces = planner.traces(row, False, True)[1]
-                each = [log_sum_gradient(store, planner.compiled, row, t.slots, t.level, t.log_sum) for t in traces]
-                gradient[:] = each[0] if len(each) == 1 else np.median(each, axis=0)
+                (trace,) = planner.traces(row, False, True)[1]
+                gradient[:] = log_sum_gradient(store, planner.compiled, row, trace.slots, trace.level, trace.log_sum)
                 advance(1)
         whitening = self._contents.bandwidth.whitening
         out = out if whitening is None else out @ whitening
@@ -294,7 +293,8 @@ class Queries(Estimator):
         return self._lock.read(make)
 
 
-def _exp(logs: Any) -> Any:
+def exponential(logs: Any) -> Any:
+    """Return a float or an array out of the log domain, with no warning at either end."""
     if isinstance(logs, float):
         return math.exp(logs) if logs < 709.78 else math.inf
     with np.errstate(over="ignore", under="ignore"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import simd
 from .compile import helper, inline
-from .estimator import Search, begin
+from .estimator import Search, begin, write_curve
 from .state import Doubles, Doubles2, Longs, State
 from .store import copy_query
 
@@ -23,6 +23,7 @@ class Batch(State):
     pause_at: int  # a search takes no more groups once its counted work reaches this, so that Ctrl-C is seen
     cursor: Longs  # (1,) how much of `order` has been taken
     answers: Doubles  # (queries,)
+    curves: Doubles2  # a row from `write_curve` for each query, or empty
 
 
 def new_solo(dims: int) -> Batch:
@@ -61,3 +62,5 @@ def deliver(search: Search, batch: Batch, rows: np.ndarray) -> None:
     """Copy out a finished group's answers."""
     for q in range(len(rows)):
         batch.answers[rows[q]] = search.answers[q]
+        if len(batch.curves):
+            write_curve(search, q, batch.curves[rows[q]])

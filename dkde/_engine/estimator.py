@@ -23,8 +23,8 @@ from .scan import log_sum
 from .state import Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
 from .store import WIDE, Store, narrow_query, padded, quick_distances, quick_range, squared_distances
 
-# What a search returns: the estimator's answer; the exact sum; or the estimate at a level that the caller fixes.
-SAMPLED, EXACT, FIXED = range(3)
+# What a search returns: the estimator's answer, or the exact sum.
+SAMPLED, EXACT = range(2)
 # Spacing of the levels: fine enough that stopping on the grid adds about 4% to the sample.
 GRID = math.log(2) / 8
 # An exact search leaves out terms that together are below this share of the sum.
@@ -127,7 +127,7 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
     """Start the query in row `q`, the `number`-th of the stream, with a level that it never goes below."""
     rule = search.rule
     per_quota = rule.store.log_total - math.log(rule.quota)
-    floor = max(floor, rule.log_min_density + per_quota)
+    floor = max(floor, _on_grid(rule.log_min_density + per_quota))
     search.size = search.waiting = q + 1
     search.active[q], search.excluded[q], search.floors[q] = q, excluded, floor
     search.caps[q], search.drops[q], search.old_cuts[q] = np.inf, _FIRST_DROP, np.inf
@@ -136,7 +136,7 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
         narrow_query(rule.store, rule.kernel.width2, search.queries[q], search.narrow[q])
     if len(rule.stream):
         search.keys[q] = hash_word(rule.stream[0], number)
-    _set_level(search, q, floor if rule.mode == FIXED else max(floor, _on_grid(rule.log_guess + per_quota)))
+    _set_level(search, q, max(floor, _on_grid(rule.log_guess + per_quota)))
 
 
 @helper
@@ -187,15 +187,11 @@ def _highest_level(search: Search, q: int, shift: float) -> float:
 
 @helper
 def _collapse(search: Search, q: int) -> float:
-    """Replace a query's points by one that stands for their sum, and return its term."""
-    terms, priorities, level = search.terms[q], search.priorities[q], search.levels[q]
-    if search.rule.mode == FIXED:
-        for i in range(search.found[q]):
-            terms[i] = max(terms[i], level) if priorities[i] >= level else -np.inf
-    terms[0], priorities[0] = log_sum(terms, search.found[q]), np.inf
+    """Replace an exact query's points by one that stands for their sum, and return its term."""
+    terms = search.terms[q]
+    terms[0], search.priorities[q, 0] = log_sum(terms, search.found[q]), np.inf
     search.found[q] = 1
-    if search.rule.mode == EXACT:
-        search.floors[q] = terms[0] + math.log(_EXACT_SHARE / search.rule.store.used)
+    search.floors[q] = max(search.floors[q], terms[0] + math.log(_EXACT_SHARE / search.rule.store.used))
     return terms[0]
 
 
@@ -246,6 +242,15 @@ def absorb(search: Search, count: int) -> None:
             _make_room(search, np.int64(q))
         if search.evaluations[q] > search.patience:
             search.cuts[q] = np.inf
+
+
+@helper
+def write_curve(search: Search, q: int, out: np.ndarray) -> None:
+    """Write a finished query's level, then its log estimate at that level and at each one above it."""
+    shift = _exponentiate(search, q)
+    out[0] = search.levels[q]
+    for step in range(len(out) - 1):
+        out[step + 1] = _estimate(search, q, search.levels[q] + step * GRID, shift) if search.found[q] else -np.inf
 
 
 @helper

@@ -119,9 +119,9 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
         else:
             squared_distances(store, row, owners, slots[:count], values)
         log_kernel(scan.kernel, values, count)
-        for i in range(0, aligned, 8):
+        for i in range(0, 0 if store.uniform else aligned, 8):
             simd.store(values, i, simd.load(values, i, 8) + simd.load(log_weights, first + i, 8))
-        for i in range(aligned, count):
+        for i in range(count if store.uniform else aligned, count):
             values[i] += log_weights[slots[i]]
         for i in range(count if excluded >= 0 else 0):
             values[i] = -np.inf if slots[i] == excluded else values[i]

@@ -33,6 +33,7 @@ class Store(State):
     log_weights: Doubles  # (capacity,) -inf in a free slot
     ids: Longs  # (capacity,)
     weighted: int  # 0 while every weight is 1
+    uniform: int  # whether every slot below `used` holds a point of weight 1
     log_total: float  # log of the sum of the weights
     anchor: int  # slot of the oldest point with a positive weight
     scale: Doubles  # (padded dims,) 0 in the padding
@@ -134,9 +135,11 @@ def quick_distances(
     for first in range(0, count, WIDE):
         some = min(WIDE, count - first)
         for i in range(first, first + some):
-            if scattered or whole:
-                _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
             row, query = slots[np.uint64(i)] * dims, owners[np.uint64(i)] * width
+            if scattered:
+                _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
+            else:
+                simd.prefetch(rows, row + _LINES_AHEAD * WIDE, 0)
             gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, query + whole, WIDE), 0.0)
             even, odd = gap * gap, simd.zeros_like(gap)
             for j in range(0, whole, WIDE):

@@ -18,7 +18,7 @@ from .._engine.store import padded
 from .._limits import TooLargeError, require_memory
 from . import costs
 from .index import Index, boosts_of
-from .survey import Survey
+from .survey import MOST_AXES, Survey
 
 # Bytes of found points that a group of queries may hold, for each byte of one stored row: groups pay when rows
 # and sketches are large, and cost cache when they are small.
@@ -26,6 +26,13 @@ _GROUP_BYTES = 2**14
 _LARGEST_GROUP = 256
 # A single query is shared among threads above this much counted work, which needs at least this many points.
 _SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
+
+
+def index_bytes(contents: Contents) -> int:
+    """Return at most how much memory the index takes."""
+    return (
+        padded(buckets_for(len(contents.weights)), LANES) * BUCKET * (2 * min(padded(contents.dims, 4), MOST_AXES) + 20)
+    )
 
 
 @cache

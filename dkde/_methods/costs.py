@@ -29,20 +29,20 @@ def scan_point(store: Store, kernel: Kernel, batch: bool, dot_bytes: int | None)
     """Price one point of a scan that uses dot products of this width, or differences."""
     if not batch:  # a large single scan has every core, and an index has one
         shared = store.used * (store.dims + 16) >= SERIAL_SCAN
-        return (3.0 + _kernel_value(kernel) + _row_bytes(store) / 20) * (0.6 if shared else 1.0)
-    return (0.8 + 0.1 * store.dims if dot_bytes is None else dot_bytes * (0.05 + store.dims / 200)) + _kernel_value(
+        return (4.0 + _kernel_value(kernel) + _row_bytes(store) / 18) * (0.6 if shared else 1.0)
+    return (0.8 + 0.1 * store.dims if dot_bytes is None else dot_bytes * (0.1 + store.dims / 170)) + _kernel_value(
         kernel
     )
 
 
 def row(store: Store, kernel: Kernel, batch: bool) -> float:
     """Price reading one row that an index has offered."""
-    return 12.0 + _kernel_value(kernel) + _row_bytes(store) / (20 if batch else 10)
+    return 16.0 + _kernel_value(kernel) + _row_bytes(store) / (20 if batch else 10)
 
 
 def sketch_vector(batch: bool) -> float:
     """Price one unit of `Search.effort`."""
-    return 1.1 if batch else 3.0
+    return 0.75 if batch else 2.0
 
 
 def build_point(store: Store) -> float:

@@ -93,36 +93,32 @@ class Index:
         return np.arange(len(queries)), 1
 
     def many(
-        self,
-        queries: np.ndarray,
-        excluded: np.ndarray,
-        advance: Advance = no_progress,
-        patience: float = 2.0**62,
-        rule: Rule | None = None,
-        floors: np.ndarray | None = None,
+        self, queries: np.ndarray, excluded: np.ndarray, advance: Advance, patience: float = 2.0**62
     ) -> np.ndarray:
         """Answer a batch. A query that reads more than `patience` rows gets NaN."""
-        rule = rule or self.rule
-        order, group = self._arrange(queries, rule)
-        batch = Batch(
-            queries=queries,
-            order=order,
-            excluded=excluded,
-            floors=np.empty(0) if floors is None else floors,
-            first_number=take_numbers(rule.stream, len(queries)),
-            group=group,
-            pause_at=costs.PER_CALL,
-            cursor=np.zeros(1, np.int64),
-            answers=np.empty(len(queries)),
-        )
+        return self._run(Batch(queries=queries, excluded=excluded), self.rule, advance, patience)[0]
+
+    def curves(
+        self, queries: np.ndarray, excluded: np.ndarray, quota: float, floors: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, int]:
+        """Search down to a quota or to floors. Return the rows of `write_curve`, and the rows of points read."""
+        batch = Batch(queries=queries, excluded=excluded, floors=floors, curves=np.empty((len(queries), steps + 1)))
+        return batch.curves, self._run(batch, self.rule.replace(quota=quota), no_progress, 2.0**62)[1]
+
+    def _run(self, batch: Batch, rule: Rule, advance: Advance, patience: float) -> tuple[np.ndarray, int]:
+        queries, rows_read = batch.queries, 0
+        batch.order, batch.group = self._arrange(queries, rule)
+        batch.first_number, batch.pause_at = take_numbers(rule.stream, len(queries)), int(costs.PER_CALL)
+        batch.cursor, batch.answers = np.zeros(1, np.int64), np.empty(len(queries))
         tasks = thread_count(len(queries) >= _SERIAL_BATCH)
-        scratches = [type(self)._new_scratch(self.state, rule, group) for _ in range(tasks)]
+        scratches = [type(self)._new_scratch(self.state, rule, batch.group) for _ in range(tasks)]
         while (done := int(batch.cursor[0])) < len(queries):
             for scratch in scratches:
                 scratch.search.effort, scratch.search.rows_read, scratch.search.patience = 0, 0, patience
             run(type(self)._answer, batch, scratches)
             advance(min(int(batch.cursor[0]), len(queries)) - done)
-        return batch.answers
+            rows_read += sum(scratch.search.rows_read for scratch in scratches)
+        return batch.answers, rows_read
 
     def trace(self, query: np.ndarray, floored: bool) -> Trace:
         scratch, rule = self.scratch(), self.rule

@@ -11,7 +11,7 @@ from .._engine.cells.state import FILL, LANES
 from .._engine.estimator import Rule
 from .._engine.lsh import build, recover
 from .._engine.lsh.collision import digit_collision, widths_apart
-from .._engine.lsh.state import DIGITS, ENTRY, new_probe
+from .._engine.lsh.state import DIGITS, ENTRY, HEAD, new_probe
 from .._engine.lsh.update import refresh
 from .._kernels import AnyKernel
 from .._limits import require_memory
@@ -24,6 +24,12 @@ from .survey import Survey
 _MARGIN = 0.5
 # Any key but the estimator's: a forecast must not depend on the real ranks.
 _FORECAST_KEY = 1
+
+
+def index_bytes(contents: Contents) -> int:
+    """Return about how much memory the index takes."""
+    capacity, tables = len(contents.weights), build.table_count(contents.count)
+    return capacity * 2 * (ENTRY + HEAD + 2) + tables * (5 * capacity + 16 * DIGITS * contents.dims)
 
 
 def _reach(survey: Survey, kernel: AnyKernel, contents: Contents, quota: float, boost: float) -> float:
@@ -40,8 +46,7 @@ class LshIndex(Index):
     def __init__(
         self, contents: Contents, survey: Survey, rule: Rule, key: int, kernel: AnyKernel, log_miss: float
     ) -> None:
-        size = build.index_bytes(len(survey.slots), len(contents.weights), contents.dims)
-        require_memory(size, "the 'lsh' index", "use method='scan'")
+        require_memory(index_bytes(contents), "the 'lsh' index", "use method='scan'")
         frame, shells = survey.frame(ENTRY - 2), build.cut_shells(boosts_of(contents, key, survey.slots))
         reaches = [_reach(survey, kernel, contents, rule.quota, float(shell.top)) for shell in shells]
         distances = [math.sqrt(frame.gain * reach**2 + frame.slack) for reach in reaches]

@@ -60,7 +60,7 @@ class Sampler:
         first = int(contents.store.ids[contents.store.anchor])
         if not contents.store.weighted or contents.count < _DENSE * (contents.next_id - first):
             return contents.count
-        return contents.count - contents.count_before(first)
+        return contents.count - len(contents.slots_between(0, first))
 
     def _estimate(self, queries: np.ndarray, excluded: np.ndarray) -> tuple[np.ndarray, int]:
         """Return log sums, and the most points that a query read."""

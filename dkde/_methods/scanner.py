@@ -43,7 +43,7 @@ class Scanner:
     def cost(self, batch: bool) -> float:
         """Return the counted work of a query."""
         width = np.dtype(self._dot_types[0]).itemsize if self._dot_types else None
-        return self.store.used * costs.scan_point(self.store, self.kernel, batch, width)
+        return self.contents.count * costs.scan_point(self.store, self.kernel, batch, width)
 
     def one(self, query: np.ndarray) -> float:
         used = self.store.used

@@ -21,7 +21,7 @@ from .scanner import Scanner
 # Stored points that stand in for queries, and points that stand in for the data.
 _PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
 # A sketch keeps axes until the variance left out is this many squared bandwidths, and never more than this many.
-_LEFT_OUT, _MOST_AXES = 0.4, 384
+_LEFT_OUT, MOST_AXES = 0.4, 384
 # Bounds on the ball's radius in bandwidths, where the data allows: below the second, int16 resolves 1/64 of one.
 _LEAST_RADIUS, _FINE_RADIUS = 8, 256
 
@@ -31,7 +31,8 @@ class Survey:
 
     def __init__(self, contents: Contents, kernel: Kernel) -> None:
         self._contents, self._kernel, self.slots = contents, kernel, contents.weighty_slots()
-        size = min(len(self.slots), _SAMPLE, max(_MOST_AXES, _SAMPLE_VALUES // contents.dims))
+        self.version = contents.version
+        size = min(len(self.slots), _SAMPLE, max(MOST_AXES, _SAMPLE_VALUES // contents.dims))
         self.sample = self.slots[np.random.default_rng(0).choice(len(self.slots), size, replace=False)]
         self.probe_slots = self.sample[:_PROBES].astype(np.int64)
         self.probes = contents.rows[self.probe_slots].astype(np.float64)
@@ -68,12 +69,12 @@ class Survey:
         radius = max(min(3 * float(norms.max()), max(1.5 * usual, _FINE_RADIUS)), _LEAST_RADIUS)
         rows *= (1 / np.maximum(norms, usual))[:, None]  # outliers count as points at the usual edge
         rows -= rows.mean(0)
-        if rows.shape[1] <= max(len(rows), _MOST_AXES):
+        if rows.shape[1] <= max(len(rows), MOST_AXES):
             variances, axes = np.linalg.eigh(rows.T @ rows)
             axes = axes[:, ::-1]
         else:
             variances, mixes = np.linalg.eigh(rows @ rows.T)
-            axes = np.linalg.qr(rows.T @ mixes[:, ::-1][:, :_MOST_AXES])[0]
+            axes = np.linalg.qr(rows.T @ mixes[:, ::-1][:, :MOST_AXES])[0]
         return centre, radius * bandwidth, axes.T, variances[::-1] * (usual**2 / len(rows))
 
     @property
@@ -85,5 +86,5 @@ class Survey:
         centre, radius, directions, variances = self._shape
         if axes is None:
             left_out = variances[::-1].cumsum()[::-1]
-            axes = min(padded(max(1, int((left_out > _LEFT_OUT).sum())), 16), _MOST_AXES)
+            axes = min(padded(max(1, int((left_out > _LEFT_OUT).sum())), 16), MOST_AXES)
         return make_frame(centre, radius, directions[:axes], self._kernel)

@@ -22,6 +22,8 @@ from .state import BUCKET, LANES, OFFERS, QUEUE, STAGE, Cells, Walk
 _STAGE_4, _STAGE_8, _STAGE_16 = (dims * LANES for dims in (4, 8, 16))
 # An index with fewer places than this stays in the cache.
 _CACHED = 2**17
+# What a visit to a bucket costs beside its boxes, in cache misses and mispredicted branches.
+_VISIT_EFFORT = 80
 # A stage with more blocks left than this is read as a stream, which the CPU prefetches by itself.
 _SPARSE = 10
 
@@ -182,7 +184,7 @@ def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
                 if len(search.rule.stream):
                     simd.store(walk.block_times, walk.queued * LANES, simd.load(walk.times, (3 * q + 2) * LANES, LANES))
                 search.reading[q] += min(LANES * simd.count_bits(blocks), cells.sizes[bucket])
-                search.effort += cells.stage_dims + 8
+                search.effort += cells.stage_dims + _VISIT_EFFORT
                 walk.queued += blocks != 0
                 if walk.queued == QUEUE:
                     _drain(cells, walk, np.bool_(False))

@@ -42,11 +42,6 @@ def table_count(points: int) -> int:
     return int(np.clip(4 * round(points**0.4 / 16), 8, _MOST_TABLES))
 
 
-def index_bytes(points: int, capacity: int, dims: int) -> int:
-    """Return about how much memory an index takes."""
-    return capacity * 2 * (ENTRY + HEAD + 2) + table_count(points) * (5 * capacity + 16 * DIGITS * dims)
-
-
 def cut_shells(boosts: np.ndarray) -> list[Shell]:
     """Group points by boost into shells of falling size."""
     ordered, start, shells = np.sort(boosts), 0, list[Shell]()

@@ -20,7 +20,7 @@ _AHEAD = 24
 # A read that costs a cache miss, in the vectors that `Search.effort` counts.
 SCATTERED_EFFORT = 6
 # When the tables list more than this share of the slots, reading every head in order is cheaper.
-_HEADS_SHARE = 0.2
+_HEADS_SHARE = 0.25
 _HEAD_VALUES = 16 * HEAD
 
 

@@ -1,0 +1,74 @@
+"""Scans under the metrics of the scikit-learn drop-in that are not Euclidean."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from . import simd
+from .compile import entry, merged
+from .kernel import Kernel, log_kernel
+from .scan import log_sum
+from .state import Doubles, Doubles2, State
+
+# The `power` that stands for the haversine distance between (latitude, longitude) pairs in radians.
+HAVERSINE = -1.0
+# Points handled together: their distances stay in the L1 cache.
+RUN = 512
+
+
+class MetricScan(State):
+    """A scan under a Minkowski distance of any power from 1 to inf, or under `HAVERSINE`."""
+
+    kernel: Kernel
+    power: float
+    scale: float  # of distances
+    columns: Doubles2  # (dims, points padded to RUN)
+    log_weights: Doubles  # -inf in the padding
+    queries: Doubles2
+    out: Doubles  # log sums
+    tasks: int
+
+
+@merged
+def _distances(scan: MetricScan, query: np.ndarray, first: int, out: np.ndarray) -> None:
+    columns, power, (dims, width) = scan.columns, scan.power, scan.columns.shape
+    if power == HAVERSINE:
+        for i in range(RUN):
+            latitude, longitude = columns[0, first + i], columns[1, first + i]
+            across = math.cos(latitude) * math.cos(query[0]) * math.sin((longitude - query[1]) / 2) ** 2
+            out[i] = 2 * math.asin(math.sqrt(min(max(math.sin((latitude - query[0]) / 2) ** 2 + across, 0.0), 1.0)))
+        return
+    for i in range(0, RUN, 16):
+        distances = simd.splat(0.0, 16)
+        for j in range(dims):
+            gaps = simd.load(columns, j * width + first + i, 16) - query[j]
+            gaps = simd.maximum(gaps, 0.0 - gaps)
+            distances = distances + gaps if power == 1 else simd.maximum(distances, gaps)
+        simd.store(out, i, distances)
+    for i in range(RUN if 1 < power < np.inf else 0):
+        powers = 0.0  # of the gaps over the largest one, so that none overflows
+        for j in range(dims if out[i] else 0):
+            powers += (abs(columns[j, first + i] - query[j]) / out[i]) ** power
+        out[i] *= powers ** (1 / power)
+
+
+@entry
+def scan_metric(scan: MetricScan, task: int) -> float:
+    """Answer one task's share of the queries."""
+    values = np.empty(RUN + 16)
+    for q in range(task, len(scan.queries), scan.tasks):
+        result = -np.inf
+        for first in range(0, len(scan.log_weights), RUN):
+            _distances(scan, scan.queries[q], first, values)
+            for i in range(0, RUN, 8):
+                scaled = simd.load(values, i, 8) * scan.scale
+                simd.store(values, i, scaled * scaled)
+            log_kernel(scan.kernel, values, np.int64(RUN))
+            for i in range(0, RUN, 8):
+                simd.store(values, i, simd.load(values, i, 8) + simd.load(scan.log_weights, first + i, 8))
+            values[RUN] = result
+            result = log_sum(values, np.int64(RUN + 1))
+        scan.out[q] = result
+    return 0.0

@@ -1,0 +1,153 @@
+"""One worker's part of the points. Every method here runs on that worker."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._bandwidth import Bandwidth, Moments, moments
+from .._contents import Contents, Snapshot
+from .._crossval import held_out
+from .._engine.kernel import log_kernel
+from .._engine.terms import distances_to
+from .._inputs import as_data, as_weights
+from .._kernels import AnyKernel
+from .._locks import ReadWriteLock
+from .._methods.index import Index
+from .._methods.method import NO_EXCLUSIONS, no_progress
+from .._planner import Planner
+from .._settings import Settings
+from .threshold import STEPS, exact_curves
+
+# Under "auto", a shard with fewer points than this many quotas is scanned. The choice must not depend on the ranks.
+_SCANNED_QUOTAS = 8
+
+
+class Shard:
+    """Takes pieces of data through `stage`, then becomes an estimator through `build`."""
+
+    def __init__(self) -> None:
+        self._pieces: list[Snapshot] = []
+        self._pending: tuple[Any, ...] = ()
+        self._queries = np.empty((0, 0)), NO_EXCLUSIONS
+
+    def stage(self, points: Any, ids: int | np.ndarray, weights: Any) -> None:
+        """Check and keep a piece. `ids` lists its ids or gives the first, and no other piece has one in between."""
+        try:
+            points = as_data(points)
+            weights = as_weights(weights, len(points))
+        except ValueError as error:
+            raise type(error)(f"{error} (counting from row {np.ravel(ids)[0]})") from None
+        if len(points):
+            self._pieces.append(
+                Snapshot(points, np.arange(len(points)) + ids if isinstance(ids, int) else ids, weights, 0)
+            )
+
+    def gather(self, dims: int, dtype: np.dtype, for_rule: bool) -> list[Moments]:
+        """Join the pieces, and return their moments if a bandwidth rule needs them."""
+        pieces = sorted(self._pieces, key=lambda piece: piece.ids[0])
+        points = np.concatenate([np.empty((0, dims), dtype), *(piece.points for piece in pieces)])
+        ids = np.concatenate([np.empty(0, np.int64), *(piece.ids for piece in pieces)])
+        weights = np.concatenate([p.weights for p in pieces]) if pieces and pieces[0].weights is not None else None
+        self._pieces = [Snapshot(points, ids, weights, 0)]
+        return moments(points, weights) if for_rule else []
+
+    def held_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the ids, points and weights that stand for this shard in cross-validation."""
+        points, ids, weights, _ = self._pieces[0]
+        held, shares = held_out(np.ones(len(ids)) if weights is None else weights)
+        return ids[held], points[held], shares
+
+    def build(
+        self, bandwidth: Bandwidth, kernel: AnyKernel, settings: Settings, key: int, final: bool
+    ) -> tuple[int, float]:
+        """Make the estimator. Unless `final`, the data stays staged for another build."""
+        self._settings, self.contents = settings, Contents(self._pieces[0], bandwidth, None)
+        self._planner = Planner(self.contents, kernel, settings, key, ReadWriteLock())
+        self._pieces = [] if final else self._pieces
+        self._method()
+        return self.contents.count, self.contents.total
+
+    def _method(self) -> Index | None:
+        """Return the index that samples, or None if this shard gives exact sums."""
+        settings, old = self._settings, self._planner
+        if settings.exact or not self.contents.total:
+            return None
+        large = self.contents.count > _SCANNED_QUOTAS * settings.quota() / (2 if old.settings.method == "cells" else 1)
+        name = settings.method if settings.method != "auto" else "cells" if large else "scan"
+        own = Settings(settings.eps, settings.delta, 0.0, name, None)
+        if own != old.settings:
+            self._planner = Planner(self.contents, old.kernel, own, old.key, ReadWriteLock())
+        method = self._planner.method(True)
+        return method if isinstance(method, Index) else None
+
+    def log_guess(self) -> float:
+        """Return the log sum that this shard's own queries are sized for."""
+        index = self._method()
+        return -math.inf if index is None else index.rule.log_guess + self.contents.store.log_total
+
+    def start(
+        self, queries: np.ndarray, excluded: np.ndarray, quota: float, floors: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """Keep a batch, with an id to leave out of each sum unless `excluded` is empty, and do its first round."""
+        if self.contents.total:
+            slots, stored = np.full(len(excluded), -1), self.contents.stored_among(excluded)
+            slots[stored] = self.contents.slots_of(excluded[stored])
+            self._queries = np.array(self.contents.to_rows(queries, "Q"), np.float64, order="C"), slots
+        return self.search(np.arange(len(queries)), quota, floors)
+
+    def search(self, rows: np.ndarray, quota: float, floors: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the curves of some of the kept queries, and how many rows of points that took."""
+        if not self.contents.total:
+            return exact_curves(np.full(len(rows), -np.inf)), 0
+        queries, excluded = self._queries[0][rows], self._queries[1][rows] if len(self._queries[1]) else NO_EXCLUSIONS
+        if index := self._method():
+            return index.curves(queries, excluded, quota, np.array(floors), STEPS)
+        return exact_curves(self._planner.many(queries, excluded, no_progress)), len(rows) * self.contents.count
+
+    def anchor_terms(self, rows: np.ndarray) -> np.ndarray:
+        """Return one point's log term for each of some kept queries: a lower bound on their sums."""
+        store, terms = self.contents.store, np.full(len(rows), -np.inf)
+        for i, row in enumerate(rows if self.contents.total else []):
+            values = distances_to(store, self._queries[0][row], np.array([store.anchor], np.uint32))
+            log_kernel(self._planner.compiled, values, 1)
+            terms[i] = values[0] + store.log_weights[store.anchor]
+        return terms
+
+    def plan_insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> None:
+        """Check an insert and make room for it. Nothing changes until `commit`."""
+        self.contents.reserve(points)
+        self._pending = Contents.insert, np.array(ids), points, weights
+
+    def plan_change(self, ids: np.ndarray, points: np.ndarray | None) -> np.ndarray:
+        """Check an update, or a delete if there are no points, and return which of the ids are here."""
+        here = self.contents.stored_among(np.array(ids))
+        if points is not None and here.any():
+            self.contents.to_rows(points[here], "points", stored=True)
+        self._pending = (Contents.delete, ids[here]) if points is None else (Contents.update, ids[here], points[here])
+        return here
+
+    def commit(self) -> tuple[int, float]:
+        """Apply the change that was planned last, unless that is done already."""
+        if self._pending:
+            (change, *arguments), self._pending = self._pending, ()
+            if len(arguments[0]):
+                self._planner.follow(change(self.contents, *arguments))
+        return self.contents.count, self.contents.total
+
+    def between(self, start: int, stop: int) -> Snapshot:
+        """Return the points whose ids are in a range."""
+        return self.contents.snapshot(self.contents.slots_between(start, stop))
+
+    def ids(self) -> np.ndarray:
+        return self.contents.store.ids[self.contents.slots()]
+
+    def points(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of the ids are here, and their points."""
+        here = self.contents.stored_among(np.array(ids))
+        return here, self.contents.points[self.contents.slots_of(ids[here])]
+
+    def nbytes(self) -> int:
+        return self.contents.nbytes + self._planner.nbytes

@@ -1,0 +1,80 @@
+"""Finding one threshold for the total, from what each shard reports.
+
+Shards share a rank key, so their estimates at a common level add up to the estimate of one large estimator. A shard
+reports a *curve*: the lowest level that it has searched, then its log estimate at that level and at the next
+`STEPS` - 1 above. An exact sum is a flat curve from -inf.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._engine.estimator import GRID
+
+STEPS = 24
+# Asks the shards about some rows of a batch, with a quota for each shard and a floor for each row.
+Ask = Callable[[np.ndarray, float, np.ndarray], np.ndarray]
+# The first round's floor is this far below a typical query's level, so a shard far from a query reads nothing.
+_FIRST_DEPTH = 12.0
+# Nats by which a floor falls when no shard found anything, tripled each time until it passes the second figure.
+_FIRST_DROP, _LAST_DROP = 12.0, 1000.0
+# Beyond this, neighbouring levels round to one float, and the largest term is the answer to the last digit.
+_LARGEST_LEVEL = 1e13
+
+
+def exact_curves(log_sums: np.ndarray) -> np.ndarray:
+    """Return the curves of exact sums."""
+    return np.column_stack([np.full(len(log_sums), -np.inf), np.repeat(log_sums[:, None], STEPS, 1)])
+
+
+def _on_grid(levels: np.ndarray | float) -> np.ndarray:
+    return np.floor(np.divide(levels, GRID) + 1e-6) * GRID
+
+
+def _totals(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest level that every shard has searched, and the log totals from there up: NaN where unknown."""
+    bases, estimates = curves[:, :, 0], curves[:, :, 1:]
+    lowest, flat = bases.max(0), (bases == -np.inf) | (estimates[:, :, -1] == -np.inf)
+    steps = np.nan_to_num(np.rint((lowest - bases) / GRID)).clip(0, STEPS).astype(int)[:, :, None] + np.arange(STEPS)
+    values = np.take_along_axis(estimates, np.minimum(steps, STEPS - 1), 2)
+    shift = np.maximum(values.max((0, 2)), -1e308)[:, None]
+    values = np.where((steps < STEPS) | flat[:, :, None], np.exp(values - shift), np.nan)
+    return lowest, shift + np.log(values.sum(0))
+
+
+@np.errstate(all="ignore")
+def find_sums(ask: Ask, least: np.ndarray, shards: int, quota: float, log_guess: float) -> np.ndarray:
+    """Return each query's log sum at the highest level that fills the quota, or at its `least` level.
+
+    In the first round each shard stops a little past an even share of the quota, which is enough if points are spread
+    evenly. Later rounds ask only about the queries that are left, down to a floor set by the total.
+    """
+    least, rows, log_quota = _on_grid(least), np.arange(len(least)), math.log(quota)
+    answers, drops, share = np.empty(len(rows)), np.full(len(rows), _FIRST_DROP), quota / shards
+    floors = np.maximum(least, _on_grid(log_guess - log_quota - _FIRST_DEPTH))
+    own_quota = min(quota, 1.1 * share + 2 * math.sqrt(share))
+    while len(rows):
+        curves = ask(rows, own_quota, floors)
+        lowest, totals = _totals(curves)
+        filled = (totals >= lowest[:, None] + GRID * np.arange(STEPS) + log_quota - 1e-9).sum(1)
+        known, rough = (~np.isnan(totals)).sum(1), np.logaddexp.reduce(curves[:, :, 1], axis=0)
+        bottom = (lowest <= least[rows] + GRID / 2) & (filled == 0) & (known > 0)
+        coarse = (lowest == -np.inf) | (lowest < -_LARGEST_LEVEL)
+        done = ((filled > 0) & (filled < known)) | bottom | coarse
+        answers[rows] = np.where(coarse, rough, totals[np.arange(len(rows)), np.maximum(filled - 1, 0)])
+        count = np.exp(rough - lowest)
+        aim = _on_grid(rough - log_quota - np.minimum(2 / np.sqrt(count), 2))
+        lower = np.where(
+            rough > -np.inf,
+            np.minimum(aim, lowest - GRID),
+            np.where(drops[rows] < _LAST_DROP, lowest - drops[rows], -np.inf),
+        )
+        drops[rows[rough == -np.inf]] *= 3
+        # A shard that fills the quota alone, or a total that fills it at every known level, sets a safe floor.
+        safe = (filled > 0) | ((known == 0) & (own_quota == quota))
+        floors = np.where(safe, lowest + GRID * np.maximum(filled - 1, 0), lower)
+        floors, rows, own_quota = np.maximum(_on_grid(floors), least[rows])[~done], rows[~done], quota
+    return answers

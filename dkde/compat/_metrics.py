@@ -1,0 +1,88 @@
+"""scikit-learn's metric names, and densities under those that are not Euclidean."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._bandwidth import resolve
+from .._contents import Snapshot
+from .._engine.metrics import HAVERSINE, RUN, MetricScan, scan_metric
+from .._engine.parallel import run, thread_count
+from .._engine.store import padded
+from .._inputs import as_real
+from .._kernels import NamedKernel, log_normaliser
+from .._methods import costs
+
+_POWERS = {
+    **dict.fromkeys(("euclidean", "l2", "minkowski", "p", "seuclidean", "mahalanobis"), 2.0),
+    **dict.fromkeys(("manhattan", "cityblock", "l1"), 1.0),
+    **dict.fromkeys(("chebyshev", "infinity"), math.inf),
+    "haversine": HAVERSINE,
+}
+_PARAMETERS = {"minkowski": {"p", "w"}, "p": {"p", "w"}, "seuclidean": {"V"}, "mahalanobis": {"V", "VI"}}
+
+
+class Metric(NamedTuple):
+    """A Minkowski or haversine distance between points that were first multiplied by `transform`."""
+
+    power: float
+    transform: np.ndarray | None
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        return points if self.transform is None else points @ self.transform
+
+
+def as_metric(name: str, parameters: dict[str, Any] | None, dims: int) -> Metric:
+    """Check `metric` and `metric_params`."""
+    if name not in _POWERS:
+        raise ValueError(f"invalid metric: {name!r}; {', '.join(map(repr, _POWERS))} are accepted")
+    given = {
+        key: as_real(value, f"metric_params[{key!r}]") for key, value in (parameters or {}).items() if value is not None
+    }
+    if unknown := set(given) - _PARAMETERS.get(name, {"p"}):
+        raise TypeError(f"metric_params has {sorted(unknown)}, which metric {name!r} does not take")
+    if name == "haversine" and dims != 2:
+        raise ValueError("Haversine distance only valid in 2 dimensions")
+    if name in ("seuclidean", "mahalanobis"):
+        if not given:
+            raise ValueError(f"metric {name!r} needs metric_params with {' or '.join(sorted(_PARAMETERS[name]))}")
+        inverse = (
+            given["VI"]
+            if "VI" in given
+            else np.linalg.inv(given["V"] if name == "mahalanobis" else np.diag(given["V"]))
+        )
+        return Metric(2.0, np.linalg.cholesky(inverse.reshape(dims, dims)))
+    power = float(given.get("p", 2)) if name in _PARAMETERS else _POWERS[name]
+    if name != "haversine" and not power >= 1:
+        raise ValueError(f"metric_params has p = {power}; p of at least 1 is accepted")
+    if "w" in given and not (given["w"].shape == (dims,) and (given["w"] >= 0).all()):
+        raise ValueError(f"metric_params has a bad w; {dims} weights that are not negative are accepted")
+    return Metric(power, np.diag(given["w"] ** (1 / power)) if "w" in given else None)
+
+
+def metric_logpdf(snapshot: Snapshot, queries: np.ndarray, power: float, kernel_name: str, h: float) -> np.ndarray:
+    """Scan under a metric. As in scikit-learn, the normalising constant is the Euclidean one."""
+    (count, dims), kernel = snapshot.points.shape, NamedKernel(kernel_name)
+    bandwidth, weights = resolve(h, dims), np.ones(count) if snapshot.weights is None else snapshot.weights
+    columns, log_weights = np.zeros((dims, padded(count, RUN))), np.full(padded(count, RUN), -np.inf)
+    columns[:, :count] = snapshot.points.T
+    np.log(weights, out=log_weights[:count], where=weights > 0)
+    scan = MetricScan(
+        kernel=kernel.compile(bandwidth.width2),
+        power=power,
+        scale=bandwidth.scale[0],
+        columns=columns,
+        log_weights=log_weights,
+    )
+    out, step = np.empty(len(queries)), int(costs.PER_CALL / (columns.size * 20)) + 2
+    for first in range(0, len(queries), step):
+        scan.queries, scan.out = (
+            np.array(queries[first : first + step], np.float64, order="C"),
+            out[first : first + step],
+        )
+        scan.tasks = thread_count(columns.size * len(scan.out) >= costs.SERIAL_SCAN)
+        run(scan_metric, scan, range(scan.tasks))
+    return out - math.log(weights.sum()) - log_normaliser(kernel, dims) - bandwidth.log_volume

@@ -1,0 +1,357 @@
+"""`ShardedKDE`: one estimator across the workers of a Dask cluster."""
+
+from __future__ import annotations
+
+import math
+import os
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _archive, _crossval
+from ._bandwidth import RULES, Bandwidth, apply_rule, resolve
+from ._contents import Snapshot
+from ._extras import needing_extra
+from ._inputs import (
+    Seed,
+    as_choice,
+    as_data,
+    as_ids,
+    as_points,
+    as_weights,
+    column_names,
+    draw_key,
+    require_one_each,
+    unknown_id,
+)
+from ._kernels import as_kernel, log_normaliser
+from ._limits import require_shape
+from ._methods.method import NO_EXCLUSIONS
+from ._model import Model, decode, encode
+from ._progress import progress_bar
+from ._queries import exponential
+from ._settings import Settings
+from ._sharding.threshold import find_sums
+
+with needing_extra("dask", "dkde.distributed"):
+    import dask.array
+
+    from ._sharding.remote import Shards, WorkerLostError
+
+__all__ = ["ShardedKDE", "WorkerLostError"]
+
+_METHODS = ("auto", "cells", "scan")
+# Values in one message, and queries in one batch.
+_MESSAGE, _BATCH = 2**23, 4096
+
+
+class ShardedKDE:
+    """A `DynamicKDE` split across the workers that a Dask client has when it is made.
+
+    The guarantee holds for the total, and ids are global. If a worker is lost, every later call raises
+    `WorkerLostError`; restore with `load`. Use it as a context manager, or call `close`, to free the workers' memory.
+
+    Parameters
+    ----------
+    client : distributed.Client
+    data : array-like, DataFrame or Dask array of shape (n, d), or (n,)
+        A Dask array's chunks go from worker to worker.
+    bandwidth, kernel, eps, delta, min_density, seed
+        As in `DynamicKDE`. Bandwidth rules use all the data.
+    weights : array-like or Dask array of shape (n,), optional
+    method : {"auto", "cells", "scan"}, default "auto"
+
+    Examples
+    --------
+    >>> from distributed import Client
+    >>> from dkde.distributed import ShardedKDE
+    >>> with Client(processes=False, n_workers=2, host="127.0.0.1", dashboard_address=None) as client:
+    ...     with ShardedKDE(client, [0.0, 1.0, 9.0], 0.5, kernel="tophat") as kde:
+    ...         kde.insert(9.2), kde.query(9.1)
+    (3, 0.5)
+    """
+
+    def __init__(
+        self,
+        client: Any,
+        data: Any,
+        bandwidth: ArrayLike | str = "scott",
+        *,
+        kernel: str | Callable[[np.ndarray], Any] = "gaussian",
+        eps: float = 0.1,
+        delta: float = 0.05,
+        weights: Any = None,
+        min_density: float = 0.0,
+        method: str = "auto",
+        seed: Seed = None,
+    ) -> None:
+        self._settings = Settings(eps, delta, min_density, as_choice(method, "method", _METHODS), None)
+        self._kernel, self._key = as_kernel(kernel), draw_key(seed)
+        self._columns = None if isinstance(data, dask.array.Array) else column_names(data)
+        self._start(client, lambda: self._fill(data, weights, bandwidth))
+
+    def _start(self, client: Any, fill: Callable[[], None]) -> None:
+        self._lock, self._shards, self._rows_read = threading.RLock(), Shards(client), np.zeros(0, int)
+        weakref.finalize(self, self._shards.close, False).atexit = False
+        try:
+            fill()
+        except BaseException:
+            self.close()
+            raise
+
+    def _fill(self, data: Any, weights: Any, bandwidth: Any) -> None:
+        if isinstance(data, dask.array.Array):
+            self._stage_dask(data, weights)
+        else:
+            points = as_data(data, copied=False)
+            self._stage(Snapshot(points, np.arange(len(points)), as_weights(weights, len(points)), len(points)))
+        is_rule = isinstance(bandwidth, str) and bandwidth in RULES
+        parts = [part for own in self._shards.call("gather", self.dims, self._dtype, is_rule) for part in own]
+        value = apply_rule(bandwidth, parts, self._columns) if is_rule else bandwidth
+        self._build(resolve(self._cross_validate(value) if is_rule and bandwidth == "cv" else value, self.dims))
+        if len(self) and not self._totals.any():
+            raise ValueError("weights are all zero; at least one must be positive")
+
+    def _stage(self, snapshot: Snapshot) -> None:
+        points, ids, weights, self._next_id = snapshot
+        self.dims, self._dtype, workers = points.shape[1], points.dtype, len(self._shards.workers)
+        step = max(1, min(_MESSAGE // self.dims, -(-len(points) // workers)))
+        for first in range(0, len(points), step * workers):
+            pieces = [slice(start, start + step) for start in range(first, first + step * workers, step)]
+            self._shards.call_each(
+                "stage", [(np.array(points[s]), ids[s], None if weights is None else weights[s]) for s in pieces]
+            )
+
+    def _stage_dask(self, data: Any, weights: Any) -> None:
+        data = data.compute_chunk_sizes() if np.isnan(data.shape).any() else data
+        sample = as_data(np.empty((0, *data.shape[1:]) if data.ndim else (), data.dtype))
+        self._next_id, self.dims, self._dtype, workers = (
+            len(data),
+            sample.shape[1],
+            sample.dtype,
+            len(self._shards.workers),
+        )
+        require_shape(len(data) // workers, self.dims, "each worker's share of data")
+        rows = data.chunks[0] if data.numblocks[0] >= workers else max(1, -(-len(data) // workers))
+        data = data.rechunk((rows, -1)[: data.ndim])
+        if weights is not None:
+            weights = dask.array.asarray(
+                weights if isinstance(weights, dask.array.Array) else as_weights(weights, len(data))
+            )
+            if weights.shape != (len(data),):
+                raise ValueError(
+                    f"weights has shape {weights.shape}; one weight for each of the {len(data)} points is accepted"
+                )
+            weights = weights.rechunk(data.chunks[:1])
+        self._shards.stage_chunks(data, weights)
+
+    def _build(self, bandwidth: Bandwidth, trial: bool = False) -> None:
+        settings, key = (_crossval.SETTINGS, _crossval.KEY) if trial else (self._settings, self._key)
+        self._bandwidth = bandwidth
+        self._record(self._shards.call("build", bandwidth, self._kernel, settings, key, not trial))
+        self._log_guess = float(np.logaddexp.reduce(self._shards.call("log_guess")))
+
+    def _cross_validate(self, start: np.ndarray) -> np.ndarray:
+        ids, points, shares = map(np.concatenate, zip(*self._shards.call("held_out"), strict=True))
+
+        def log_sums(bandwidth: Bandwidth) -> np.ndarray:
+            self._build(bandwidth, trial=True)
+            return self._log_sums(points, ids, _crossval.SETTINGS)
+
+        return _crossval.best_multiple(start, shares, log_sums)
+
+    def _record(self, sizes: list[tuple[int, float]]) -> None:
+        self._counts, self._totals = (np.array(column) for column in zip(*sizes, strict=True))
+
+    def __len__(self) -> int:
+        return int(self._counts.sum())
+
+    def __repr__(self) -> str:
+        return f"ShardedKDE(n={len(self)}, d={self.dims}, workers={len(self._counts)}, kernel={self._kernel.name!r}, eps={self._settings.eps})"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a ShardedKDE lives on its workers, so it cannot be pickled or copied; use save and load")
+
+    def close(self) -> None:
+        """Free the workers' memory. Later calls raise ValueError."""
+        self._shards.close()
+
+    def _call(self, method: str, *arguments: Any) -> list[Any]:
+        with self._lock:
+            return self._shards.call(method, *arguments)
+
+    @property
+    def bandwidth(self) -> float | np.ndarray:
+        """The bandwidth in use."""
+        return self._bandwidth.public
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The stored points' ids, in rising order."""
+        return np.sort(np.concatenate(self._call("ids")))
+
+    @property
+    def nbytes(self) -> int:
+        """Bytes held on all the workers."""
+        return sum(self._call("nbytes"))
+
+    def points(self, ids: ArrayLike | None = None) -> np.ndarray:
+        """Return a copy of stored points, as `DynamicKDE.points` does."""
+        wanted, single = as_ids(self.ids if ids is None else ids, distinct=False)
+        out, replies = np.empty((len(wanted), self.dims), self._dtype), self._call("points", wanted)
+        _require_known(wanted, [here for here, _ in replies])
+        for here, points in replies:
+            out[here] = points
+        return out[0] if single else out
+
+    def _log_sums(self, queries: np.ndarray, excluded: np.ndarray, settings: Settings) -> np.ndarray:
+        first, self._rows_read = [True], np.zeros(len(self._counts), int)
+
+        def ask(rows: np.ndarray, quota: float, floors: np.ndarray) -> np.ndarray:
+            about = ("start", queries, excluded) if first and first.pop() else ("search", rows)
+            curves, read = zip(*self._shards.call(*about, quota, floors), strict=True)
+            self._rows_read += read
+            return np.array(curves)
+
+        quota, shards = 1.0 if settings.exact else settings.quota(), np.count_nonzero(self._totals)
+        least = settings.log_min_density + math.log(self._totals.sum() / quota)
+        sums = find_sums(ask, np.full(len(queries), least), int(shards), quota, self._log_guess)
+        # As in one process, an empty sample above the floor of `min_density` gives a small answer that is not zero.
+        if least > -math.inf and len(rows := np.flatnonzero(sums == -np.inf)):
+            if self._kernel.compile(1).bounded:
+                below = find_sums(
+                    lambda some, *rest: ask(rows[some], *rest), np.full(len(rows), -np.inf), 1, quota, least
+                )
+            else:
+                below = np.max(self._shards.call("anchor_terms", rows), axis=0)
+            sums[rows] = np.minimum(below, least)
+        return sums
+
+    def _log_means(self, Q: ArrayLike, progress: bool) -> Any:
+        queries, single = as_points(Q, "Q", self.dims, np.float64, self._columns)
+        with self._lock, progress_bar(progress, len(queries)) as advance:
+            if not self._totals.any():
+                raise ValueError("the estimator has no point with a positive weight, so it has no density; insert one")
+            sums = np.empty(len(queries))
+            for first in range(0, len(queries), _BATCH):
+                some = queries[first : first + _BATCH]
+                narrow = some.astype(np.float32) if np.abs(some).max() < 1e38 else some  # half the bytes, if exact
+                sums[first : first + _BATCH] = self._log_sums(
+                    narrow if (narrow == some).all() else some, NO_EXCLUSIONS, self._settings
+                )
+                advance(len(some))
+            means = np.minimum(sums - math.log(self._totals.sum()), 0.0)
+        return float(means[0]) if single else means
+
+    def query(self, Q: ArrayLike, *, progress: bool = False) -> Any:
+        """Return the weighted mean kernel value, as `DynamicKDE.query` does."""
+        return exponential(self._log_means(Q, progress))
+
+    def logpdf(self, Q: ArrayLike, *, progress: bool = False) -> Any:
+        """Return the log density, as `DynamicKDE.logpdf` does."""
+        return self._log_means(Q, progress) - (log_normaliser(self._kernel, self.dims) + self._bandwidth.log_volume)
+
+    def pdf(self, Q: ArrayLike, *, progress: bool = False) -> Any:
+        """Return the density, as `DynamicKDE.pdf` does."""
+        return exponential(self.logpdf(Q, progress=progress))
+
+    def _commit(self) -> None:
+        """Apply what every shard has accepted. If Ctrl-C arrives meanwhile, the shards still finish."""
+        try:
+            self._record(self._shards.call("commit"))
+        except KeyboardInterrupt:
+            self._record(self._shards.call("commit"))
+            raise
+        except Exception as error:
+            raise self._shards.fail("a worker failed in the middle of a change") from error
+
+    def insert(self, points: ArrayLike, weights: ArrayLike | None = None) -> Any:
+        """Add points and return their ids, as `DynamicKDE.insert` does. They are dealt out to the workers in turn."""
+        rows, single = as_points(points, "points", self.dims, self._dtype, self._columns)
+        checked, workers = as_weights(weights, len(rows)), len(self._counts)
+        with self._lock:
+            ids = self._next_id + np.arange(len(rows), dtype=np.int64)
+            shares = [slice(turn, None, workers) for turn in self._counts.argsort(kind="stable").argsort()]
+            self._shards.call_each(
+                "plan_insert", [(ids[s], rows[s], None if checked is None else checked[s]) for s in shares]
+            )
+            self._next_id += len(rows)
+            self._commit()
+        return int(ids[0]) if single else ids
+
+    def _change(self, ids: np.ndarray, points: np.ndarray | None) -> None:
+        with self._lock:
+            _require_known(ids, self._shards.call("plan_change", ids, points))
+            self._commit()
+
+    def update(self, ids: ArrayLike, points: ArrayLike) -> None:
+        """Replace points, as `DynamicKDE.update` does."""
+        wanted, rows = as_ids(ids)[0], as_points(points, "points", self.dims, self._dtype, self._columns)[0]
+        require_one_each(wanted, rows)
+        self._change(wanted, rows)
+
+    def delete(self, ids: ArrayLike) -> None:
+        """Remove points, as `DynamicKDE.delete` does."""
+        self._change(as_ids(ids)[0], None)
+
+    def save(self, path: _archive.Path) -> None:
+        """Write one file on the client's machine, in `DynamicKDE`'s format. The points pass through in pieces."""
+        folder = os.path.dirname(os.path.realpath(os.fsdecode(path)))
+        with self._lock, tempfile.TemporaryFile(dir=folder) as spill:
+            ids, step = self.ids, max(1, _MESSAGE // self.dims)
+            shape = len(ids), self.dims
+            points, weights = (
+                np.memmap(spill, self._dtype, "w+", shape=shape) if len(ids) else np.empty(shape, self._dtype),
+                np.ones(len(ids)),
+            )
+            for first in range(0, len(ids), step):
+                for piece in self._shards.call("between", ids[first], ids[first : first + step][-1] + 1):
+                    rows = ids.searchsorted(piece.ids)
+                    points[rows], weights[rows] = piece.points, 1 if piece.weights is None else piece.weights
+            snapshot = Snapshot(points, ids, weights if (weights != 1).any() else None, self._next_id)
+            header, arrays = encode(
+                Model(snapshot, self._bandwidth, self._kernel, self._settings, self._key, self._columns)
+            )
+            _archive.write(
+                path, _archive.pack(header | {"estimator": "DynamicKDE", "choices": {}, "changes_left": 0}, arrays)
+            )
+            self._shards.last_save = os.fsdecode(path)
+
+    @classmethod
+    def load(cls, client: Any, path: _archive.Path) -> Self:
+        """Spread a saved `ShardedKDE` or `DynamicKDE` over a client's workers, however many there are now."""
+        members, source = _archive.read(path), os.fsdecode(path)
+        with _archive.reporting_damage(source):
+            header = _archive.unpack(members, source)
+            model, plain = decode(header, members), header["estimator"] == "DynamicKDE"
+        if not plain or model.settings.window or model.settings.method not in _METHODS:
+            raise ValueError(
+                f"{source} has a strategy, window or method that cannot be sharded; open it with dkde.load"
+            )
+        self = object.__new__(cls)
+        self._settings, self._kernel, self._key, self._columns = model.settings, model.kernel, model.key, model.columns
+
+        def fill() -> None:
+            self._stage(model.snapshot)
+            self._shards.call("gather", self.dims, self._dtype, False)
+            self._build(model.bandwidth)
+            self._shards.last_save = source
+
+        self._start(client, fill)
+        return self
+
+
+def _require_known(ids: np.ndarray, masks: list[np.ndarray]) -> None:
+    if not (known := np.any(masks, axis=0)).all():
+        raise unknown_id(ids, ~known)

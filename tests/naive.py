@@ -1,0 +1,71 @@
+"""A slow and obvious kernel density estimate, in float64 and the log domain."""
+
+import math
+
+import numpy as np
+from scipy.integrate import quad
+from scipy.special import logsumexp
+
+KERNELS = ("gaussian", "exponential", "epanechnikov", "linear", "cosine", "tophat")
+
+
+def log_kernel(kernel, t):
+    t = np.asarray(t, float)
+    if kernel == "gaussian":
+        return -(t**2) / 2
+    if kernel == "exponential":
+        return -t
+    shapes = {"epanechnikov": 1 - t**2, "linear": 1 - t, "cosine": np.cos(np.pi * t / 2), "tophat": np.ones_like(t)}
+    with np.errstate(divide="ignore"):
+        return np.log(kernel(t) if callable(kernel) else np.where(t < 1, shapes[kernel], 0))
+
+
+def as_rows(points):
+    points = np.asarray(points, float)
+    return points.reshape(len(points), -1)
+
+
+def distances(points, query, bandwidth):
+    gaps = as_rows(points) - query
+    if np.ndim(bandwidth) == 2:
+        return np.sqrt(np.einsum("ij,ji->i", gaps, np.linalg.solve(bandwidth, gaps.T)))
+    return np.sqrt(((gaps / bandwidth) ** 2).sum(1))
+
+
+def log_query(points, queries, bandwidth, kernel="gaussian", weights=None):
+    points, weights = as_rows(points), np.ones(len(points)) if weights is None else np.asarray(weights, float)
+    with np.errstate(divide="ignore"):
+        log_shares = np.log(weights) - np.log(weights.sum())
+        terms = (log_kernel(kernel, distances(points, query, bandwidth)) + log_shares for query in as_rows(queries))
+        return np.array([logsumexp(row) for row in terms])
+
+
+def query(*args, **kwargs):
+    return np.exp(log_query(*args, **kwargs))
+
+
+def log_normaliser(kernel, bandwidth, dims):
+    end = 1 if kernel in KERNELS[2:] else np.inf
+    radial = quad(lambda t: np.exp(log_kernel(kernel, t)) * t ** (dims - 1), 0, end, epsabs=0, epsrel=1e-12)[0]
+    volume = np.linalg.det(bandwidth) ** 0.5 if np.ndim(bandwidth) == 2 else np.prod(np.broadcast_to(bandwidth, dims))
+    return math.log(radial * volume * 2 * math.pi ** (dims / 2) / math.gamma(dims / 2))
+
+
+def logpdf(points, queries, bandwidth, kernel="gaussian", weights=None):
+    dims = as_rows(points).shape[1]
+    return log_query(points, queries, bandwidth, kernel, weights) - log_normaliser(kernel, bandwidth, dims)
+
+
+def leave_one_out(points, bandwidth, kernel="gaussian", weights=None):
+    points, weights = as_rows(points), np.ones(len(points)) if weights is None else np.asarray(weights, float)
+    sums = [
+        log_query(np.delete(points, i, 0), points[i : i + 1], bandwidth, kernel, np.delete(weights, i))[0]
+        for i in range(len(points))
+    ]
+    return np.array(sums) - log_normaliser(kernel, bandwidth, points.shape[1])
+
+
+def relative_errors(log_answers, log_truth):
+    """Signed; zero where both are -inf."""
+    log_answers, log_truth = np.broadcast_arrays(log_answers, log_truth)
+    return np.expm1(np.subtract(log_answers, log_truth, out=np.zeros(log_truth.shape), where=log_answers != log_truth))
