@@ -87,7 +87,7 @@ def _report(points: np.ndarray, bandwidth: Any, options: dict[str, Any]) -> None
         errors.append(np.abs(np.expm1(np.subtract(answers, truth, out=np.zeros(len(truth)), where=answers != truth))))
     times *= 1e6 / _ROUNDS
     print(f"\n{'us per query':<16}{'dkde':>10}{'exact scan':>12}{'speed-up':>10}  method")
-    for name, own, scan, asked in ("in a batch", *times[:2], queries[:16]), ("one at a time", *times[2:4], queries[0]):
+    for name, (own, scan), asked in ("in a batch", times[:2], queries[:16]), ("one at a time", times[2:4], queries[0]):
         print(f"{name:<16}{own:>10.1f}{scan:>12.1f}{scan / own:>9.1f}x  {kde.explain(asked).method}")
     print(f"\n{_ROUNDS * _UPDATES:,} updates between the queries took {times[4]:.1f} us each")
     print(

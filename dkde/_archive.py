@@ -1,4 +1,4 @@
-"""The saved form of an estimator: named arrays, in one ``.npz`` file or in a pickle. docs/production.md describes it."""
+"""The saved form of an estimator: named arrays, in one ``.npz`` file or in a pickle. See docs/production.md."""
 
 from __future__ import annotations
 

@@ -91,20 +91,17 @@ class Contents:
 
     def to_rows(self, points: np.ndarray, name: str, stored: bool = False, origin: Any = None) -> np.ndarray:
         """Return points in the store's coordinates, after checking that distances to them cannot overflow."""
-        limits, least, rows = self.store.limits, self._least_limit, points
-        if self.bandwidth.whitening is not None:
+        rows, whitening, reach = points, self.bandwidth.whitening, _FARTHEST
+        limits, least = self.store.limits, self._least_limit
+        if whitening is not None and len(points):
             with np.errstate(all="ignore"):
-                rows = (
-                    (points - (self.origin if origin is None else origin)) @ self.bandwidth.whitening.T
-                    if len(points)
-                    else points
-                )
+                rows = (points - (self.origin if origin is None else origin)) @ whitening.T
             if stored:
-                limits = least = _FARTHEST_WHITENED
+                reach = least = _FARTHEST_WHITENED
+                limits = np.full(self.dims, least)
         elif points.dtype == np.float32 and least > 1e39:
             return rows
         if not all_within(rows, least) and (far := ~(np.abs(rows) <= limits)).any():
-            reach = _FARTHEST_WHITENED if np.isscalar(limits) else _FARTHEST
             raise ValueError(
                 f"{name} is too far out in row {np.argwhere(far)[0, 0]}; "
                 f"coordinates up to {reach:g} bandwidths and up to {_LARGEST:g} are accepted"
@@ -189,6 +186,8 @@ class Contents:
 
         try:
             assign()
+        except MemoryError:
+            assign()
         except BaseException:
             assign()
             raise
@@ -238,12 +237,13 @@ class Contents:
         new = min(len(points), self.window or len(points))
         count = min(self.count + new, self.window or self.count + new)
         require_shape(count, self.dims, "the estimator")
-        if count > len(self.weights):
-            self._reallocate(max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH)))
-        if self._end + new >= len(self._ledger_ids):
-            self._compact_ledger(new)
         origin = self.origin if self.count or not new else points[-1].astype(np.float64)
         self.to_rows(points, "points", stored=True, origin=origin)
+        if count > len(self.weights):
+            self._reallocate(max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH)))
+            return self.reserve(points)
+        if self._end + new >= len(self._ledger_ids):
+            self._compact_ledger(new)
         return count, origin
 
     def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -302,7 +302,7 @@ class Estimator:
             self._restore(_archive.unpack(members, "the pickle"), members)
 
     def _restore(self, header: dict[str, Any], arrays: _archive.Arrays) -> None:
-        model, names = decode(header, arrays), ("scan", "cells", "lsh")
+        model, names = decode(header, arrays), ["scan", "cells", "lsh"]
         names = names[:2] if model.settings.exact or header.get("strategy") == "resample" else names
         choices = {
             {"single": False, "batch": True}[call]: as_choice(name, "choice", names)

@@ -112,7 +112,7 @@ def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] == 0:
         raise ValueError(f"{name} has shape {array.shape}; (n, d) with d of at least 1, or (n,), is accepted")
-    require_shape(*array.shape, name)
+    require_shape(len(array), array.shape[1], name)
     if copied:
         require_memory(array.size * (4 if array.dtype.str[1:] == "f4" else 8), name)
     return _clean(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, name, any_layout=True)
@@ -129,7 +129,7 @@ def as_points(
     if array.ndim != 2 or array.shape[1] != dims:
         accepted = f"(m, {dims}) or ({dims},)" if dims > 1 else "(m, 1), (m,) or a scalar"
         raise ValueError(f"{name} has shape {array.shape}; {accepted} is accepted")
-    require_shape(*array.shape, name)
+    require_shape(len(array), array.shape[1], name)
     if single and columns is not None and hasattr(value, "iloc") and set(value.index) == set(columns):
         array = array[:, [list(value.index).index(column) for column in columns]]  # one row of a pandas DataFrame
     return _clean(array, dtype, name), single

@@ -78,8 +78,8 @@ class Planner:
 
     @property
     def nbytes(self) -> int:
-        methods = {id(method): method for method in (*self._indexes.values(), *self._methods.values())}
-        return self.compiled.nbytes + sum(method.nbytes for method in methods.values())
+        methods: set[Method] = {*self._indexes.values(), *self._methods.values()}
+        return self.compiled.nbytes + sum(method.nbytes for method in methods)
 
     def method(self, batch: bool) -> Method:
         """Return the method for a kind of call, building what it needs."""
@@ -208,7 +208,7 @@ class Planner:
             except MemoryError:
                 choice = "scan"
             if not plan.choices:
-                plan.changes_left = self.contents.count
+                plan.changes_left = self.contents.count * 3 // 4
             plan.choices[batch] = choice
             self._indexes = {name: index for name, index in self._indexes.items() if name in plan.choices.values()}
         return plan.choices[batch]

@@ -146,8 +146,8 @@ class Queries(Estimator):
         Examples
         --------
         >>> import dkde
-        >>> dkde.DynamicKDE([0.0, 0.1, 0.2, 50.0], 1.0).leave_one_out().round(1)
-        array([-1.3000e+00, -1.3000e+00, -1.3000e+00, -1.2420e+03])
+        >>> dkde.DynamicKDE([0.0, 0.1, 0.2, 50.0], 1.0).leave_one_out().round(1).tolist()
+        [-1.3, -1.3, -1.3, -1242.0]
         """
         return self._lock.read(self._leave_one_out, progress)
 
@@ -234,11 +234,8 @@ class Queries(Estimator):
                 halvings = values[:-8][values[:-8] > -np.inf] / -math.log(2)
                 levels[i] += np.bincount(np.clip(halvings, 0, _LEVELS - 1).astype(int), minlength=_LEVELS)
                 work[:, i] += trace.touched, trace.evaluations
-        return (
-            Explanation(name, *map(int, work[:, 0]), levels[0])
-            if single
-            else Explanation(name, work[0], work[1], levels)
-        )
+        touched, evaluations = work[:, 0].tolist() if single else work
+        return Explanation(name, touched, evaluations, levels[0] if single else levels)
 
     def sample(self, size: int = 1, seed: Seed = None) -> np.ndarray:
         """Draw from the density.

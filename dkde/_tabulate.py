@@ -70,7 +70,7 @@ def _first_knots(function: Callable[[np.ndarray], Any]) -> np.ndarray:
 def tabulate(function: Callable[[np.ndarray], Any]) -> Table:
     """Halve pieces until each polynomial matches, so that jumps and kinks end up on knots."""
     knots = _first_knots(function)
-    starts, stops, done_starts, done_pieces = knots[:-1], knots[1:], [], []
+    starts, stops, done_starts, done_pieces = knots[:-1], knots[1:], list[np.ndarray](), list[np.ndarray]()
     while len(starts):
         if len(starts) + sum(map(len, done_starts)) > MAX_PIECES:
             raise ValueError(f"kernel is too rough to tabulate; is it computed in float32? {_ACCEPTED}")

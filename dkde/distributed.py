@@ -70,7 +70,7 @@ class ShardedKDE:
     --------
     >>> from distributed import Client
     >>> from dkde.distributed import ShardedKDE
-    >>> with Client(processes=False, n_workers=2, host="127.0.0.1", dashboard_address=None) as client:
+    >>> with Client(processes=False, n_workers=2, protocol="tcp", host="127.0.0.1", dashboard_address=None) as client:
     ...     with ShardedKDE(client, [0.0, 1.0, 9.0], 0.5, kernel="tophat") as kde:
     ...         kde.insert(9.2), kde.query(9.1)
     (3, 0.5)
@@ -172,7 +172,8 @@ class ShardedKDE:
         return int(self._counts.sum())
 
     def __repr__(self) -> str:
-        return f"ShardedKDE(n={len(self)}, d={self.dims}, workers={len(self._counts)}, kernel={self._kernel.name!r}, eps={self._settings.eps})"
+        sizes = f"n={len(self)}, d={self.dims}, workers={len(self._counts)}"
+        return f"ShardedKDE({sizes}, kernel={self._kernel.name!r}, eps={self._settings.eps})"
 
     def __enter__(self) -> Self:
         return self

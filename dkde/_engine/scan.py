@@ -21,6 +21,8 @@ from .store import STEP, WIDE, Store, copy_query, narrow_query, quick_distances,
 # Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
 TILE = 64
 _RUN = 512
+# Fewer points than this are summed in float64 whatever the error allowed, since that costs next to nothing.
+SMALL_SCAN = 1024
 # Stands for the log of zero in a dot product, where an infinity would make a NaN.
 _NEGLIGIBLE = -1e30
 
@@ -83,7 +85,7 @@ def log_sum(values: np.ndarray, count: int) -> float:
 
 @helper
 def _rough_log_sum(values: np.ndarray, count: int) -> float:
-    """Like `log_sum`, with exponentials to six digits but the last value's exact. Overwrites 16 values from the last."""
+    """Like `log_sum`, with all exponentials but the last to six digits. Overwrites 16 values from the last."""
     last, top, sums = values[count - 1], simd.splat(-np.inf, 16), simd.splat(np.float32(0), 16)
     simd.store(values, count - 1, top)
     for i in range(0, count - 1, 16):
@@ -103,7 +105,7 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
     if not copy_query(store, query, row[0]):
         return np.nan
     narrow_query(store, width2, row[0], narrow[0])
-    quick, result = scan.quick > 0 and not math.isnan(narrow[0, 0]), -np.inf
+    quick, result = scan.quick > 0 and store.used >= SMALL_SCAN and not math.isnan(narrow[0, 0]), -np.inf
     for first in range(start, stop, _RUN):
         count, aligned = min(_RUN, stop - first), 0
         if len(scan.slots):

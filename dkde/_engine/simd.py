@@ -135,7 +135,9 @@ def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     result = Vector(array.dtype, lanes.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args[:2], context.get_value_type(result)), align=1)
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
+        )
 
     return result(array, types.intp, lanes), emit
 
@@ -146,18 +148,20 @@ def load_like(_: Any, array: Any, offset: Any, like: Any) -> Any:
     result = Vector(array.dtype, like.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args[:2], context.get_value_type(result)), align=1)
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
+        )
 
     return result(array, types.intp, like), emit
 
 
 @intrinsic
 def load_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
-    """Read pairs of neighbouring int16 values and repeat each sixteen times, up to the lanes of `like`: a power of two."""
+    """Read pairs of int16 values and repeat each sixteen times, up to the lanes of `like`: a power of two."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = like.lanes // 32
-        first = _address(context, builder, array, *args[:2], ir.VectorType(ir.IntType(16), 2 * pairs))
+        first = _address(context, builder, array, args[0], args[1], ir.VectorType(ir.IntType(16), 2 * pairs))
         words = (
             builder.load(builder.gep(builder.bitcast(first, I32.as_pointer()), [I64(i)]), align=2) for i in range(pairs)
         )
@@ -174,7 +178,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2], args[2].type), align=1)
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], args[2].type), align=1)
 
     return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
 
@@ -185,7 +189,7 @@ def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         words = builder.bitcast(args[2], ir.VectorType(I32, 16))
-        target = _address(context, builder, array, *args[:2], words.type)
+        target = _address(context, builder, array, args[0], args[1], words.type)
         if "avx512f" in CPU_FEATURES:
             packed = call(builder, "llvm.x86.avx512.mask.compress.v16i32", words.type, words, words, args[3])
             builder.store(packed, target, align=1)
@@ -397,7 +401,9 @@ def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
     """Add to an int64 element atomically, and return what it held."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cell = builder.bitcast(_address(context, builder, array, *args[:2], ir.VectorType(I64, 1)), I64.as_pointer())
+        cell = builder.bitcast(
+            _address(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
+        )
         return builder.atomic_rmw("add", cell, args[2], "seq_cst")
 
     return types.int64(array, types.intp, types.int64), emit
@@ -408,7 +414,9 @@ def try_claim(_: Any, array: Any, index: Any) -> Any:
     """Set an int64 element to 1 atomically, and return whether it was 0."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cell = builder.bitcast(_address(context, builder, array, *args, ir.VectorType(I64, 1)), I64.as_pointer())
+        cell = builder.bitcast(
+            _address(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
+        )
         return builder.icmp_signed("==", builder.atomic_rmw("xchg", cell, I64(1), "seq_cst"), I64(0))
 
     return types.boolean(array, types.intp), emit

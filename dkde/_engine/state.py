@@ -117,7 +117,8 @@ class State:
     @property
     def nbytes(self) -> int:
         """Bytes in this state's own arrays."""
-        return sum(self.__dict__[name].nbytes for name in self._dtypes if name in self.__dict__)
+        arrays = (self.__dict__[name] for name in self._dtypes if name in self.__dict__)
+        return sum({array.ctypes.data: array.nbytes for array in arrays}.values())  # two views count once
 
 
 class _Scalar:

@@ -24,6 +24,8 @@ from .survey import MOST_AXES, Survey
 # and sketches are large, and cost cache when they are small.
 _GROUP_BYTES = 2**14
 _LARGEST_GROUP = 256
+# A batch up to this size goes a query at a time, in scratch that is kept.
+_SMALL_BATCH = 128
 # A single query is shared among threads above this much counted work, which needs at least this many points.
 _SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
 
@@ -84,5 +86,9 @@ class CellsIndex(Index):
         homes = np.empty(len(queries), np.int64)
         home_buckets(self.state, rule.store, queries, homes)
         found_bytes = 40 * rule.quota if rule.mode == SAMPLED else 10_000
-        group = min(_GROUP_BYTES * 4 * self.contents.dims / found_bytes, _LARGEST_GROUP, len(queries) / 4)
+        group = min(
+            _GROUP_BYTES * 4 * self.contents.dims / found_bytes,
+            _LARGEST_GROUP,
+            len(queries) / 4 if len(queries) > _SMALL_BATCH or self._heavy else 1,
+        )
         return np.argsort(homes, kind="stable"), max(1, int(group))

@@ -26,6 +26,7 @@ _SERIAL_BATCH = 8
 _LEAST_WEAR = 256
 # Probes whose work is counted.
 _TRIALS = 16
+_ENDLESS = 2**62
 
 
 def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
@@ -38,7 +39,7 @@ def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
 class Index:
     """An index with the rule that it answers by. Subclasses build `state` and name their kernels."""
 
-    name: ClassVar[str]
+    name: str
     _answer: ClassVar[Any]
     _refresh: ClassVar[Callable[..., bool]]
     _new_scratch: ClassVar[Callable[..., Any]]
@@ -93,7 +94,7 @@ class Index:
         return np.arange(len(queries)), 1
 
     def many(
-        self, queries: np.ndarray, excluded: np.ndarray, advance: Advance, patience: float = 2.0**62
+        self, queries: np.ndarray, excluded: np.ndarray, advance: Advance, patience: float = _ENDLESS
     ) -> np.ndarray:
         """Answer a batch. A query that reads more than `patience` rows gets NaN."""
         return self._run(Batch(queries=queries, excluded=excluded), self.rule, advance, patience)[0]
@@ -103,7 +104,7 @@ class Index:
     ) -> tuple[np.ndarray, int]:
         """Search down to a quota or to floors. Return the rows of `write_curve`, and the rows of points read."""
         batch = Batch(queries=queries, excluded=excluded, floors=floors, curves=np.empty((len(queries), steps + 1)))
-        return batch.curves, self._run(batch, self.rule.replace(quota=quota), no_progress, 2.0**62)[1]
+        return batch.curves, self._run(batch, self.rule.replace(quota=quota), no_progress, _ENDLESS)[1]
 
     def _run(self, batch: Batch, rule: Rule, advance: Advance, patience: float) -> tuple[np.ndarray, int]:
         queries, rows_read = batch.queries, 0
@@ -111,13 +112,21 @@ class Index:
         batch.first_number, batch.pause_at = take_numbers(rule.stream, len(queries)), int(costs.PER_CALL)
         batch.cursor, batch.answers = np.zeros(1, np.int64), np.empty(len(queries))
         tasks = thread_count(len(queries) >= _SERIAL_BATCH)
-        scratches = [type(self)._new_scratch(self.state, rule, batch.group) for _ in range(tasks)]
+        idle = self._idle if batch.group == 1 and rule is self.rule else None
+        scratches = [
+            type(self)._new_scratch(self.state, rule, batch.group) if idle is None else self.scratch()
+            for _ in range(tasks)
+        ]
         while (done := int(batch.cursor[0])) < len(queries):
             for scratch in scratches:
                 scratch.search.effort, scratch.search.rows_read, scratch.search.patience = 0, 0, patience
             run(type(self)._answer, batch, scratches)
             advance(min(int(batch.cursor[0]), len(queries)) - done)
             rows_read += sum(scratch.search.rows_read for scratch in scratches)
+        if idle is not None:
+            for scratch in scratches:
+                scratch.search.patience = _ENDLESS
+            idle += scratches
         return batch.answers, rows_read
 
     def trace(self, query: np.ndarray, floored: bool) -> Trace:
@@ -141,7 +150,7 @@ class Index:
         rule = self.rule.replace(stream=np.array([1, 1]) if len(self.rule.stream) else self.rule.stream)
         scratch, count = type(self)._new_scratch(self.state, rule, 1), min(_TRIALS, len(survey.probes))
         probes = Batch(queries=survey.probes, order=np.arange(count), excluded=survey.probe_slots, group=1)
-        probes.pause_at, probes.cursor, probes.answers = 2**62, np.zeros(1, np.int64), np.empty(count)
+        probes.pause_at, probes.cursor, probes.answers = _ENDLESS, np.zeros(1, np.int64), np.empty(count)
         type(self)._answer(probes, scratch)
         work = scratch.search.effort * costs.sketch_vector(batch)
         return costs.SEARCH + (work + scratch.search.rows_read * costs.row(rule.store, rule.kernel, batch)) / count

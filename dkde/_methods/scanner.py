@@ -12,6 +12,7 @@ from .._engine import scan as kernels
 from .._engine.kernel import GAUSSIAN, Kernel
 from .._engine.panels import panel_lanes, to_panels
 from .._engine.parallel import run, thread_count
+from .._engine.scan import SMALL_SCAN
 from .._engine.state import aligned
 from .._engine.store import QUICK_EPS, padded
 from . import costs
@@ -22,6 +23,8 @@ _ALL_SLOTS = np.empty(0, np.uint32)
 _FEW = 6
 # Queries taken together: their panels stay in the L2 cache.
 _PANEL_BUDGET = 2**19
+# float32 exponentials are good to 1e-5, which is negligible from this `eps` on.
+_SINGLE_EPS = 1e-3
 # Terms this many nats below the sum do not count towards its rounding error.
 _RELEVANT = 25.0
 
@@ -38,7 +41,13 @@ class Scanner:
         depth = min(self._tolerance * 2**24 / (contents.dims / 16 + 8) / 2 - _RELEVANT, 1e4) if quick else 0
         self.whole = kernels.Scan(store=self.store, kernel=kernel, quick=max(depth, 0))
         self._idle: list[kernels.Scan] = []
-        self._dot_types = [np.float32] * (eps > 1e-3) + [np.float64] if kernel.code == GAUSSIAN else []
+        self._single = eps > _SINGLE_EPS
+
+    @property
+    def _dot_types(self) -> list[Any]:
+        """The float types to try dot products in, cheapest first."""
+        single = self._single and self.contents.count >= SMALL_SCAN
+        return [np.float32] * single + [np.float64] if self.kernel.code == GAUSSIAN else []
 
     def cost(self, batch: bool) -> float:
         """Return the counted work of a query."""

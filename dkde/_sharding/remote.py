@@ -78,7 +78,7 @@ class Shards:
         path = repr(self.last_save) if self.last_save else "path"
         saved = "" if self.last_save else ", or build it again, since this one was never saved"
         return WorkerLostError(
-            f"{self._failure}, so its points are gone. Restore the last save with ShardedKDE.load(client, {path}){saved}"
+            f"{self._failure}, with its points. Restore the last save with ShardedKDE.load(client, {path}){saved}"
         )
 
     def _check_workers(self) -> None:

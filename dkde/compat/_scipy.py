@@ -148,7 +148,7 @@ def _require_spread(dataset: np.ndarray, weights: Any) -> None:
         )
 
 
-def _constant(value: float) -> float:
+def _constant(value: Any) -> Any:
     return value
 
 

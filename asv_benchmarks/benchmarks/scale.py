@@ -1,0 +1,122 @@
+"""Large sets, long streams and several workers."""
+
+import time
+
+import numpy as np
+
+import dkde
+
+from . import datasets
+from .common import errors, only_when_long, seconds, tracks, warmed, workload
+
+
+class TenMillion:
+    """Growth from one to ten million points of 16 dimensions, at the same bandwidth and so the same densities."""
+
+    params = ("build seconds", "bytes a point", "batch us", "single us")
+    param_names = ("figure",)
+
+    def setup_cache(self):
+        only_when_long()
+        rows, figures = datasets.mixture(10_001_000, 16), []
+        queries = rows[:1000]
+        warmed(dkde.DynamicKDE(rows[:200_000], 0.3), queries)
+        for count in 1_000_000, 10_000_000:
+            start = time.perf_counter()
+            kde = dkde.DynamicKDE(rows[-count:], 0.3, seed=0)
+            kde.query(queries[0])
+            build, batch = time.perf_counter() - start, seconds(lambda kde=kde: kde.query(queries), 5)
+            single = seconds(lambda kde=kde: list(map(kde.query, queries)), 3)
+            figures.append(dict(zip(self.params, (build, kde.nbytes / count, batch * 1e3, single * 1e3), strict=True)))
+        return figures
+
+    def track_at_one_million(self, figures, figure):
+        return figures[0][figure]
+
+    def track_at_ten_million(self, figures, figure):
+        return figures[1][figure]
+
+
+def _drifting(rng, count, turnovers):
+    """Return points whose centre moves and whose axes turn as a window turns over."""
+    angle, points = turnovers / 2, rng.standard_normal((count, 8), np.float32) * 0.7 ** np.arange(8, dtype=np.float32)
+    return points * np.float32(np.cos(angle)) + points[:, ::-1] * np.float32(np.sin(angle)) + np.float32(2 * turnovers)
+
+
+class Drift:
+    """A window of 100,000 points, turned over five times by single inserts."""
+
+    params = ("work over a fresh build", "largest over least memory", "median us", "99.9th percentile us", "worst us")
+    param_names = ("figure",)
+
+    def setup_cache(self):
+        only_when_long()
+        rng, window, times, sizes = np.random.default_rng(0), 100_000, [], []
+        kde = warmed(dkde.DynamicKDE(_drifting(rng, window, 0), 0.2, window=window, seed=0), _drifting(rng, 200, 0))
+        for step in range(500):
+            times += (seconds(lambda point=point: kde.insert(point)) for point in _drifting(rng, 1000, step / 100))
+            sizes.append(kde.nbytes)
+        queries, fresh = kde.points()[::200] + np.float32(0.05), dkde.DynamicKDE(kde.points(), 0.2, seed=0)
+        work = kde.explain(queries).points_touched.mean() / fresh.explain(queries).points_touched.mean()
+        return dict(
+            zip(self.params, (work, max(sizes) / min(sizes), *np.quantile(times, [0.5, 0.999, 1]) * 1e6), strict=True)
+        )
+
+    def track_drift(self, figures, figure):
+        return float(figures[figure])
+
+
+class Soak:
+    """Twenty million inserts into a drifting window of 200,000 points, with queries among them."""
+
+    params = (
+        "resident MB early",
+        "resident MB late",
+        "95th percentile error early",
+        "95th percentile error late",
+        "seconds",
+    )
+    param_names = ("figure",)
+
+    def setup_cache(self):
+        import psutil
+
+        only_when_long()
+        rng, window, memory, error, start = np.random.default_rng(0), 200_000, [], [], time.perf_counter()
+        kde = dkde.DynamicKDE(_drifting(rng, window, 0), 0.2, window=window, seed=0)
+        for step in range(10_000):
+            points = _drifting(rng, 2000, step / 100)
+            kde.logpdf(points[:20])
+            kde.insert(points)
+            if step % 200 == 199:
+                error.append(errors(kde, _drifting(rng, 200, step / 100 - 0.5)))
+                memory.append(psutil.Process().memory_info().rss / 1e6)
+        figures = max(memory[:10]), max(memory[-10:]), np.quantile(error[:10], 0.95), np.quantile(error[-10:], 0.95)
+        return dict(zip(self.params, (*figures, time.perf_counter() - start), strict=True))
+
+    def track_soak(self, figures, figure):
+        return float(figures[figure])
+
+
+class Sharded:
+    """Batches of 1,000 on patches: two workers with one thread each, over one process with two threads."""
+
+    def setup(self):
+        self.data = workload("patches")
+
+    @tracks("ratio")
+    def track_time_over_one_process(self):
+        import numba
+        from distributed import Client
+
+        from dkde.distributed import ShardedKDE
+
+        points, queries, h = self.data
+        numba.set_num_threads(2)
+        local = dkde.DynamicKDE(points, h, seed=0)
+        with (
+            Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client,
+            ShardedKDE(client, points, h, seed=0) as sharded,
+        ):
+            rounds = [[seconds(lambda k=k: k.query(queries), 4) for k in (sharded, local)] for _ in range(4)]
+        return float(np.divide(*np.min(rounds, axis=0)))

@@ -1,0 +1,143 @@
+"""The drop-ins against the originals, and against the originals' own tests."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn import neighbors
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import dkde
+import naive
+from helpers import run_python
+
+UPSTREAM = """
+    import importlib, sys, pytest, dkde
+    package, name, tests = sys.argv[1:]
+    setattr(importlib.import_module(package), name, getattr(dkde, name))
+
+    class Tally:
+        def pytest_runtest_logreport(self, report):
+            if report.failed or report.when == "call":
+                name, why = report.nodeid.split("::")[-1], str(report.longrepr).splitlines()[-3:]
+                print("\\nRESULT", report.outcome, name, why)
+
+    pytest.main(["-qs", "-c", "/dev/null", "-p", "no:cacheprovider", "--tb=short", "--pyargs", tests], [Tally()])
+"""
+
+
+def upstream(*arguments):
+    results = [
+        line.split(maxsplit=3)[1:]
+        for line in run_python(UPSTREAM, *arguments).splitlines()
+        if line.startswith("RESULT")
+    ]
+    return sum(outcome == "passed" for outcome, *_ in results), {
+        name: why for outcome, name, why in results if outcome == "failed"
+    }
+
+
+def test_scikit_learns_own_tests():
+    passed, failed = upstream("sklearn.neighbors", "KernelDensity", "sklearn.neighbors.tests.test_kde")
+    assert passed > 35
+    # That test demands NotImplementedError from `sample` for four kernels, which work here.
+    assert set(failed) == {"test_kernel_density_sampling"}, failed
+    assert "DID NOT RAISE" in failed["test_kernel_density_sampling"]
+
+
+def test_scipys_own_tests():
+    passed, failed = upstream("scipy.stats", "gaussian_kde", "scipy.stats.tests.test_kdeoth")
+    assert passed > 40
+    assert not failed
+
+
+@pytest.mark.parametrize("rtol", [0, 0.1])
+def test_check_estimator(rtol):
+    results = check_estimator(dkde.KernelDensity(rtol=rtol), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 35
+
+
+def test_pipeline_clone_and_parallel_grid_search(rng):
+    points, grid = rng.standard_normal((300, 2)) * 50, {"kerneldensity__bandwidth": [0.05, 0.4, 3]}
+    ours, theirs = (
+        GridSearchCV(clone(make_pipeline(StandardScaler(), model)), grid, n_jobs=2).fit(points)
+        for model in (dkde.KernelDensity(), neighbors.KernelDensity())
+    )
+    assert ours.best_params_ == theirs.best_params_ == {"kerneldensity__bandwidth": 0.4}
+    assert ours.best_score_ == pytest.approx(theirs.best_score_)
+    assert dkde.KernelDensity().get_params() == neighbors.KernelDensity().get_params() | {
+        "delta": 0.05,
+        "random_state": None,
+    }
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "linear"])
+@pytest.mark.parametrize(
+    ("metric", "parameters"),
+    [
+        *((name, None) for name in ("euclidean", "manhattan", "chebyshev", "haversine")),
+        ("minkowski", {"p": 3}),
+        ("minkowski", {"p": 1.5, "w": np.array([1.0, 3.0])}),
+        ("seuclidean", {"V": np.array([1.0, 3.0])}),
+        ("mahalanobis", {"V": np.array([[1.0, 0.5], [0.5, 2.0]])}),
+    ],
+)
+def test_metrics(kernel, metric, parameters, rng):
+    points, weights, queries = rng.uniform(-1, 1, (700, 2)), rng.uniform(size=700), rng.uniform(-1, 1, (30, 2))
+    options = {
+        "bandwidth": 0.6,
+        "kernel": kernel,
+        "metric": metric,
+        "metric_params": parameters,
+        "algorithm": "ball_tree",
+    }
+    theirs = neighbors.KernelDensity(leaf_size=700, **options).fit(points, sample_weight=weights)
+    ours = (
+        dkde.KernelDensity(**options)
+        .partial_fit(points[:50], None, weights[:50])
+        .partial_fit(points[50:], None, weights[50:])
+    )
+    np.testing.assert_allclose(ours.score_samples(queries), theirs.score_samples(queries), atol=1e-8)
+
+
+def test_tolerances(rng):
+    points, queries = rng.standard_normal((50_000, 2)), rng.standard_normal((200, 2)) * 2
+    truth = np.exp(naive.logpdf(points, queries, 0.3))
+    for atol in 0, 1e-3:
+        model = dkde.KernelDensity(bandwidth=0.3, rtol=0.1, atol=atol, random_state=0).fit(points)
+        errors = np.abs(np.exp(model.score_samples(queries)) - truth)
+        assert np.mean(errors <= atol + 0.1 * truth) > 0.97
+        assert (errors / truth).max() > 0.01
+
+
+@pytest.mark.parametrize("dims", [1, 3])
+@pytest.mark.parametrize("bw_method", [None, "silverman", 0.4])
+def test_gaussian_kde_matches_scipy(dims, bw_method, rng):
+    data, weights = rng.standard_normal((dims, dims)) @ rng.standard_normal((dims, 200)), rng.uniform(size=200)
+    ours, theirs = dkde.gaussian_kde(data, bw_method, weights), stats.gaussian_kde(data, bw_method, weights)
+    for use in (
+        lambda kde: kde(data[:, :30] + 0.1),
+        lambda kde: kde.logpdf(data[:, 0]),
+        lambda kde: kde.inv_cov,
+        lambda kde: kde.integrate_kde(theirs),
+        lambda kde: kde.integrate_gaussian(np.zeros(dims), np.eye(dims)),
+        lambda kde: kde.marginal(0).pdf([0, 1]),
+        lambda kde: kde.resample(5, seed=0),
+        lambda kde: (kde.set_bandwidth(0.9), kde(data))[1],
+    ):
+        np.testing.assert_allclose(use(ours), use(theirs), 1e-10)
+    assert type(ours.marginal(0)) is dkde.gaussian_kde
+    with pytest.raises(np.linalg.LinAlgError):
+        ours.set_bandwidth(0)
+    assert ours.factor == 0.9
+
+
+def test_gaussian_kde_with_eps(rng):
+    data = rng.standard_normal((2, 60_000))
+    errors = np.abs(
+        dkde.gaussian_kde(data, eps=0.1, seed=0)(data[:, :100]) / stats.gaussian_kde(data)(data[:, :100]) - 1
+    )
+    assert 0.005 < errors.max() < 0.1
