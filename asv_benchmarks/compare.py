@@ -82,9 +82,8 @@ def compare_on_grids() -> None:
     """Evaluate 100,000 points on a regular grid, where binning and an FFT do well."""
     from KDEpy import FFTKDE
 
-    print(
-        "\n| grid | KDEpy FFT, ms | its 95th-percentile error | dkde, ms | its 95th-percentile error |\n|---|--:|--:|--:|--:|"
-    )
+    print("\n| grid | KDEpy FFT, ms | its 95th-percentile error | dkde, ms | its 95th-percentile error |")
+    print("|---|--:|--:|--:|--:|")
     for dims, size in (1, 1024), (2, 256):
         points = mixture(100_000, dims).astype(float)
         grid = FFTKDE(bw=0.2).fit(points).evaluate(size)[0]

@@ -104,7 +104,7 @@ def test_metrics(kernel, metric, parameters, rng):
 
 
 def test_tolerances(rng):
-    points, queries = rng.standard_normal((50_000, 2)), rng.standard_normal((200, 2)) * 2
+    points, queries = rng.standard_normal((200_000, 2)), rng.standard_normal((200, 2)) * 2
     truth = np.exp(naive.logpdf(points, queries, 0.3))
     for atol in 0, 1e-3:
         model = dkde.KernelDensity(bandwidth=0.3, rtol=0.1, atol=atol, random_state=0).fit(points)

@@ -108,7 +108,8 @@ def test_byte_order_does_not_matter(tmp_path):
         ),
         *(({name: change}, "damaged") for name in ("points", "ids", "weights", "kernel_knots", "kernel_pieces")
           for change in (lambda a: None, lambda a: a[:-1], lambda a: a * np.nan, lambda a: a.astype(object))),
-        *(({name: np.negative}, "damaged") for name in ("ids", "weights", "bandwidth", "kernel_knots", "kernel_pieces")),
+        *(({name: np.negative}, "damaged")
+          for name in ("ids", "weights", "bandwidth", "kernel_knots", "kernel_pieces")),
     ],
 )  # fmt: skip
 def test_wrong_content_is_refused(changes, word, tmp_path):

@@ -38,6 +38,13 @@ def test_auto_picks_by_the_data_and_builds_only_what_it_uses(rng):
         assert set(kde._planner._indexes) == {expected} - {"scan"}
 
 
+def test_auto_does_not_hash_when_all_distances_are_alike(rng):
+    """A short sketch rules nothing out here, so `lsh` would read every row."""
+    points = rng.standard_normal((60_000, 256), np.float32) / 16
+    kde = dkde.DynamicKDE(points[16:], 0.3, seed=0)
+    assert "lsh" not in (kde.explain(points[0]).method, kde.explain(points[:16]).method)
+
+
 def test_auto_thinks_again_as_the_data_changes(rng):
     kde, query = dkde.DynamicKDE(rng.standard_normal((100, 2)), 0.2, seed=0), np.zeros(2)
     assert kde.explain(query).method == "scan"

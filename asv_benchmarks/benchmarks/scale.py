@@ -11,30 +11,31 @@ from .common import errors, only_when_long, seconds, tracks, warmed, workload
 
 
 class TenMillion:
-    """Growth from one to ten million points of 16 dimensions, at the same bandwidth and so the same densities."""
+    """Growth from one to ten million points of 16 dimensions, at two bandwidths and so at two fixed densities."""
 
-    params = ("build seconds", "bytes a point", "batch us", "single us")
-    param_names = ("figure",)
+    params = ((0.3, 0.6), ("median density", "build seconds", "bytes a point", "batch us", "single us"))
+    param_names = ("bandwidth", "figure")
 
     def setup_cache(self):
         only_when_long()
-        rows, figures = datasets.mixture(10_001_000, 16), []
-        queries = rows[:1000]
-        warmed(dkde.DynamicKDE(rows[:200_000], 0.3), queries)
-        for count in 1_000_000, 10_000_000:
-            start = time.perf_counter()
-            kde = dkde.DynamicKDE(rows[-count:], 0.3, seed=0)
-            kde.query(queries[0])
-            build, batch = time.perf_counter() - start, seconds(lambda kde=kde: kde.query(queries), 5)
-            single = seconds(lambda kde=kde: list(map(kde.query, queries)), 3)
-            figures.append(dict(zip(self.params, (build, kde.nbytes / count, batch * 1e3, single * 1e3), strict=True)))
-        return figures
+        rows = datasets.mixture(10_001_000, 16)
+        return {
+            (count, h): self._measure(rows[-count:], rows[:1000], h) for count in (10**6, 10**7) for h in self.params[0]
+        }
 
-    def track_at_one_million(self, figures, figure):
-        return figures[0][figure]
+    def _measure(self, points, queries, h):
+        build = seconds(lambda: dkde.DynamicKDE(points, h, seed=0).query(queries[0]), 2)
+        kde = dkde.DynamicKDE(points, h, seed=0)
+        density, batch = np.median(kde.query(queries)), seconds(lambda: kde.query(queries), 8)
+        single = seconds(lambda: list(map(kde.query, queries)), 3)
+        figures = float(density), build, kde.nbytes / len(points), batch * 1e3, single * 1e3
+        return dict(zip(self.params[1], figures, strict=True))
 
-    def track_at_ten_million(self, figures, figure):
-        return figures[1][figure]
+    def track_at_one_million(self, figures, h, figure):
+        return figures[10**6, h][figure]
+
+    def track_at_ten_million(self, figures, h, figure):
+        return figures[10**7, h][figure]
 
 
 def _drifting(rng, count, turnovers):

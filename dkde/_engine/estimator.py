@@ -222,13 +222,13 @@ def absorb(search: Search, count: int) -> None:
         squared_distances(store, search.queries, owners, slots[:count], values)
     log_kernel(search.rule.kernel, values, count)
     search.rows_read += count
-    boosts, log_weights, weighted, room = search.offer_boosts, store.log_weights, store.weighted, len(search.values) - 8
-    i = 0
+    boosts, log_weights, weighted = search.offer_boosts, store.log_weights, store.weighted
+    i, room = 0, np.uint64(len(search.values) - 8)
     while i < count:
         q, first = owners[i], i
         terms, priorities, kept = search.terms[q], search.priorities[q], search.slots[q]
         found, floor, excluded = np.uint64(search.found[q]), max(search.floors[q], -1e308), search.excluded[q]
-        while i < count and owners[i] == q and found < room:
+        while i < count and owners[np.uint64(i)] == q and found < room:
             j = np.uint64(i)
             slot, value = slots[j], values[j]
             term = value + (log_weights[slot] if weighted else 0.0)

@@ -100,8 +100,9 @@ def _rough_log_sum(values: np.ndarray, count: int) -> float:
 def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: int) -> float:
     """Sum over a range of positions for one query, by differences. A query beyond the limits gives NaN."""
     store, log_weights, width2 = scan.store, scan.store.log_weights, scan.kernel.width2
-    row, narrow = np.zeros((1, len(store.scale))), np.zeros((1, store.dims + WIDE), np.float32)
-    owners, slots, values = np.zeros(_RUN, np.uint32), np.empty(_RUN, np.uint32), np.zeros(_RUN + 16)
+    row = np.zeros((1, len(store.scale)))
+    narrow = np.zeros((1, (store.dims + WIDE - 1) // WIDE * WIDE), np.float32)
+    owners, slots, values = np.zeros(_RUN, np.uint32), np.empty(_RUN, np.uint32), np.empty(_RUN + 16)
     if not copy_query(store, query, row[0]):
         return np.nan
     narrow_query(store, width2, row[0], narrow[0])

@@ -54,13 +54,12 @@ def read(store: Store, offset: int) -> Any:
 
 
 @inline
-def _fetch(rows: np.ndarray, first: int, dims: int) -> None:
-    """Start loading a row, or the beginning of a long one."""
-    simd.prefetch(rows, first, 0)
-    simd.prefetch(rows, first + dims - 1, 0)
+def _fetch(rows: np.ndarray, first: int, span: int) -> None:
+    """Start loading a row, or the beginning of a long one. `span` includes the padding that vector loads read."""
     line = 64 // rows.itemsize
-    for j in range(line, min(dims - 1, _LINES_AHEAD * line), 2 * line):
-        simd.prefetch(rows, first + j, simd.splat(0.0, 16))
+    for j in range(0, min(span, _LINES_AHEAD * line), line):
+        simd.prefetch(rows, first + j, 0)
+    simd.prefetch(rows, first + span - 1, 0)
 
 
 @inline
@@ -80,9 +79,9 @@ def _measure(
     dims, scale, count = store.dims, store.scale, len(slots)
     ahead = 1 + _LINES_AHEAD * 64 // (dims * rows.itemsize + 64)
     for i in range(min(ahead, count)):
-        _fetch(rows, slots[i] * dims, dims)
+        _fetch(rows, slots[i] * dims, len(scale))
     for i in range(count):
-        _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
+        _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, len(scale))
         out[i] = _square(rows, slots[i] * dims, queries, owners[i] * len(scale), scale)
 
 
@@ -124,28 +123,34 @@ def quick_distances(
     slots: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Like `squared_distances`, but in float32 for those below `farthest`. `out` is padded to a multiple of 16."""
+    """Like `squared_distances`, but in float32 for those below `farthest`.
+
+    `out` and the rows of `narrow` are padded to a multiple of 16. What lands in the padding of `out` means nothing.
+    """
     rows, dims, scale, count, width = store.single, store.dims, store.scale, len(slots), narrow.shape[1]
-    ahead, whole = 1 + _LINES_AHEAD * 16 // (dims + 16), (dims - 1) // WIDE * WIDE
+    ahead, whole = 1 + 2 * _LINES_AHEAD * WIDE // (dims + WIDE), width - WIDE
     tail, factor = simd.lane_numbers() < dims - whole, scale[0] ** 2
-    partial = np.zeros((WIDE, WIDE), np.float32)
-    scattered = count > 1 and slots[count - 1] - slots[0] != count - 1
-    for i in range(min(ahead, count) if scattered else 0):
-        _fetch(rows, slots[i] * dims, dims)
+    partial = np.empty((WIDE, WIDE), np.float32)
+    for i in range(min(ahead, count)):
+        _fetch(rows, slots[i] * dims, width)
     for first in range(0, count, WIDE):
         some = min(WIDE, count - first)
-        for i in range(first, first + some):
-            row, query = slots[np.uint64(i)] * dims, owners[np.uint64(i)] * width
-            if scattered:
-                _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, dims)
-            else:
-                simd.prefetch(rows, row + _LINES_AHEAD * WIDE, 0)
+        for lane in range(some):
+            i = np.uint64(first + lane)
+            row, query = slots[i] * dims, owners[i] * width
+            coming = slots[np.uint64(min(first + lane + ahead, count - 1))] * dims
             gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, query + whole, WIDE), 0.0)
-            even, odd = gap * gap, simd.zeros_like(gap)
-            for j in range(0, whole, WIDE):
-                gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, query + j, WIDE)
-                even, odd = odd, simd.fma(gap, gap, even)
-            simd.store(partial, (i - first) * WIDE, even + odd)
+            even = gap * gap
+            if whole:
+                odd = simd.zeros_like(gap)
+                for j in range(0, whole, WIDE):
+                    simd.prefetch(rows, coming + j, 0)
+                    gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, query + j, WIDE)
+                    even, odd = odd, simd.fma(gap, gap, even)
+                even = even + odd
+            simd.prefetch(rows, coming + whole, 0)
+            simd.prefetch(rows, coming + width - 1, 0)
+            simd.store(partial, lane * WIDE, even)
         squares = simd.convert(simd.row_totals(partial), np.float64) * factor
         simd.store(out, first, squares)
         doubtful = ~simd.bits(squares < farthest) & (1 << some) - 1

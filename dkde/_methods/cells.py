@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
@@ -22,8 +23,10 @@ from .survey import MOST_AXES, Survey
 
 # Bytes of found points that a group of queries may hold, for each byte of one stored row: groups pay when rows
 # and sketches are large, and cost cache when they are small.
-_GROUP_BYTES = 2**14
-_LARGEST_GROUP = 256
+_GROUP_BYTES = 2**15
+_LARGEST_GROUP = 512
+# The number of groups is a multiple of this, so that threads finish together.
+_EVEN_GROUPS = 4
 # A batch up to this size goes a query at a time, in scratch that is kept.
 _SMALL_BATCH = 128
 # A single query is shared among threads above this much counted work, which needs at least this many points.
@@ -86,9 +89,8 @@ class CellsIndex(Index):
         homes = np.empty(len(queries), np.int64)
         home_buckets(self.state, rule.store, queries, homes)
         found_bytes = 40 * rule.quota if rule.mode == SAMPLED else 10_000
-        group = min(
-            _GROUP_BYTES * 4 * self.contents.dims / found_bytes,
-            _LARGEST_GROUP,
-            len(queries) / 4 if len(queries) > _SMALL_BATCH or self._heavy else 1,
-        )
-        return np.argsort(homes, kind="stable"), max(1, int(group))
+        most = max(1, min(_GROUP_BYTES * 4 * self.contents.dims / found_bytes, _LARGEST_GROUP))
+        if len(queries) <= _SMALL_BATCH and not self._heavy:
+            most = 1
+        groups = padded(math.ceil(len(queries) / most), _EVEN_GROUPS)
+        return np.argsort(homes, kind="stable"), math.ceil(len(queries) / groups)

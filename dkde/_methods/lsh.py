@@ -73,12 +73,16 @@ def beats_cells(
     if reaches[0] ** 2 < survey.variances[: max(1, int(math.log2(count / FILL + 1)))].sum():
         return math.inf
     distances = np.sqrt(np.quantile(survey.squares, (np.arange(64) + 0.5) / 64) / rule.kernel.width2)
-    reads = 0.0
+    sketched = distances * math.sqrt(survey.variances[: ENTRY - 2].sum() / max(survey.variances.sum(), 1e-300))
+    reads = rows = 0.0
     for shell, reach in zip(shells, reaches, strict=True):
         apart = distances / reach * widths_apart(shell.digits, tables, log_miss)
         collisions = np.array([digit_collision(float(distance)) for distance in apart]) ** shell.digits
-        reads += shell.size * float(np.minimum(tables * collisions, 1).mean())
+        listed = np.minimum(tables * collisions, 1)
+        reads += shell.size * float(listed.mean())
+        rows += shell.size * float((listed * (sketched < reach)).mean())  # those that a short sketch cannot rule out
     work = reads * (recover.SCATTERED_EFFORT + 1) * costs.sketch_vector(True) + tables * DIGITS * contents.dims / 8
+    work += rows * costs.row(contents.store, rule.kernel, False)
     # A block is dropped about when its axes so far put a typical point four times as far, squared, as the reach.
     axes = LANES * (1 + np.searchsorted(2 * survey.variances.cumsum(), 3 * reaches[0] ** 2) // LANES)
     blind_cells = count / LANES * min(axes, contents.dims) * 0.625 * costs.sketch_vector(batch)

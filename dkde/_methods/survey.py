@@ -24,6 +24,8 @@ _PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
 _LEFT_OUT, MOST_AXES = 0.4, 384
 # Bounds on the ball's radius in bandwidths, where the data allows: below the second, int16 resolves 1/64 of one.
 _LEAST_RADIUS, _FINE_RADIUS = 8, 256
+# Where densities differ, a first pass this many nats above the high ones is cheap and still says where to aim.
+_PILOT_HEIGHT = 2.5
 
 
 class Survey:
@@ -44,7 +46,7 @@ class Survey:
     def log_guess(self) -> float:
         """Return the density to size a first pass for: low if densities are alike, so that one pass is enough."""
         low, high = np.quantile(self.log_densities, [0.05, 0.85])
-        return float(low - 0.15 if high - low < 1.2 else high + 1)
+        return float(low - 0.15 if high - low < 1.2 else high + _PILOT_HEIGHT)
 
     @cached_property
     def squares(self) -> np.ndarray:
