@@ -32,6 +32,7 @@ def test_auto_picks_by_the_data_and_builds_only_what_it_uses(rng):
         (smooth, 0.3, 0.1, smooth[:20], "cells"),
         (smooth, 3.0, 0.003, smooth[:20], "scan"),
         (grouped, 1.33, 0.1, probes[0], "lsh"),
+        (grouped, 0.6, 0.1, probes[:20], "lsh"),
     ):
         kde = dkde.DynamicKDE(points, h, eps=eps, seed=0)
         assert kde.explain(queries).method == expected

@@ -29,10 +29,9 @@ def scan_point(store: Store, kernel: Kernel, batch: bool, dot_bytes: int | None)
     """Price one point of a scan that uses dot products of this width, or differences."""
     if not batch:  # a large single scan has every core, and an index has one
         shared = store.used * (store.dims + 16) >= SERIAL_SCAN
-        return (4.0 + _kernel_value(kernel) + _row_bytes(store) / 18) * (0.6 if shared else 1.0)
-    return (0.8 + 0.1 * store.dims if dot_bytes is None else dot_bytes * (0.1 + store.dims / 170)) + _kernel_value(
-        kernel
-    )
+        return (3.0 + _kernel_value(kernel) + _row_bytes(store) / 23) * (0.6 if shared else 1.0)
+    distance = 0.8 + 0.1 * store.dims if dot_bytes is None else dot_bytes * (0.1 + store.dims / 170)
+    return distance + _kernel_value(kernel)
 
 
 def row(store: Store, kernel: Kernel, batch: bool) -> float:

@@ -63,14 +63,20 @@ class LshIndex(Index):
 def beats_cells(
     contents: Contents, survey: Survey, rule: Rule, kernel: AnyKernel, log_miss: float, batch: bool
 ) -> float:
-    """Forecast the work of `lsh`, or return inf unless `cells` is sure to do more.
+    """Forecast the work of `lsh`, or return inf unless `cells` is likely to do more.
 
-    That is so when a query reaches past the boxes, so that `cells` reads every block, and yet most points are far.
+    That is so when a query reaches past the boxes, so that `cells` reads most blocks, and yet most points are far.
     """
     count, tables = len(survey.slots), build.table_count(len(survey.slots))
     shells = build.cut_shells(boosts_of(contents, _FORECAST_KEY, survey.slots))
     reaches = [_reach(survey, kernel, contents, rule.quota, float(shell.top)) for shell in shells]
-    if reaches[0] ** 2 < survey.variances[: max(1, int(math.log2(count / FILL + 1)))].sum():
+    # Boxes rule out more blocks as the reach shrinks beside the spread along the axes that are split. A block that is
+    # read is dropped about when its axes so far put a typical point four times as far, squared, as the reach.
+    split = survey.variances[: max(1, int(math.log2(count / FILL + 1)))].sum()
+    blocks = count / LANES * (reaches[0] ** 2 / max(split, reaches[0] ** 2, 1e-300)) ** 2
+    axes = LANES * (1 + np.searchsorted(2 * survey.variances.cumsum(), 3 * reaches[0] ** 2) // LANES)
+    cells = blocks * min(axes, contents.dims) * 0.625 * costs.sketch_vector(batch)
+    if cells < costs.SEARCH:
         return math.inf
     distances = np.sqrt(np.quantile(survey.squares, (np.arange(64) + 0.5) / 64) / rule.kernel.width2)
     sketched = distances * math.sqrt(survey.variances[: ENTRY - 2].sum() / max(survey.variances.sum(), 1e-300))
@@ -83,7 +89,4 @@ def beats_cells(
         rows += shell.size * float((listed * (sketched < reach)).mean())  # those that a short sketch cannot rule out
     work = reads * (recover.SCATTERED_EFFORT + 1) * costs.sketch_vector(True) + tables * DIGITS * contents.dims / 8
     work += rows * costs.row(contents.store, rule.kernel, False)
-    # A block is dropped about when its axes so far put a typical point four times as far, squared, as the reach.
-    axes = LANES * (1 + np.searchsorted(2 * survey.variances.cumsum(), 3 * reaches[0] ** 2) // LANES)
-    blind_cells = count / LANES * min(axes, contents.dims) * 0.625 * costs.sketch_vector(batch)
-    return costs.SEARCH + work if work < blind_cells else math.inf
+    return costs.SEARCH + work if work < cells else math.inf

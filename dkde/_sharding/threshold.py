@@ -18,9 +18,9 @@ STEPS = 24
 # Asks the shards about some rows of a batch, with a quota for each shard and a floor for each row.
 Ask = Callable[[np.ndarray, float, np.ndarray], np.ndarray]
 # The first round's floor is this far below a typical query's level, so a shard far from a query reads nothing.
-_FIRST_DEPTH = 12.0
+_FIRST_DEPTH = 32.0
 # Nats by which a floor falls when no shard found anything, tripled each time until it passes the second figure.
-_FIRST_DROP, _LAST_DROP = 12.0, 1000.0
+_FIRST_DROP, _LAST_DROP = 96.0, 1000.0
 # Beyond this, neighbouring levels round to one float, and the largest term is the answer to the last digit.
 _LARGEST_LEVEL = 1e13
 
@@ -55,7 +55,7 @@ def find_sums(ask: Ask, least: np.ndarray, shards: int, quota: float, log_guess:
     least, rows, log_quota = _on_grid(least), np.arange(len(least)), math.log(quota)
     answers, drops, share = np.empty(len(rows)), np.full(len(rows), _FIRST_DROP), quota / shards
     floors = np.maximum(least, _on_grid(log_guess - log_quota - _FIRST_DEPTH))
-    own_quota = min(quota, 1.1 * share + 2 * math.sqrt(share))
+    own_quota = min(quota, share + 2.5 * math.sqrt(share))
     while len(rows):
         curves = ask(rows, own_quota, floors)
         lowest, totals = _totals(curves)

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 from .state import BUCKET, BY_BOOST, FILL, LANES, Cells
-from .update import fill_buckets
+from .update import fill_bucket
+
+Points = tuple[np.ndarray, np.ndarray, np.ndarray]  # sketches, boosts and slots
 
 # Each shell holds this many times more points than the next, whose boosts reach further and so need coarser boxes.
 _SHELL_RATIO = 4
 # Points that choose a node's axis.
 _AXIS_SAMPLE = 64
-# Buckets filled in one compiled call, so that Ctrl-C is seen.
-_BUCKETS_PER_CALL = 1024
+# A subtree of up to this many points is copied out and built by itself: it stays in the cache, and Ctrl-C is seen.
+_PIECE = 2**16
 # Average points per bucket that the allocation allows for: splits leave buckets about 60% full.
 _LOOSE_FILL = 150
 
@@ -29,8 +34,10 @@ def _split(heads: np.ndarray, boosts: np.ndarray, members: np.ndarray, by_boost:
         axis, keys = BY_BOOST, boosts[members]
         low = (leaves - max(1, leaves // _SHELL_RATIO)) * FILL
     else:
-        axis = int(heads[:, members[:: len(members) // _AXIS_SAMPLE]].astype(np.float32).var(1).argmax())
-        keys, low = heads[axis][members].astype(np.int32), leaves // 2 * FILL
+        some = heads[members[:: len(members) // _AXIS_SAMPLE]].astype(np.float32)
+        some -= some.sum(0) / len(some)
+        axis = int(np.einsum("ij,ij->j", some, some).argmax())
+        keys, low = heads[:, axis][members].astype(np.int32), leaves // 2 * FILL
         if leaves > 2 * LANES:
             low = round(leaves / 2 / LANES) * LANES * FILL  # whole groups on the low side keep group boxes tight
     order = np.argpartition(keys, low)
@@ -38,28 +45,28 @@ def _split(heads: np.ndarray, boosts: np.ndarray, members: np.ndarray, by_boost:
     return axis, keys[order[low]], low
 
 
+def _grow(cells: Cells, root: int, points: Points, by_boost: bool, largest: int) -> Iterator[tuple[int, Points, bool]]:
+    """Split a node until its parts have at most `largest` points. Yield each part's node, points and kind of split."""
+    heads, boosts = points[0][:, : cells.stage_dims], points[1]
+    stack = [(root, np.arange(len(boosts)), by_boost)]
+    while stack:
+        node, members, by_boost = stack.pop()
+        if len(members) <= (largest if node else max(largest, BUCKET)):
+            yield node, (points[0].take(members, 0), boosts[members], points[2][members]), by_boost
+            continue
+        by_boost, child = by_boost and len(members) > _SHELL_RATIO * FILL, len(cells.axes) - cells.spare_nodes
+        cells.axes[node], cells.splits[node], low = _split(heads, boosts, members, by_boost)
+        cells.children[node], cells.parents[child : child + 2] = (child, child + 1), node
+        cells.spare_nodes -= 2
+        stack += (child + 1, members[low:], by_boost), (child, members[:low], False)
+
+
 def plant(cells: Cells, sketches: np.ndarray, boosts: np.ndarray, slots: np.ndarray) -> None:
     """Grow the tree of an empty index, and fill its buckets."""
-    heads, members = np.ascontiguousarray(sketches[:, : cells.stage_dims].T), np.arange(len(slots))
-    axes, splits, children, parents = cells.axes, cells.splits, cells.children, cells.parents
-    varied = len(boosts) > 0 and bool(np.ptp(boosts) > 1)
-    ends: list[int] = []
-    nodes, stack = 1, [(0, 0, len(slots), varied)]
-    while stack:
-        node, start, stop, by_boost = stack.pop()
-        if stop - start <= (FILL if node else BUCKET):
-            children[node, 0], cells.leaves[len(ends)] = len(ends), node
-            ends.append(stop)
-            continue
-        by_boost = by_boost and stop - start > _SHELL_RATIO * FILL
-        axes[node], splits[node], low = _split(heads, boosts, members[start:stop], by_boost)
-        children[node], parents[nodes : nodes + 2] = (nodes, nodes + 1), node
-        stack += (nodes + 1, start + low, stop, by_boost), (nodes, start, start + low, False)
-        nodes += 2
-    cells.spare_nodes -= nodes
-    cells.spare_buckets -= len(ends)
-    for first in range(0, len(ends), _BUCKETS_PER_CALL):
-        start, run = ends[first - 1] if first else 0, np.array(ends[first : first + _BUCKETS_PER_CALL])
-        some = members[start : run[-1]]
-        points = sketches.take(some, 0), boosts[some], slots[some]
-        fill_buckets(cells, run - start, first, points)
+    varied, buckets = len(boosts) > 0 and bool(np.ptp(boosts) > 1), itertools.count()
+    cells.spare_nodes -= 1
+    for piece in _grow(cells, 0, (sketches, boosts, slots), varied, _PIECE):
+        for (node, points, _), bucket in zip(_grow(cells, *piece, FILL), buckets, strict=False):
+            cells.children[node, 0], cells.leaves[bucket] = bucket, node
+            fill_bucket(cells, bucket, points)
+    cells.spare_buckets -= next(buckets)

@@ -101,14 +101,9 @@ def _count_up(count: int) -> np.ndarray:
 
 
 @entry
-def fill_buckets(cells: Cells, ends: np.ndarray, first: int, points: tuple) -> None:
-    """Put runs of points, given as sketches, boosts and slots, into the empty buckets from `first` on."""
-    sketches, boosts, slots = points
-    start = 0
-    for run in range(len(ends)):
-        some = slice(start, ends[run])
-        _fill(cells, first + run, (sketches[some], boosts[some], slots[some]), _count_up(ends[run] - start))
-        start = ends[run]
+def fill_bucket(cells: Cells, bucket: int, points: tuple) -> None:
+    """Put points, given as sketches, boosts and slots, into an empty bucket."""
+    _fill(cells, bucket, points, _count_up(len(points[2])))
 
 
 @helper
