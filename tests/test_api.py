@@ -7,6 +7,7 @@ import pytest
 import dkde
 import naive
 from dkde.__main__ import main
+from dkde._methods import cells
 from helpers import run_python
 
 METHODS = ["auto", "cells", "lsh", "scan", "sample"]
@@ -66,6 +67,19 @@ def test_a_long_single_query_shared_among_threads_is_right(make, rng):
         np.testing.assert_allclose(
             [kde.query(q) for q in queries], naive.query(points, queries, 1.5), 1.1 * eps + 1e-10
         )
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov", "tophat"])
+def test_a_shared_query_under_the_floor_ends_as_a_serial_one_does(kernel, rng, monkeypatch):
+    """An empty sample lifts the floor of `min_density`, and every thread must follow."""
+    points, queries = rng.standard_normal((20_000, 2)), np.linspace(0, 6, 25)[:, None] * np.ones(2)
+    kde = dkde.DynamicKDE(points, 1.0, kernel=kernel, min_density=0.5, eps=0.5, method="cells", seed=0)
+    serial, passes, step = kde.logpdf(queries), iter(range(2000)), cells.recover.between_sweeps
+    monkeypatch.setattr(kde._planner.method(False), "_heavy", True)
+    monkeypatch.setattr(cells, "thread_count", lambda: 2)
+    monkeypatch.setattr(cells.recover, "between_sweeps", lambda *team: next(passes) >= 0 and step(*team))
+    np.testing.assert_allclose([kde.logpdf(query) for query in queries], serial, 1e-9)
+    assert next(passes) > len(queries)
 
 
 @pytest.mark.parametrize("method", ["cells", "lsh"])

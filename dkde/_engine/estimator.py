@@ -259,7 +259,7 @@ def lend(search: Search, other: Search) -> None:
     for j in range(search.rule.store.dims):
         other.queries[0, j] = search.queries[0, j]
     begin(other, np.int64(0), search.excluded[0], search.floors[0], np.int64(0))
-    other.keys[0], other.old_cuts[0] = search.keys[0], search.old_cuts[0]
+    other.keys[0], other.old_cuts[0], other.floors[0] = search.keys[0], search.old_cuts[0], search.floors[0]
     _set_level(other, np.int64(0), search.levels[0])
 
 
