@@ -79,7 +79,10 @@ def draw(results: list[dict], names: list[str], path: str) -> None:
 
 
 def compare_on_grids() -> None:
-    """Evaluate 100,000 points on a regular grid, where binning and an FFT do well."""
+    """Evaluate 100,000 points on a regular grid, where binning and an FFT do well.
+
+    Errors count only where the density is over a thousandth of its peak, since an FFT makes no claim on the tails.
+    """
     from KDEpy import FFTKDE
 
     print("\n| grid | KDEpy FFT, ms | its 95th-percentile error | dkde, ms | its 95th-percentile error |")
@@ -92,7 +95,8 @@ def compare_on_grids() -> None:
             lambda points=points, size=size: FFTKDE(bw=0.2).fit(points).evaluate(size)[1],
             lambda points=points, grid=grid: dkde.DynamicKDE(points, 0.2, seed=0).pdf(grid),
         ):
-            cells += f"{seconds(work, 3) * 1e3:.0f}", f"{np.quantile(np.abs(work() / truth - 1), 0.95):.2g}"
+            errors = np.abs(work() / truth - 1)[truth > 1e-3 * truth.max()]
+            cells += f"{seconds(work, 3) * 1e3:.0f}", f"{np.quantile(errors, 0.95):.2g}"
         print(f"| {' by '.join([str(size)] * dims)} | {' | '.join(cells)} |")
 
 
@@ -100,7 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(BANDWIDTHS), help=", ".join(BANDWIDTHS))
     parser.add_argument(
-        "--limit", type=float, default=30, help="seconds for all of one peer's settings on one data set"
+        "--limit", type=float, default=40, help="seconds for all of one peer's settings on one data set"
     )
     parser.add_argument("--plot", default="comparison.png")
     args, results = parser.parse_args(), []

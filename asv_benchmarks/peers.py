@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +53,7 @@ def _blas_scan(points: np.ndarray, h: float) -> Built:
             exponents -= halves[first : first + 1024]
             exponents -= own_halves
             sums += np.exp(exponents.clip(-80, None, exponents), exponents).sum(1)
-        return sums / len(rows)
+        return np.where(sums > 1e-33 * len(rows), sums / len(rows), 0)  # below that, the clip is all there is
 
     def update(row: int, point: np.ndarray) -> None:
         rows[row] = (point - centre) * unit
@@ -68,9 +68,9 @@ def with_numpy(points: np.ndarray, h: float, truth: np.ndarray) -> Settings:
 
 def with_sampling(points: np.ndarray, h: float, truth: np.ndarray) -> Settings:
     size = 256  # the rows are in random order already
-    while size < 4 * len(points):
+    while size < 2 * len(points):
         yield f"{min(size, len(points)):,} points", lambda size=size: _blas_scan(points[:size], h)
-        size *= 4 if size < 2**16 else 2
+        size *= 2
 
 
 def with_sklearn(points: np.ndarray, h: float, truth: np.ndarray) -> Settings:
@@ -80,7 +80,7 @@ def with_sklearn(points: np.ndarray, h: float, truth: np.ndarray) -> Settings:
         model = KernelDensity(bandwidth=h, algorithm=algorithm, rtol=rtol, leaf_size=200).fit(points)
         return Built(lambda q: np.exp(model.score_samples(q) + points.shape[1] / 2 * np.log(2 * np.pi * h * h)))
 
-    for algorithm, rtol in ("kd_tree", 0.3), ("ball_tree", 0.3), ("kd_tree", 0.1), ("kd_tree", 1.0):
+    for algorithm, rtol in ("kd_tree", 0.19), ("ball_tree", 0.19), ("kd_tree", 0.5):  # it errs by half of rtol
         yield f"{algorithm}, rtol={rtol}", lambda a=algorithm, r=rtol: build(a, r)
 
 
@@ -145,7 +145,10 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    """Return this process's peak resident memory since the last call. Linux only."""
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak / 1000
 
 
 def main(peer: str, name: str) -> None:
@@ -161,9 +164,9 @@ def main(peer: str, name: str) -> None:
         if built.update:
             update = _timed(lambda built=built: list(map(built.update, range(200), points[:200])))[1] / 200 * 1e6
         figures = {"mean": errors.mean(), "p95": np.quantile(errors, 0.95), "worst": errors.max(), "update": update}
+        del built
         figures |= {"build": build_seconds, "query": seconds / len(answers) * 1e6, "memory": _peak_megabytes()}
         print("\n" + json.dumps({"data": name, "peer": peer, "setting": setting, **figures}), flush=True)
-        del built
         if peer in ("random sampling", "STAG") and figures["p95"] <= TARGET:
             return  # their later settings only cost more
 
