@@ -112,7 +112,7 @@ def moments(points: np.ndarray, weights: np.ndarray | None) -> list[Moments]:
             offsets = block - block[shares.argmax()]  # so that equal values have no spread at all
             centre = shares @ offsets
             spread = _root_mean_square(offsets - centre, shares)
-            parts.append(Moments(own.sum(), shares @ shares, block[shares.argmax()] + centre, spread))
+            parts.append(Moments(own.sum(), float(shares @ shares), block[shares.argmax()] + centre, spread))
     return parts
 
 

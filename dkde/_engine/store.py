@@ -136,8 +136,8 @@ def quick_distances(
     for first in range(0, count, WIDE):
         some = min(WIDE, count - first)
         for lane in range(some):
-            i = np.uint64(first + lane)
-            row, query = slots[i] * dims, owners[i] * width
+            at = np.uint64(first + lane)
+            row, query = slots[at] * dims, owners[at] * width
             coming = slots[np.uint64(min(first + lane + ahead, count - 1))] * dims
             gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, query + whole, WIDE), 0.0)
             even = gap * gap
