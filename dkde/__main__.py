@@ -56,7 +56,7 @@ def _report(points: np.ndarray, bandwidth: Any, options: dict[str, Any]) -> None
         return kde
 
     print(f"{len(data):,} points of {data.shape[1]} dimensions, {len(queries)} held-out queries")
-    print("warming up; the first run compiles for about 20 s", flush=True)
+    print("warming up; the first run compiles for about 30 s", flush=True)
     kde = build()
     bandwidth = kde.bandwidth
     exact = DynamicKDE(data, bandwidth, kernel=options["kernel"], eps=0, method="scan")
