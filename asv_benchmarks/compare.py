@@ -67,7 +67,7 @@ def draw(results: list[dict], names: list[str], path: str) -> None:
                 (r["query"], np.clip(r["p95"], 1e-3, 3)) for r in results if (r["data"], r["peer"]) == (name, peer)
             )
             panel.loglog(
-                *np.reshape(own, (-1, 2)).T, "osD^vPX"[colour] + "-", color=f"C{colour}", label=peer, markersize=5
+                *np.reshape(own, (-1, 2)).T, "osD^vPX*"[colour] + "-", color=f"C{colour}", label=peer, markersize=5
             )
         panel.axhline(TARGET, color="grey", linestyle=":")
         panel.set(title=name, xlabel="microseconds per query")

@@ -6,6 +6,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,16 +27,18 @@ class Built(NamedTuple):
 Settings = Iterator[tuple[str, Callable[[], Built]]]
 
 
-def with_dkde(points: np.ndarray, h: float, truth: np.ndarray) -> Settings:
+def with_dkde(points: np.ndarray, h: float, truth: np.ndarray, method: str = "auto") -> Settings:
     import dkde
 
     def build(eps: float) -> Built:
-        kde = dkde.DynamicKDE(points, h, eps=eps, seed=0)
+        kde = dkde.DynamicKDE(points, h, eps=eps, method=method, seed=0)
         kde.query(points[:16])
         return Built(kde.query, kde.update)
 
-    warm = dkde.DynamicKDE(points[:40_000], h, method="cells")
-    warm.query(points[:500]), warm.update(0, points[0])
+    for compiled in ("cells", "lsh", "scan") if method == "auto" else (method,):
+        warm = dkde.DynamicKDE(points[:40_000], h, method=compiled)
+        warm.query(points[:20]), warm.update(0, points[0])
+    del warm
     for eps in 0.1, 0.3, 0.2, 0.03:
         yield f"eps={eps}", lambda eps=eps: build(eps)
 
@@ -136,6 +139,7 @@ PEERS = {
     "SciPy": with_scipy,
     "KeOps": with_keops,
     "STAG": with_stag,
+    'dkde, "sample"': partial(with_dkde, method="sample"),
 }
 
 
