@@ -59,7 +59,8 @@ THREADS_AND_FORKS = """
 @pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
 def test_threads_and_child_processes(layer):
     pytest.importorskip(f"numba.np.ufunc.{layer if layer == 'workqueue' else layer + 'pool'}", exc_type=ImportError)
-    assert run_python(THREADS_AND_FORKS, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2").split() == [layer, "3"]
+    printed = run_python(THREADS_AND_FORKS, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2")
+    assert f"{layer} 3" in printed.splitlines()  # with TBB, Numba also prints a warning at each fork
 
 
 def test_kernels_release_the_gil():
