@@ -28,6 +28,8 @@ Settings = Iterator[tuple[str, Callable[[], Built]]]
 
 
 def with_dkde(points: np.ndarray, h: float, truth: np.ndarray, method: str = "auto") -> Settings:
+    from benchmarks.common import warmed
+
     import dkde
 
     def build(eps: float) -> Built:
@@ -36,9 +38,7 @@ def with_dkde(points: np.ndarray, h: float, truth: np.ndarray, method: str = "au
         return Built(kde.query, kde.update)
 
     for compiled in ("cells", "lsh", "scan") if method == "auto" else (method,):
-        warm = dkde.DynamicKDE(points[:40_000], h, method=compiled)
-        warm.query(points[:20]), warm.update(0, points[0])
-    del warm
+        warmed(dkde.DynamicKDE(points[:40_000], h, method=compiled), points[:20])
     for eps in 0.1, 0.3, 0.2, 0.03:
         yield f"eps={eps}", lambda eps=eps: build(eps)
 

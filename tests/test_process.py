@@ -54,13 +54,17 @@ THREADS_AND_FORKS = """
         np.testing.assert_allclose(spawned.apply(estimators[1].query, (queries,)), estimators[1].query(queries))
     print(numba.threading_layer(), len(rows))
 """
+# Numba prints this at a fork while other threads are using TBB.
+TBB_WARNING = "Unable to join threads to shut down before fork(). This can break multithreading in child processes."
 
 
 @pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
 def test_threads_and_child_processes(layer):
     pytest.importorskip(f"numba.np.ufunc.{layer if layer == 'workqueue' else layer + 'pool'}", exc_type=ImportError)
     printed = run_python(THREADS_AND_FORKS, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2")
-    assert f"{layer} 3" in printed.splitlines()  # with TBB, Numba also prints a warning at each fork
+    if layer == "tbb":
+        printed = printed.replace(TBB_WARNING, "")
+    assert printed.split() == [layer, "3"]
 
 
 def test_kernels_release_the_gil():
