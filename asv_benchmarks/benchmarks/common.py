@@ -12,6 +12,8 @@ import dkde
 
 from . import datasets
 
+LONG = bool(os.environ.get("DKDE_BENCH_LONG"))
+
 
 def workload(name: str) -> datasets.Workload:
     """Return a data set, or make asv skip the benchmark if it cannot be built here."""
@@ -24,9 +26,12 @@ def workload(name: str) -> datasets.Workload:
         raise NotImplementedError(str(error)) from error
 
 
-def only_when_long() -> None:
-    """Make asv skip a benchmark that takes minutes, unless DKDE_BENCH_LONG is set."""
-    if not os.environ.get("DKDE_BENCH_LONG"):
+def only_when_long(*_: object) -> None:
+    """Make asv skip a benchmark that takes minutes, unless DKDE_BENCH_LONG is set.
+
+    This works in `setup`, or as it. In `setup_cache`, asv would report a failure.
+    """
+    if not LONG:
         raise NotImplementedError("set DKDE_BENCH_LONG=1")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import dkde
 
 from . import datasets
-from .common import errors, only_when_long, seconds, tracks, warmed, workload
+from .common import LONG, errors, only_when_long, seconds, tracks, warmed, workload
 
 
 class TenMillion:
@@ -15,9 +15,11 @@ class TenMillion:
 
     params = ((0.3, 0.6), ("median density", "build seconds", "bytes a point", "batch us", "single us"))
     param_names = ("bandwidth", "figure")
+    setup = only_when_long
 
     def setup_cache(self):
-        only_when_long()
+        if not LONG:
+            return None
         rows = datasets.mixture(10_001_000, 16)
         return {
             (count, h): self._measure(rows[-count:], rows[:1000], h) for count in (10**6, 10**7) for h in self.params[0]
@@ -49,9 +51,11 @@ class Drift:
 
     params = ("work over a fresh build", "largest over least memory", "median us", "99.9th percentile us", "worst us")
     param_names = ("figure",)
+    setup = only_when_long
 
     def setup_cache(self):
-        only_when_long()
+        if not LONG:
+            return None
         rng, window, times, sizes = np.random.default_rng(0), 100_000, [], []
         kde = warmed(dkde.DynamicKDE(_drifting(rng, window, 0), 0.2, window=window, seed=0), _drifting(rng, 200, 0))
         for step in range(500):
@@ -78,11 +82,13 @@ class Soak:
         "seconds",
     )
     param_names = ("figure",)
+    setup = only_when_long
 
     def setup_cache(self):
         import psutil
 
-        only_when_long()
+        if not LONG:
+            return None
         rng, window, memory, error, start = np.random.default_rng(0), 200_000, [], [], time.perf_counter()
         kde = dkde.DynamicKDE(_drifting(rng, window, 0), 0.2, window=window, seed=0)
         for step in range(10_000):
