@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
-from ._load import load
-from ._queries import Explanation
+from ._api.summaries import Explanation
+from ._saving import archive as _archive
+from ._saving.formats import decode as _decode
+from ._saving.released import forward_moved_names as _forward_moved_names
 from .dynamic import DynamicKDE
 from .robust import RobustKDE
 
@@ -20,6 +23,41 @@ __all__ = ["DynamicKDE", "Explanation", "RobustKDE", "load"]
 # Names that are imported at first use, because they need an extra or are seldom wanted.
 _CLASSES = {"KernelDensity": ".compat._sklearn", "gaussian_kde": ".compat._scipy"}
 _MODULES = ("distributed", "jit")
+
+
+def load(path: _archive.Path) -> DynamicKDE | RobustKDE:
+    """Open a file that ``save`` wrote. It holds no pickled objects, and everything in it is checked.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    DynamicKDE or RobustKDE
+        With the same points, ids, weights and settings. A file from `ShardedKDE` opens as a `DynamicKDE`.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, not a dkde file, or from a newer release. The message says which.
+
+    Examples
+    --------
+    >>> import dkde, os, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dkde.RobustKDE([0.0, 1.0], 1.0).save(os.path.join(folder, "kde.npz"))
+    ...     dkde.load(os.path.join(folder, "kde.npz")).strategy
+    'resample'
+    """
+    model, plan = _decode(_archive.read(path), source := os.fsdecode(path))
+    kde = object.__new__(RobustKDE) if model.robustness.strategy else object.__new__(DynamicKDE)
+    with _archive.reporting_damage(source):
+        kde._open(model, plan)
+    return kde
+
+
+_forward_moved_names(globals())
 
 
 def __getattr__(name: str) -> Any:

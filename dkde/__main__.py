@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from . import DynamicKDE, __version__
-from ._inputs import as_data
-from ._kernels import NAMES
-from ._settings import METHODS
+from ._data.inputs import as_data
+from ._methods import METHODS
+from ._options.kernels import NAMES
 
 _QUERIES, _SINGLES, _ROUNDS, _UPDATES = 500, 50, 4, 250
 
@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--bandwidth", help="a number, scott, silverman or cv (default: scott; 0.2 for generated data)")
     parser.add_argument("--kernel", choices=NAMES, default="gaussian")
     parser.add_argument("--eps", type=float, default=0.1, help="relative error allowed (default: 0.1)")
-    parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument("--method", choices=["auto", *sorted(METHODS)], default="auto")
     parser.add_argument("--size", type=int, default=1_000_000, help="points to generate (default: 1000000)")
     parser.add_argument("--version", action="version", version=f"dkde {__version__}")
     return parser
@@ -60,10 +60,10 @@ def _report(points: np.ndarray, bandwidth: Any, options: dict[str, Any]) -> None
     kde = build()
     bandwidth = kde.bandwidth
     exact = DynamicKDE(data, bandwidth, kernel=options["kernel"], eps=0, method="scan")
-    for estimator in kde, exact:
-        estimator.update(0, data[0])
-        estimator.query(queries)
-        estimator.query(queries[0])
+    for each in kde, exact:
+        each.update(0, data[0])
+        each.query(queries)
+        each.query(queries[0])
     kde, seconds = _timed(build)
     kde.query(queries)
     print(f"{kde}\nbuilt in {seconds:.2f} s, holds {kde.nbytes / 1e6:,.1f} MB")

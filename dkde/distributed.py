@@ -13,29 +13,23 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _archive, _crossval
-from ._bandwidth import RULES, Bandwidth, apply_rule, resolve
-from ._contents import Snapshot
-from ._extras import needing_extra
-from ._inputs import (
-    Seed,
-    as_choice,
-    as_data,
-    as_ids,
-    as_points,
-    as_weights,
-    column_names,
-    draw_key,
-    require_one_each,
-    unknown_id,
-)
-from ._kernels import as_kernel, log_normaliser
-from ._limits import require_shape
+from ._api.arguments import as_bandwidth
+from ._api.extras import needing_extra
+from ._api.progress import progress_bar
+from ._api.summaries import exponential
+from ._core.model import Model
+from ._core.planner import Plan
+from ._core.rules import CV_KEY, CV_SETTINGS, RULES, apply_rule, best_multiple
+from ._data.contents import Snapshot
+from ._data.inputs import as_data, as_ids, as_points, as_weights, column_names, require_one_each, unknown_id
+from ._data.limits import require_shape
 from ._methods.method import NO_EXCLUSIONS
-from ._model import Model, decode, encode
-from ._progress import progress_bar
-from ._queries import exponential
-from ._settings import Settings
+from ._options.bandwidth import Bandwidth
+from ._options.checks import Seed, as_choice, draw_key
+from ._options.kernels import as_kernel, log_normaliser
+from ._options.settings import Settings
+from ._saving import archive
+from ._saving.formats import decode, encode
 from ._sharding.threshold import find_sums
 
 with needing_extra("dask", "dkde.distributed"):
@@ -46,8 +40,8 @@ with needing_extra("dask", "dkde.distributed"):
 __all__ = ["ShardedKDE", "WorkerLostError"]
 
 _METHODS = ("auto", "cells", "scan")
-# Values in one message, and queries in one batch.
-_MESSAGE, _BATCH = 2**23, 4096
+# Values in one message, and queries that the shards work on together.
+_MESSAGE, _ROUND = 2**23, 4096
 
 
 class ShardedKDE:
@@ -113,7 +107,7 @@ class ShardedKDE:
         is_rule = isinstance(bandwidth, str) and bandwidth in RULES
         parts = [part for own in self._shards.call("gather", self.dims, self._dtype, is_rule) for part in own]
         value = apply_rule(bandwidth, parts, self._columns) if is_rule else bandwidth
-        self._build(resolve(self._cross_validate(value) if is_rule and bandwidth == "cv" else value, self.dims))
+        self._build(as_bandwidth(self._cross_validate(value) if is_rule and bandwidth == "cv" else value, self.dims))
         if len(self) and not self._totals.any():
             raise ValueError("weights are all zero; at least one must be positive")
 
@@ -151,7 +145,7 @@ class ShardedKDE:
         self._shards.stage_chunks(data, weights)
 
     def _build(self, bandwidth: Bandwidth, trial: bool = False) -> None:
-        settings, key = (_crossval.SETTINGS, _crossval.KEY) if trial else (self._settings, self._key)
+        settings, key = (CV_SETTINGS, CV_KEY) if trial else (self._settings, self._key)
         self._bandwidth = bandwidth
         self._record(self._shards.call("build", bandwidth, self._kernel, settings, key, not trial))
         self._log_guess = float(np.logaddexp.reduce(self._shards.call("log_guess")))
@@ -161,9 +155,9 @@ class ShardedKDE:
 
         def log_sums(bandwidth: Bandwidth) -> np.ndarray:
             self._build(bandwidth, trial=True)
-            return self._log_sums(points, ids, _crossval.SETTINGS)
+            return self._log_sums(points, ids, CV_SETTINGS)
 
-        return _crossval.best_multiple(start, shares, log_sums)
+        return best_multiple(start, shares, log_sums)
 
     def _record(self, sizes: list[tuple[int, float]]) -> None:
         self._counts, self._totals = (np.array(column) for column in zip(*sizes, strict=True))
@@ -228,30 +222,24 @@ class ShardedKDE:
         quota, shards = 1.0 if settings.exact else settings.quota(), np.count_nonzero(self._totals)
         least = settings.log_min_density + math.log(self._totals.sum() / quota)
         sums = find_sums(ask, np.full(len(queries), least), int(shards), quota, self._log_guess)
-        # As in one process, an empty sample above the floor of `min_density` gives a small answer that is not zero.
+        # Nothing was sampled above the floor of `min_density`. The shards' own answers are small and not zero.
         if least > -math.inf and len(rows := np.flatnonzero(sums == -np.inf)):
-            if self._kernel.compile(1).bounded:
-                below = find_sums(
-                    lambda some, *rest: ask(rows[some], *rest), np.full(len(rows), -np.inf), 1, quota, least
-                )
-            else:
-                below = np.max(self._shards.call("anchor_terms", rows), axis=0)
-            sums[rows] = np.minimum(below, least)
+            sums[rows] = np.minimum(np.logaddexp.reduce(self._shards.call("log_sums", rows)), least)
         return sums
 
     def _log_means(self, Q: ArrayLike, progress: bool) -> Any:
         queries, single = as_points(Q, "Q", self.dims, np.float64, self._columns)
-        with self._lock, progress_bar(progress, len(queries)) as advance:
+        with self._lock, progress_bar(progress, len(queries)) as report:
             if not self._totals.any():
                 raise ValueError("the estimator has no point with a positive weight, so it has no density; insert one")
             sums = np.empty(len(queries))
-            for first in range(0, len(queries), _BATCH):
-                some = queries[first : first + _BATCH]
+            for first in range(0, len(queries), _ROUND):
+                some = queries[first : first + _ROUND]
                 narrow = some.astype(np.float32) if np.abs(some).max() < 1e38 else some  # half the bytes, if exact
-                sums[first : first + _BATCH] = self._log_sums(
+                sums[first : first + _ROUND] = self._log_sums(
                     narrow if (narrow == some).all() else some, NO_EXCLUSIONS, self._settings
                 )
-                advance(len(some))
+                report(len(some))
             means = np.minimum(sums - math.log(self._totals.sum()), 0.0)
         return float(means[0]) if single else means
 
@@ -261,7 +249,7 @@ class ShardedKDE:
 
     def logpdf(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the log density, as `DynamicKDE.logpdf` does."""
-        return self._log_means(Q, progress) - (log_normaliser(self._kernel, self.dims) + self._bandwidth.log_volume)
+        return self._log_means(Q, progress) - log_normaliser(self._kernel, self._bandwidth)
 
     def pdf(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the density, as `DynamicKDE.pdf` does."""
@@ -306,7 +294,7 @@ class ShardedKDE:
         """Remove points, as `DynamicKDE.delete` does."""
         self._change(as_ids(ids)[0], None)
 
-    def save(self, path: _archive.Path) -> None:
+    def save(self, path: archive.Path) -> None:
         """Write one file on the client's machine, in `DynamicKDE`'s format. The points pass through in pieces."""
         folder = os.path.dirname(os.path.realpath(os.fsdecode(path)))
         with self._lock, tempfile.TemporaryFile(dir=folder) as spill:
@@ -321,22 +309,15 @@ class ShardedKDE:
                     rows = ids.searchsorted(piece.ids)
                     points[rows], weights[rows] = piece.points, 1 if piece.weights is None else piece.weights
             snapshot = Snapshot(points, ids, weights if (weights != 1).any() else None, self._next_id)
-            header, arrays = encode(
-                Model(snapshot, self._bandwidth, self._kernel, self._settings, self._key, self._columns)
-            )
-            _archive.write(
-                path, _archive.pack(header | {"estimator": "DynamicKDE", "choices": {}, "changes_left": 0}, arrays)
-            )
+            model = Model(snapshot, self._bandwidth, self._kernel, self._settings, self._key, self._columns)
+            archive.write(path, encode(model, Plan()))
             self._shards.last_save = os.fsdecode(path)
 
     @classmethod
-    def load(cls, client: Any, path: _archive.Path) -> Self:
+    def load(cls, client: Any, path: archive.Path) -> Self:
         """Spread a saved `ShardedKDE` or `DynamicKDE` over a client's workers, however many there are now."""
-        members, source = _archive.read(path), os.fsdecode(path)
-        with _archive.reporting_damage(source):
-            header = _archive.unpack(members, source)
-            model, plain = decode(header, members), header["estimator"] == "DynamicKDE"
-        if not plain or model.settings.window or model.settings.method not in _METHODS:
+        model = decode(archive.read(path), source := os.fsdecode(path))[0]
+        if model.robustness.strategy or model.settings.window or model.settings.method not in _METHODS:
             raise ValueError(
                 f"{source} has a strategy, window or method that cannot be sharded; open it with dkde.load"
             )

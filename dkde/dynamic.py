@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._inputs import Seed, draw_key
-from ._model import new_model
-from ._queries import Queries
-from ._settings import Settings
+from ._api.arguments import new_model
+from ._api.estimator import Estimator
+from ._methods import as_method
+from ._options.checks import Seed, draw_key
+from ._options.settings import Settings
 
 
-class DynamicKDE(Queries):
+class DynamicKDE(Estimator):
     """A kernel density estimate over a changing set of points, answered in sublinear time.
 
     For any data and after any updates, a query that does not depend on the seed is within
@@ -73,5 +74,5 @@ class DynamicKDE(Queries):
         window: int | None = None,
         seed: Seed = None,
     ) -> None:
-        settings = Settings(eps, delta, min_density, method, window)
+        settings = Settings(eps, delta, min_density, as_method(method), window)
         self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(seed)))

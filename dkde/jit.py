@@ -23,15 +23,9 @@ import numpy as np
 from numba import njit, types
 from numba.extending import overload
 
-from ._engine import handle as kernels
+from ._engine.handle import log_mean
 
 __all__ = ["logpdf", "query"]
-
-_BY_TYPE = {
-    kernels.ScanHandle._numba_type_: kernels.by_scan,
-    kernels.CellsHandle._numba_type_: kernels.by_cells,
-    kernels.TablesHandle._numba_type_: kernels.by_tables,
-}
 
 
 def _log_mean(handle: Any, point: Any) -> float:
@@ -40,16 +34,14 @@ def _log_mean(handle: Any, point: Any) -> float:
 
 @overload(_log_mean)
 def _compile_log_mean(handle: Any, point: Any) -> Any:
-    answer = _BY_TYPE[handle]
-
     def from_scalar(handle: Any, point: Any) -> float:
-        return answer(handle, np.full(1, np.float64(point)))
+        return log_mean(handle, np.full(1, np.float64(point)))
 
     def from_sequence(handle: Any, point: Any) -> float:
         row = np.empty(len(point))
         for j in range(len(point)):
             row[j] = point[j]
-        return answer(handle, row)
+        return log_mean(handle, row)
 
     return from_scalar if isinstance(point, types.Number) else from_sequence
 

@@ -2,33 +2,21 @@
 
 from __future__ import annotations
 
-import os
-import secrets
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._archive import Arrays
-from ._contents import Contents
-from ._inputs import Seed, as_choice, as_count, as_generator, draw_key
-from ._limits import MAX_POINTS
-from ._median import MedianPlanner
-from ._model import Model, new_model
-from ._planner import Planner
-from ._queries import Queries
-from ._settings import Settings
-
-_REFUSED = {
-    "lsh": "its hash tables miss the same points every time, and a query can be steered to them",
-    "sample": "it has no guarantee, even for queries fixed in advance",
-}
-_resampling: weakref.WeakSet[RobustKDE] = weakref.WeakSet()
+from ._api.arguments import new_model
+from ._api.estimator import Estimator
+from ._core.model import as_robustness
+from ._methods import as_method
+from ._options.checks import Seed, as_generator, draw_key
+from ._options.settings import Settings
 
 
-class RobustKDE(Queries):
+class RobustKDE(Estimator):
     """A `DynamicKDE` whose guarantee holds even when each query is chosen after seeing earlier answers.
 
     Parameters
@@ -75,58 +63,21 @@ class RobustKDE(Queries):
         window: int | None = None,
         seed: Seed = None,
     ) -> None:
-        settings, rng = Settings(eps, delta, min_density, method, window), as_generator(seed)
-        self._set_strategy(strategy, copies, settings.method, draw_key(rng))
-        self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(rng)))
-
-    def _set_strategy(self, strategy: str, copies: int | None, method: str, secret: int) -> None:
-        self._strategy = as_choice(strategy, "strategy", ("resample", "median"))
-        self._copies = None if copies is None else as_count(copies, "copies", 1, MAX_POINTS)
-        if strategy == "resample" and copies is not None:
-            raise ValueError(
-                f"copies is {copies}, and strategy='resample' has none; it is accepted with strategy='median'"
-            )
-        if method == "sample" or (method == "lsh" and strategy == "resample"):
-            raise ValueError(
-                f"method {method!r} cannot be used with strategy={strategy!r}: {_REFUSED[method]}; "
-                "'auto', 'cells' and 'scan' are accepted"
-            )
-        self._stream = np.array([secret, 1], np.int64)  # never saved
-        _resampling.add(self)
-
-    def _new_planner(self, contents: Contents, model: Model) -> Any:
-        arguments = contents, model.kernel, model.settings, model.key, self._lock
-        return (
-            MedianPlanner(*arguments, self._copies) if self._strategy == "median" else Planner(*arguments, self._stream)
-        )
+        settings, rng = Settings(eps, delta, min_density, as_method(method), window), as_generator(seed)
+        robustness, secret = as_robustness(strategy, copies, method), draw_key(rng)
+        model = new_model(data, bandwidth, kernel, weights, settings, draw_key(rng))
+        self._open(model._replace(robustness=robustness), secret=secret)
 
     @property
     def strategy(self) -> str:
         """``"resample"`` or ``"median"``."""
-        return self._strategy
+        return str(self._density.robustness.strategy)
 
     @property
     def copies(self) -> int | None:
         """The number of copies that ``"median"`` votes among when it does not scan; None for ``"resample"``."""
-        return self._planner.copies if self._strategy == "median" else None
+        return self._density.planner.copies
 
     def _describe(self) -> dict[str, Any]:
-        return (
-            super()._describe() | {"strategy": repr(self._strategy)} | ({"copies": self.copies} if self.copies else {})
-        )
-
-    def _header(self) -> dict[str, Any]:
-        return super()._header() | {"estimator": "RobustKDE", "strategy": self._strategy, "copies": self._copies}
-
-    def _restore(self, header: dict[str, Any], arrays: Arrays) -> None:
-        self._set_strategy(header["strategy"], header["copies"], header["method"], secrets.randbits(63))
-        super()._restore(header, arrays)
-
-
-def _after_fork() -> None:
-    for kde in _resampling:
-        kde._stream[0] = secrets.randbits(63)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+        copies = {"copies": self.copies} if self.copies else {}
+        return super()._describe() | {"strategy": repr(self.strategy)} | copies

@@ -84,5 +84,6 @@ def check_tables(tables, contents):
 
 
 def check_indexes(kde):
-    for name, index in kde._planner._indexes.items():
-        (check_cells if name == "cells" else check_tables)(index.state, kde._contents)
+    for name, index in kde._density.planner._built.items():
+        if name != "sample":
+            (check_cells if name == "cells" else check_tables)(index.state, kde._contents)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from . import simd
-from .compile import helper, inline
-from .estimator import Search, begin, write_curve
-from .state import Doubles, Doubles2, Longs, State
+from .machine import simd
+from .machine.compile import helper, inline
+from .machine.state import Doubles, Doubles2, Longs, State
+from .search import Search, begin, write_curve
 from .store import copy_query
 
 

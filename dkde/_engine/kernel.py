@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from . import simd, vecmath
-from .compile import entry, helper, inline
-from .state import Doubles, Doubles2, Singles, State
+from .machine import simd, vecmath
+from .machine.compile import entry, helper, inline
+from .machine.state import Doubles, Doubles2, Singles, State
 
 GAUSSIAN, EXPONENTIAL, EPANECHNIKOV, LINEAR, COSINE, TOPHAT, TABLE = range(7)
 # Entries of `Kernel.reaches` for each unit of log kernel value; a reach is overstated by at most one entry.

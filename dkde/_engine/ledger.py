@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .compile import entry
+from .machine.compile import entry
 
 
 @entry

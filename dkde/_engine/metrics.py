@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from . import simd
-from .compile import entry, merged
 from .kernel import Kernel, log_kernel
+from .machine import simd
+from .machine.compile import entry, merged
+from .machine.state import Doubles, Doubles2, State
 from .scan import log_sum
-from .state import Doubles, Doubles2, State
 
 # The `power` that stands for the haversine distance between (latitude, longitude) pairs in radians.
 HAVERSINE = -1.0
@@ -47,11 +47,13 @@ def _distances(scan: MetricScan, query: np.ndarray, first: int, out: np.ndarray)
             gaps = simd.maximum(gaps, 0.0 - gaps)
             distances = distances + gaps if power == 1 else simd.maximum(distances, gaps)
         simd.store(out, i, distances)
-    for i in range(RUN if 1 < power < np.inf else 0):
-        powers = 0.0  # of the gaps over the largest one, so that none overflows
-        for j in range(dims if out[i] else 0):
-            powers += (abs(columns[j, first + i] - query[j]) / out[i]) ** power
-        out[i] *= powers ** (1 / power)
+    if 1 < power < np.inf:
+        for i in range(RUN):
+            if out[i]:
+                powers = 0.0  # of the gaps over the largest one, so that none overflows
+                for j in range(dims):
+                    powers += (abs(columns[j, first + i] - query[j]) / out[i]) ** power
+                out[i] *= powers ** (1 / power)
 
 
 @entry

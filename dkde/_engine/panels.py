@@ -11,9 +11,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from . import simd
-from .compile import CPU_FEATURES, helper
-from .state import aligned
+from .machine import simd
+from .machine.compile import CPU_FEATURES, helper
+from .machine.state import aligned
 
 # Four rows against four 512-bit or two 256-bit registers keep every accumulator in a register.
 ROWS = 4

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from . import simd, vecmath
-from .compile import entry, helper, inline
+from .machine import simd, vecmath
+from .machine.compile import entry, helper, inline
 from .store import Store
 
 # SplitMix64's increment and multipliers (Steele, Lea and Flood, 2014), as signed 64-bit integers.

@@ -1,6 +1,6 @@
 """Kernel sums over every listed point.
 
-Each kernel fills ``out[part, query]`` with the log of the weighted sum over one *part*: a run of `span` points from
+Each routine fills ``out[part, query]`` with the log of the weighted sum over one *part*: a run of `span` points from
 `slots`, or of slot numbers when `slots` is empty. Sums are kept relative to their largest term, so tails are right.
 """
 
@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from . import simd, vecmath
-from .compile import entry, helper, inline
 from .kernel import Kernel, log_kernel
+from .machine import simd, vecmath
+from .machine.compile import entry, helper, inline
+from .machine.state import Doubles, Doubles2, Doubles3, Indices, Longs, Singles2, Singles3, State
 from .panels import multiply, panel_zeros
-from .state import Doubles, Doubles2, Doubles3, Indices, Longs, Singles2, Singles3, State
 from .store import STEP, WIDE, Store, copy_query, narrow_query, quick_distances, read, squared_distances
 
 # Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
@@ -122,12 +122,14 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
         else:
             squared_distances(store, row, owners, slots[:count], values)
         log_kernel(scan.kernel, values, count)
-        for i in range(0, 0 if store.uniform else aligned, 8):
-            simd.store(values, i, simd.load(values, i, 8) + simd.load(log_weights, first + i, 8))
-        for i in range(count if store.uniform else aligned, count):
-            values[i] += log_weights[slots[i]]
-        for i in range(count if excluded >= 0 else 0):
-            values[i] = -np.inf if slots[i] == excluded else values[i]
+        if not store.uniform:
+            for i in range(0, aligned, 8):
+                simd.store(values, i, simd.load(values, i, 8) + simd.load(log_weights, first + i, 8))
+            for i in range(aligned, count):
+                values[i] += log_weights[slots[i]]
+        if excluded >= 0:
+            for i in range(count):
+                values[i] = -np.inf if slots[i] == excluded else values[i]
         values[count] = result
         result = _rough_log_sum(values, count + 1) if quick else log_sum(values, count + 1)
     return result

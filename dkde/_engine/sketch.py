@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from . import simd, vecmath
-from .compile import entry, helper, inline, merged
 from .kernel import Kernel, squared_reach
+from .machine import simd, vecmath
+from .machine.compile import entry, helper, inline, merged
+from .machine.state import Doubles, Indices, Shorts2, Singles3, State
 from .panels import ROWS, multiply, to_panels
-from .state import Doubles, Indices, Shorts2, Singles3, State
 from .store import STEP, Store, padded, read
 
 # Radius of the ball in sketch units: a difference fits int16, and a squared distance fits int32.
 RADIUS = 16_000.0
 # Rows projected together, so that a panel is read once for all of them.
-BATCH = 32
+SKETCH_ROWS = 32
 
 
 class Frame(State):
@@ -123,11 +123,11 @@ def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -
 @merged
 def sketch_slots(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray) -> int:
     """Sketch stored points. Return how many lay outside the ball."""
-    rows, outside = np.zeros((min(BATCH, len(slots)), len(store.scale))), 0
-    for first in range(0, len(slots), BATCH):
-        some = slots[first : first + BATCH]
+    rows, outside = np.zeros((min(SKETCH_ROWS, len(slots)), len(store.scale))), 0
+    for first in range(0, len(slots), SKETCH_ROWS):
+        some = slots[first : first + SKETCH_ROWS]
         copy_rows(store, some, rows)
-        outside += sketch_rows(frame, store, rows[: len(some)], out[first : first + BATCH])
+        outside += sketch_rows(frame, store, rows[: len(some)], out[first : first + SKETCH_ROWS])
     return outside
 
 

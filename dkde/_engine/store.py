@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from . import simd
-from .compile import helper, inline
-from .state import Doubles, Longs, Singles, State
+from .machine import simd
+from .machine.compile import helper, inline
+from .machine.state import Doubles, Longs, Singles, State
 
+# Slots are numbered in 31 bits.
+MAX_POINTS = 2**31 - 1
 # Rows are read this many values at a time, so vectors of coordinates are padded to a multiple of it.
 STEP = 8
 # The same for float32 arithmetic. The store ends with this many spare values.

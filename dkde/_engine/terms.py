@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from . import simd
-from .compile import entry
 from .kernel import Kernel, log_kernel, log_slope
+from .machine import simd
+from .machine.compile import entry
 from .store import STEP, Store, copy_query, read, squared_distances
 
 # A term this far below the log of the sum changes no digit of a gradient.

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from .._contents import Contents
+from .._data.contents import Contents
+from .._data.limits import TooLargeError, require_memory
 from .._engine.cells import recover
 from .._engine.cells.build import buckets_for, plant
 from .._engine.cells.state import BUCKET, LANES, new_cells, new_walk
 from .._engine.cells.update import home_buckets, refresh
-from .._engine.estimator import SAMPLED, Rule
-from .._engine.parallel import run, thread_count
+from .._engine.machine.parallel import run, thread_count
+from .._engine.ranks import UNRANKED
+from .._engine.search import SAMPLED, Rule
 from .._engine.sketch import Sketching, sketch_share
 from .._engine.store import padded
-from .._limits import TooLargeError, require_memory
 from . import costs
 from .index import Index, boosts_of
-from .survey import MOST_AXES, Survey
+from .method import Method
+from .setup import Setup
+from .survey import MOST_AXES
 
 # Bytes of found points that a group of queries may hold, for each byte of one stored row: groups pay when rows
 # and sketches are large, and cost cache when they are small.
@@ -33,13 +37,6 @@ _SMALL_BATCH = 128
 _SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
 
 
-def index_bytes(contents: Contents) -> int:
-    """Return at most how much memory the index takes."""
-    return (
-        padded(buckets_for(len(contents.weights)), LANES) * BUCKET * (2 * min(padded(contents.dims, 4), MOST_AXES) + 20)
-    )
-
-
 @cache
 def _shares(tasks: int) -> list[int]:
     return [sum(1 << lane for lane in range(task, LANES, tasks)) for task in range(tasks)]
@@ -48,9 +45,18 @@ def _shares(tasks: int) -> list[int]:
 class CellsIndex(Index):
     """Buckets of sketches under bounding boxes."""
 
-    name, _answer, _refresh, _new_scratch = "cells", recover.answer, refresh, new_walk
+    name, exact = "cells", True
+    _answer, _refresh, _new_scratch = map(staticmethod, (recover.answer, refresh, new_walk))
 
-    def __init__(self, contents: Contents, survey: Survey, rule: Rule, key: int) -> None:
+    @classmethod
+    def memory(cls, contents: Contents) -> int:
+        places = padded(buckets_for(len(contents.weights)), LANES) * BUCKET
+        return places * (2 * min(padded(contents.dims, 4), MOST_AXES) + 20)
+
+    @classmethod
+    def build(cls, setup: Setup) -> Method:
+        contents, survey = setup.contents, setup.survey()
+        key = UNRANKED if setup.settings.exact or len(setup.stream) else setup.key
         frame, slots, capacity = survey.frame(), survey.slots, len(contents.weights)
         places = padded(buckets_for(capacity), LANES) * BUCKET
         require_memory((places + len(slots)) * (2 * frame.dims + 24), "the 'cells' index", "use method='scan'")
@@ -65,8 +71,11 @@ class CellsIndex(Index):
             run(sketch_share, job, range(tasks))
         cells = new_cells(frame, key, buckets_for(capacity), capacity)
         plant(cells, sketches, boosts_of(contents, key, slots), slots)
-        super().__init__(contents, cells, rule)
-        self._heavy = len(slots) > _SHARED_POINTS and self.trial(survey, False) > _SHARED_WORK
+        return cls(setup, cells)
+
+    def __init__(self, setup: Setup, state: Any) -> None:
+        super().__init__(setup, state)
+        self._heavy = len(setup.survey().slots) > _SHARED_POINTS and self.cost(False) > _SHARED_WORK
 
     def one(self, query: np.ndarray) -> float:
         """Answer on the calling thread, or share each pass among threads if a query is long enough to pay for that."""
@@ -89,7 +98,7 @@ class CellsIndex(Index):
         homes = np.empty(len(queries), np.int64)
         home_buckets(self.state, rule.store, queries, homes)
         found_bytes = 40 * rule.quota if rule.mode == SAMPLED else 10_000
-        most = max(1, min(_GROUP_BYTES * 4 * self.contents.dims / found_bytes, _LARGEST_GROUP))
+        most = max(1, min(_GROUP_BYTES * 4 * self.setup.contents.dims / found_bytes, _LARGEST_GROUP))
         if len(queries) <= _SMALL_BATCH and not self._heavy:
             most = 1
         groups = padded(math.ceil(len(queries) / most), _EVEN_GROUPS)

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .._contents import Contents
+from .._data.contents import Change, Contents
 from .._engine.batch import Batch
-from .._engine.estimator import SAMPLED, Rule
-from .._engine.parallel import run, thread_count
+from .._engine.machine.parallel import run, thread_count
+from .._engine.machine.state import State
 from .._engine.ranks import fill_boosts, take_numbers
+from .._engine.search import EXACT, SAMPLED, Rule
 from .._engine.sketch import set_bandwidth
-from .._settings import Settings
+from .._engine.store import QUICK_EPS
 from . import costs
-from .method import Advance, Trace, no_progress
-from .survey import Survey
+from .method import BATCH, Method, Report, Trace, exclusions, no_progress
+from .setup import NO_STREAM, Setup
 
 # A smaller batch is over before other threads have woken.
 _SERIAL_BATCH = 8
@@ -27,6 +27,8 @@ _LEAST_WEAR = 256
 # Probes whose work is counted.
 _TRIALS = 16
 _ENDLESS = 2**62
+# An exact search reads points down to about this many nats below the mean kernel value.
+_EXACT_DROP = 29.0
 
 
 def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
@@ -36,38 +38,65 @@ def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
     return boosts
 
 
-class Index:
-    """An index with the rule that it answers by. Subclasses build `state` and name their kernels."""
+class Index(Method):
+    """An index with the rule that it answers by. Subclasses build `state` and name their routines."""
 
-    name: str
+    misses: ClassVar[bool] = False  # whether it may fail to offer a point, which a larger sample pays for
     _answer: ClassVar[Any]
-    _refresh: ClassVar[Callable[..., bool]]
-    _new_scratch: ClassVar[Callable[..., Any]]
+    _refresh: ClassVar[Any]
+    _new_scratch: ClassVar[Any]
 
-    def __init__(self, contents: Contents, state: Any, rule: Rule) -> None:
-        self.contents, self.state, self._lifetime = contents, state, max(contents.count, _LEAST_WEAR)
-        self.rule, self._idle = rule, list[Any]()
-        self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * contents.dims)))
+    def __init__(self, setup: Setup, state: Any) -> None:
+        self.setup, self.state, self._lifetime = setup, state, max(setup.contents.count, _LEAST_WEAR)
+        self.rule, self._idle = self.new_rule(setup), list[Any]()
+        self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * setup.contents.dims)))
 
-    def with_rule(self, contents: Contents, rule: Rule, settings: Settings) -> Index:
-        """Return an index over the same arrays that answers by another rule, with any kernel and width."""
+    @classmethod
+    def new_rule(cls, setup: Setup) -> Rule:
+        settings, exact = setup.settings, setup.settings.exact
+        return Rule(
+            store=setup.contents.store,
+            kernel=setup.compiled,
+            mode=EXACT if exact else SAMPLED,
+            quick=settings.eps >= QUICK_EPS and not setup.compiled.bounded and setup.contents.is_plain_single,
+            quota=1 if exact else settings.quota(cls.misses),
+            log_min_density=-math.inf if exact else settings.log_min_density,
+            log_guess=setup.survey().log_guess,
+            stream=NO_STREAM if exact else setup.stream,
+        )
+
+    @classmethod
+    def forecast(cls, setup: Setup, batch: bool) -> float:
+        """Count only the rows that any index must read."""
+        survey, contents = setup.survey(), setup.contents
+        if setup.settings.exact:
+            rows = survey.share_within(_EXACT_DROP) * contents.count
+        else:
+            quota = setup.settings.quota()
+            rows = quota if survey.share_within(0.0) * contents.count > quota else 0
+        return rows * costs.row(contents.store, setup.compiled, batch)
+
+    def carry_over(self, setup: Setup) -> Any:
         other = copy.copy(self)
         other.state = self.state.replace(frame=self.state.frame.replace())
-        other.contents, other.rule, other._idle = contents, rule, []
-        set_bandwidth(other.state.frame, rule.kernel)
+        other.setup, other.rule, other._idle = setup, self.new_rule(setup), []
+        set_bandwidth(other.state.frame, setup.compiled)
         return other
+
+    def for_handle(self) -> tuple[Any, State]:
+        return self._answer, self.scratch()
 
     @property
     def nbytes(self) -> int:
         return self.state.nbytes + self.state.frame.nbytes
 
-    def refresh(self, slots: np.ndarray) -> bool:
-        """Follow a change of some slots. Return False if the index should be built again instead."""
+    def follow(self, change: Change) -> bool:
+        slots = change.slots
         if self.state.wear + 3 * len(slots) > self._lifetime:
             return False
         step = self._refresh_step
         for first in range(0, len(slots), step):
-            if not type(self)._refresh(self.state, self.rule.store, slots[first : first + step]):
+            if not self._refresh(self.state, self.rule.store, slots[first : first + step]):
                 return False
         return True
 
@@ -76,37 +105,40 @@ class Index:
         try:
             return self._idle.pop()
         except IndexError:
-            return type(self)._new_scratch(self.state, self.rule, 1)
+            return self._new_scratch(self.state, self.rule, 1)
 
     def one(self, query: np.ndarray) -> float:
         scratch = self.scratch()
-        answer = self._answer_with(scratch, query)
-        self._idle.append(scratch)
-        return answer
-
-    def _answer_with(self, scratch: Any, query: np.ndarray) -> float:
         solo = scratch.solo
         solo.queries[0], solo.cursor[0] = query, 0
-        return type(self)._answer(solo, scratch)
+        answer = self._answer(solo, scratch)
+        self._idle.append(scratch)
+        return answer
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:
         """Return the order to answer a batch in, and how many queries to take at once."""
         return np.arange(len(queries)), 1
 
-    def many(
-        self, queries: np.ndarray, excluded: np.ndarray, advance: Advance, patience: float = _ENDLESS
-    ) -> np.ndarray:
-        """Answer a batch. A query that reads more than `patience` rows gets NaN."""
-        return self._run(Batch(queries=queries, excluded=excluded), self.rule, advance, patience)[0]
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        rule, scanner, patience = self.rule, self.setup.scanner, float(_ENDLESS)
+        if len(queries) >= BATCH and self.setup.settings.method == "auto":
+            # The probes may be unlike these queries. Give up on any that costs much more than its scan would.
+            patience = max(2 * scanner.cost(True) / costs.row(rule.store, rule.kernel, True), 16 * rule.quota)
+        answers = self._run(Batch(queries=queries, excluded=excluded), rule, report, patience)[0]
+        if (hard := np.isnan(answers)).any():
+            answers[hard] = scanner.many(queries[hard], exclusions(excluded, hard), no_progress)
+        return answers
 
     def curves(
         self, queries: np.ndarray, excluded: np.ndarray, quota: float, floors: np.ndarray, steps: int
     ) -> tuple[np.ndarray, int]:
         """Search down to a quota or to floors. Return the rows of `write_curve`, and the rows of points read."""
         batch = Batch(queries=queries, excluded=excluded, floors=floors, curves=np.empty((len(queries), steps + 1)))
-        return batch.curves, self._run(batch, self.rule.replace(quota=quota), no_progress, _ENDLESS)[1]
+        return batch.curves, self._run(
+            batch, self.rule.replace(quota=quota, log_min_density=-math.inf), no_progress, _ENDLESS
+        )[1]
 
-    def _run(self, batch: Batch, rule: Rule, advance: Advance, patience: float) -> tuple[np.ndarray, int]:
+    def _run(self, batch: Batch, rule: Rule, report: Report, patience: float) -> tuple[np.ndarray, int]:
         queries, rows_read = batch.queries, 0
         batch.order, batch.group = self._arrange(queries, rule)
         batch.first_number, batch.pause_at = take_numbers(rule.stream, len(queries)), int(costs.PER_CALL)
@@ -114,14 +146,13 @@ class Index:
         tasks = thread_count(len(queries) >= _SERIAL_BATCH)
         idle = self._idle if batch.group == 1 and rule is self.rule else None
         scratches = [
-            type(self)._new_scratch(self.state, rule, batch.group) if idle is None else self.scratch()
-            for _ in range(tasks)
+            self._new_scratch(self.state, rule, batch.group) if idle is None else self.scratch() for _ in range(tasks)
         ]
         while (done := int(batch.cursor[0])) < len(queries):
             for scratch in scratches:
                 scratch.search.effort, scratch.search.rows_read, scratch.search.patience = 0, 0, patience
-            run(type(self)._answer, batch, scratches)
-            advance(min(int(batch.cursor[0]), len(queries)) - done)
+            run(self._answer, batch, scratches)
+            report(min(int(batch.cursor[0]), len(queries)) - done)
             rows_read += sum(scratch.search.rows_read for scratch in scratches)
         if idle is not None:
             for scratch in scratches:
@@ -129,28 +160,31 @@ class Index:
             idle += scratches
         return batch.answers, rows_read
 
-    def trace(self, query: np.ndarray, floored: bool) -> Trace:
+    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
+        # Near the edge of a support the slope of log K is unbounded, so a sample by weight says little about it.
+        if for_gradient and self.rule.kernel.bounded:
+            return self.setup.scanner.trace(query, for_gradient)
         scratch, rule = self.scratch(), self.rule
-        scratch.search.rule = (
-            rule if floored or rule.log_min_density == -math.inf else rule.replace(log_min_density=-math.inf)
-        )
-        answer, search = self._answer_with(scratch, query), scratch.search
+        if for_gradient and rule.log_min_density > -math.inf:
+            scratch.search.rule = rule.replace(log_min_density=-math.inf)
+        scratch.solo.queries[0], scratch.solo.cursor[0] = query, 0
+        answer, search = self._answer(scratch.solo, scratch), scratch.search
         if rule.mode == SAMPLED:
             level, found = float(search.levels[0]), slice(search.found[0])
             slots = search.slots[0, found][search.priorities[0, found] >= level]
         else:
-            level, slots = -math.inf, self.contents.weighty_slots()
+            level, slots = -math.inf, self.setup.contents.weighty_slots()
         trace = Trace(answer, level, slots, int(search.touched[0]), int(search.evaluations[0]))
         search.rule = rule
         self._idle.append(scratch)
         return trace
 
-    def trial(self, survey: Survey, batch: bool) -> float:
-        """Return the counted work of a typical query."""
+    def cost(self, batch: bool) -> float:
+        survey = self.setup.survey()
         rule = self.rule.replace(stream=np.array([1, 1]) if len(self.rule.stream) else self.rule.stream)
-        scratch, count = type(self)._new_scratch(self.state, rule, 1), min(_TRIALS, len(survey.probes))
+        scratch, count = self._new_scratch(self.state, rule, 1), min(_TRIALS, len(survey.probes))
         probes = Batch(queries=survey.probes, order=np.arange(count), excluded=survey.probe_slots, group=1)
         probes.pause_at, probes.cursor, probes.answers = _ENDLESS, np.zeros(1, np.int64), np.empty(count)
-        type(self)._answer(probes, scratch)
+        self._answer(probes, scratch)
         work = scratch.search.effort * costs.sketch_vector(batch)
         return costs.SEARCH + (work + scratch.search.rows_read * costs.row(rule.store, rule.kernel, batch)) / count

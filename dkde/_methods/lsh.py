@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
-from .._contents import Contents
+from .._data.contents import Contents
+from .._data.limits import require_memory
 from .._engine.cells.state import FILL, LANES
-from .._engine.estimator import Rule
 from .._engine.lsh import build, recover
 from .._engine.lsh.collision import digit_collision, widths_apart
 from .._engine.lsh.state import DIGITS, ENTRY, HEAD, new_probe
 from .._engine.lsh.update import refresh
-from .._kernels import AnyKernel
-from .._limits import require_memory
-from .._settings import Settings
+from .._engine.search import Rule
 from . import costs
 from .index import Index, boosts_of
-from .survey import Survey
+from .method import Method
+from .setup import Setup
 
 # Widths suit queries this many nats sparser than the median, since a pass aims below its answer's level.
 _MARGIN = 0.5
@@ -26,50 +26,64 @@ _MARGIN = 0.5
 _FORECAST_KEY = 1
 
 
-def index_bytes(contents: Contents) -> int:
-    """Return about how much memory the index takes."""
-    capacity, tables = len(contents.weights), build.table_count(contents.count)
-    return capacity * 2 * (ENTRY + HEAD + 2) + tables * (5 * capacity + 16 * DIGITS * contents.dims)
-
-
-def _reach(survey: Survey, kernel: AnyKernel, contents: Contents, quota: float, boost: float) -> float:
+def _reach(setup: Setup, quota: float, boost: float) -> float:
     """Return the distance, in bandwidths, within which a typical query samples points of this boost."""
-    level = float(np.median(survey.log_densities)) + contents.store.log_total - math.log(quota) - _MARGIN
-    return min(kernel.reach(max(boost - level, 1.0)), 1e30)
+    level = float(np.median(setup.survey().log_densities)) + setup.contents.log_total - math.log(quota) - _MARGIN
+    return min(setup.kernel.reach(max(boost - level, 1.0)), 1e30)
 
 
 class LshIndex(Index):
     """Tables of p-stable hashes."""
 
-    name, _answer, _refresh, _new_scratch = "lsh", recover.answer, refresh, new_probe
+    name, misses = "lsh", True
+    refusals: ClassVar = {
+        "resample": "its hash tables miss the same points every time, and a query can be steered to them"
+    }
+    _answer, _refresh, _new_scratch = map(staticmethod, (recover.answer, refresh, new_probe))
 
-    def __init__(
-        self, contents: Contents, survey: Survey, rule: Rule, key: int, kernel: AnyKernel, log_miss: float
-    ) -> None:
-        require_memory(index_bytes(contents), "the 'lsh' index", "use method='scan'")
+    @classmethod
+    def forecast(cls, setup: Setup, batch: bool) -> float:
+        if super().forecast(setup, batch) > setup.scanner.cost(batch):
+            return math.inf
+        return _work_if_below_cells(setup, cls.new_rule(setup), batch)
+
+    @classmethod
+    def memory(cls, contents: Contents) -> int:
+        capacity, tables = len(contents.weights), build.table_count(contents.count)
+        return capacity * 2 * (ENTRY + HEAD + 2) + tables * (5 * capacity + 16 * DIGITS * contents.dims)
+
+    @classmethod
+    def build(cls, setup: Setup) -> Method:
+        contents, survey, key, quota = setup.contents, setup.survey(), setup.key, setup.settings.quota(misses=True)
+        require_memory(cls.memory(contents), "the 'lsh' index", "use method='scan'")
         frame, shells = survey.frame(ENTRY - 2), build.cut_shells(boosts_of(contents, key, survey.slots))
-        reaches = [_reach(survey, kernel, contents, rule.quota, float(shell.top)) for shell in shells]
+        reaches = [_reach(setup, quota, float(shell.top)) for shell in shells]
         distances = [math.sqrt(frame.gain * reach**2 + frame.slack) for reach in reaches]
-        tables = build.new_tables(contents.store, frame, key, shells, log_miss, distances)
+        tables = build.new_tables(contents.store, frame, key, shells, setup.settings.log_miss, distances)
         build.fill(tables, contents.store, survey.slots)
-        super().__init__(contents, tables, rule)
+        return cls(setup, tables)
 
-    def with_rule(self, contents: Contents, rule: Rule, settings: Settings) -> Index:
-        other = super().with_rule(contents, rule, settings)
-        other.state.log_miss = settings.log_miss
+    def cost(self, batch: bool) -> float:
+        """Stand by the forecast: a trial would let the hashes choose whether they are used."""
+        return 0.0
+
+    def carry_over(self, setup: Setup) -> Method | None:
+        if setup.compiled.width2 != self.setup.compiled.width2:
+            return None
+        other = super().carry_over(setup)
+        other.state.log_miss = setup.settings.log_miss
         return other
 
 
-def beats_cells(
-    contents: Contents, survey: Survey, rule: Rule, kernel: AnyKernel, log_miss: float, batch: bool
-) -> float:
+def _work_if_below_cells(setup: Setup, rule: Rule, batch: bool) -> float:
     """Forecast the work of `lsh`, or return inf unless `cells` is likely to do more.
 
     That is so when a query reaches past the boxes, so that `cells` reads most blocks, and yet most points are far.
     """
+    contents, survey, log_miss = setup.contents, setup.survey(), setup.settings.log_miss
     count, tables = len(survey.slots), build.table_count(len(survey.slots))
     shells = build.cut_shells(boosts_of(contents, _FORECAST_KEY, survey.slots))
-    reaches = [_reach(survey, kernel, contents, rule.quota, float(shell.top)) for shell in shells]
+    reaches = [_reach(setup, rule.quota, float(shell.top)) for shell in shells]
     # Boxes rule out more blocks as the reach shrinks beside the spread along the axes that are split. A block that is
     # read is dropped about when its axes so far put a typical point four times as far, squared, as the reach.
     split = survey.variances[: max(1, int(math.log2(count / FILL + 1)))].sum()

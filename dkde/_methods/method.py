@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-Advance = Callable[[int], object]
+from .._data.contents import Change, Contents
+from .._engine.machine.state import State
+
+if TYPE_CHECKING:
+    from .setup import Setup
+
+# From this many queries on, a call is a *batch*, which may have another best method.
+BATCH = 16
+Report = Callable[[int], object]  # is told of each amount of work done
 NO_EXCLUSIONS = np.empty(0, np.int64)
 
 
@@ -25,19 +35,61 @@ class Trace(NamedTuple):
     evaluations: int
 
 
-class Method(Protocol):
-    """Queries are float64 rows in the store's coordinates. Answers are logs of weighted sums of kernel values."""
+class Method(ABC):
+    """Queries are float64 rows. Answers are logs of weighted sums of kernel values. Work is priced by `costs`."""
 
-    name: str
+    name: ClassVar[str]
+    exact: ClassVar[bool] = False  # whether it can give exact sums
+    refusals: ClassVar[dict[str, str]] = {}  # why it cannot serve a strategy of `RobustKDE`
+
+    @classmethod
+    def forecast(cls, setup: Setup, batch: bool) -> float:
+        """Return the work of a query, hopefully and without reading the ranks. With inf, "auto" never builds this."""
+        return math.inf
+
+    @classmethod
+    def memory(cls, contents: Contents) -> int:
+        """Return about how many bytes `build` keeps."""
+        return 0
+
+    @classmethod
+    @abstractmethod
+    def build(cls, setup: Setup) -> Method:
+        """Make the method ready for the contents as they are now."""
+
+    def cost(self, batch: bool) -> float:
+        """Return the work of a typical query, where the build can correct the forecast; otherwise 0."""
+        return 0.0
+
+    def follow(self, change: Change) -> bool:
+        """Catch up with a change. Return False to be built again instead."""
+        return True
+
+    def carry_over(self, setup: Setup) -> Method | None:
+        """Return a method over the same arrays for new settings, or None to be built again."""
+        return None
 
     @property
-    def nbytes(self) -> int: ...
+    def nbytes(self) -> int:
+        return 0
 
+    @abstractmethod
     def one(self, query: np.ndarray) -> float:
         """Answer one query; NaN if it is beyond the store's limits."""
 
-    def many(self, queries: np.ndarray, excluded: np.ndarray, advance: Advance) -> np.ndarray:
-        """Answer a batch, leaving one slot out of each sum unless `excluded` is empty."""
+    @abstractmethod
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        """Answer several, leaving one slot out of each sum unless `excluded` is empty."""
 
-    def trace(self, query: np.ndarray, floored: bool) -> Trace:
-        """Answer one query and say how. Unless `floored`, ignore `min_density`."""
+    @abstractmethod
+    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
+        """Answer one query and say how. A trace for a gradient ignores `min_density`."""
+
+    @abstractmethod
+    def for_handle(self) -> tuple[Any, State]:
+        """Return a compiled ``routine(solo, scratch)`` that answers the query in a `Batch`, and a scratch for it."""
+
+
+def exclusions(excluded: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """Return the part of `excluded` that goes with some of its queries."""
+    return excluded[some] if len(excluded) else excluded

@@ -7,13 +7,16 @@ points that were seen cannot show that.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
+from .._engine.machine.state import State
 from .._engine.ranks import hash_words
-from .._settings import Settings
-from .method import NO_EXCLUSIONS, Advance, Trace, no_progress
+from .._options.settings import Settings
+from .method import NO_EXCLUSIONS, Method, Report, Trace, exclusions, no_progress
 from .scanner import Scanner
+from .setup import Setup
 
 # Points in the first round, and the parts that a round is cut into to observe its variance.
 _FIRST, _PARTS = 512, 16
@@ -21,15 +24,23 @@ _FIRST, _PARTS = 512, 16
 _DENSE = 1 / 16
 
 
-class Sampler:
+class Sampler(Method):
     """Rounds of doubling size. Every query reads the same points, so a batch shares them."""
 
     name = "sample"
+    refusals = dict.fromkeys(("resample", "median"), "it has no guarantee, even for queries fixed in advance")
 
     def __init__(self, scanner: Scanner, settings: Settings, key: int) -> None:
         self._scanner, self._contents, self._settings, self._key = scanner, scanner.contents, settings, key
         self._drawn: tuple[int, np.ndarray] = -1, np.empty(0, np.uint32)
         self._deviations = math.sqrt(2 * math.log(2 / settings.delta))
+
+    @classmethod
+    def build(cls, setup: Setup) -> Method:
+        return cls(setup.scanner, setup.settings, setup.key)
+
+    def for_handle(self) -> tuple[Any, State]:
+        return self._scanner.for_handle()
 
     @property
     def nbytes(self) -> int:
@@ -49,7 +60,7 @@ class Sampler:
                 slots = contents.slots()[words % contents.count]
             else:
                 ids = first + words % span
-                slots = contents.slots_of(ids[contents.stored_among(ids)])
+                slots = contents.ledger.slots_of(ids[contents.ledger.stored_among(ids)])
             tries *= 2
         self._drawn = contents.version, slots
         return slots[:size]
@@ -60,7 +71,7 @@ class Sampler:
         first = int(contents.store.ids[contents.store.anchor])
         if not contents.store.weighted or contents.count < _DENSE * (contents.next_id - first):
             return contents.count
-        return contents.count - len(contents.slots_between(0, first))
+        return contents.count - len(contents.ledger.between(0, first))
 
     def _estimate(self, queries: np.ndarray, excluded: np.ndarray) -> tuple[np.ndarray, int]:
         """Return log sums, and the most points that a query read."""
@@ -68,7 +79,7 @@ class Sampler:
         answers, todo, taken = np.empty(len(queries)), np.arange(len(queries)), 0
         parts, log_floor = np.empty((0, len(queries))), settings.log_min_density + self._contents.store.log_total
         while len(todo) and (size := max(_FIRST, 2 * taken)) < population // 2:
-            own = excluded[todo] if len(excluded) else excluded
+            own = exclusions(excluded, todo)
             span = (size - taken) // _PARTS
             parts = np.vstack([parts, self._scanner.parts(queries[todo], own, self._draw(size)[taken:], span)])
             shift = np.maximum(parts.max(0), -1e308)
@@ -81,24 +92,22 @@ class Sampler:
             todo, taken = todo[~done], size
             parts = np.logaddexp(parts[::2, ~done], parts[1::2, ~done]) if len(parts) > _PARTS else parts[:, ~done]
         if len(todo):
-            answers[todo] = self._scanner.many(
-                queries[todo], excluded[todo] if len(excluded) else excluded, no_progress
-            )
+            answers[todo] = self._scanner.many(queries[todo], exclusions(excluded, todo), no_progress)
         return answers, self._contents.count if len(todo) else taken
 
     def one(self, query: np.ndarray) -> float:
         return float(self._estimate(query[None], NO_EXCLUSIONS)[0][0])
 
-    def many(self, queries: np.ndarray, excluded: np.ndarray, advance: Advance) -> np.ndarray:
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
         answers, step = np.empty(len(queries)), self._scanner.step(self._scanner.cost(True) / 4)
         for first in range(0, len(queries), step):
             some = slice(first, first + step)
             answers[some] = self._estimate(queries[some], excluded[some])[0]
-            advance(len(answers[some]))
+            report(len(answers[some]))
         return answers
 
-    def trace(self, query: np.ndarray, floored: bool) -> Trace:
+    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
         answers, read = self._estimate(query[None], NO_EXCLUSIONS)
-        if read == self._contents.count:
-            return self._scanner.trace(query, floored)
+        if for_gradient or read == self._contents.count:
+            return self._scanner.trace(query, for_gradient)
         return Trace(float(answers[0]), -math.inf, self._draw(read), read, read)

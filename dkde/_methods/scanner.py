@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._contents import Contents
-from .._engine import scan as kernels
+from .._data.contents import Contents
+from .._engine.handle import scan_solo
 from .._engine.kernel import GAUSSIAN, Kernel
+from .._engine.machine.parallel import run, thread_count
+from .._engine.machine.state import State, aligned
 from .._engine.panels import panel_lanes, to_panels
-from .._engine.parallel import run, thread_count
-from .._engine.scan import SMALL_SCAN
-from .._engine.state import aligned
+from .._engine.scan import (
+    SMALL_SCAN,
+    DoublePanelScan,
+    Scan,
+    SinglePanelScan,
+    scan_each,
+    scan_panels,
+    scan_rows,
+    scratch_size,
+)
 from .._engine.store import QUICK_EPS, padded
 from . import costs
-from .method import Advance, Trace
+from .method import Method, Report, Trace, exclusions
+
+if TYPE_CHECKING:
+    from .setup import Setup
 
 _ALL_SLOTS = np.empty(0, np.uint32)
 # Fewer queries than this would leave most lanes of a panel idle.
@@ -29,19 +41,26 @@ _SINGLE_EPS = 1e-3
 _RELEVANT = 25.0
 
 
-class Scanner:
+class Scanner(Method):
     """The exact sum, to within `eps` / 4 for certain and usually to six digits."""
 
-    name, nbytes = "scan", 0
+    name, exact = "scan", True
 
     def __init__(self, contents: Contents, kernel: Kernel, eps: float) -> None:
         self.contents, self.store, self.kernel = contents, contents.store, kernel
         self._tolerance = max(eps / 4, 5e-11)
         quick = eps >= QUICK_EPS and kernel.code == GAUSSIAN and contents.is_plain_single
         depth = min(self._tolerance * 2**24 / (contents.dims / 16 + 8) / 2 - _RELEVANT, 1e4) if quick else 0
-        self.whole = kernels.Scan(store=self.store, kernel=kernel, quick=max(depth, 0))
-        self._idle: list[kernels.Scan] = []
+        self.whole = Scan(store=self.store, kernel=kernel, quick=max(depth, 0))
+        self._idle: list[Scan] = []
         self._single = eps > _SINGLE_EPS
+
+    @classmethod
+    def build(cls, setup: Setup) -> Method:
+        return setup.scanner
+
+    def for_handle(self) -> tuple[Any, State]:
+        return scan_solo, self.whole
 
     @property
     def _dot_types(self) -> list[Any]:
@@ -50,14 +69,13 @@ class Scanner:
         return [np.float32] * single + [np.float64] if self.kernel.code == GAUSSIAN else []
 
     def cost(self, batch: bool) -> float:
-        """Return the counted work of a query."""
         width = np.dtype(self._dot_types[0]).itemsize if self._dot_types else None
         return self.contents.count * costs.scan_point(self.store, self.kernel, batch, width)
 
     def one(self, query: np.ndarray) -> float:
         used = self.store.used
         if used * (len(query) + 16) < costs.SERIAL_SCAN:
-            return kernels.scan_rows(self.whole, query, -1, 0, used)
+            return scan_rows(self.whole, query, -1, 0, used)
         tasks = thread_count()
         try:
             scan = self._idle.pop()
@@ -66,18 +84,18 @@ class Scanner:
         if scan.tasks != tasks:
             scan.tasks, scan.out = tasks, np.empty((tasks, 1))
         scan.queries[0], scan.count, scan.span = query, used, -(-used // tasks)
-        run(kernels.scan_each, scan, range(tasks))
+        run(scan_each, scan, range(tasks))
         sums = scan.out[:, 0].tolist()
         self._idle.append(scan)
         top = max(sums)
         return top + math.log(sum(math.exp(part - top) for part in sums)) if top > -math.inf else top
 
-    def many(self, queries: np.ndarray, excluded: np.ndarray, advance: Advance) -> np.ndarray:
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
         answers, step = np.empty(len(queries)), self.step(self.cost(True))
         for first in range(0, len(queries), step):
             some = slice(first, first + step)
             answers[some] = np.logaddexp.reduce(self.parts(queries[some], excluded[some]))
-            advance(len(answers[some]))
+            report(len(answers[some]))
         return answers
 
     def step(self, cost: float) -> int:
@@ -85,7 +103,7 @@ class Scanner:
         most = min(costs.PER_CALL / (cost + 1), _PANEL_BUDGET / (4 * self.store.dims), 4096)
         return padded(max(1, int(most)), panel_lanes(np.float32))
 
-    def trace(self, query: np.ndarray, floored: bool) -> Trace:
+    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
         return Trace(
             self.one(query), -math.inf, self.contents.weighty_slots(), self.contents.count, self.contents.count
         )
@@ -107,14 +125,15 @@ class Scanner:
             "tasks": tasks,
         }
         out, todo = np.empty((-(-count // span), len(queries))), np.arange(len(queries))
-        for dot_type in [] if len(slots) and len(excluded) else [*self._dot_types, None]:
-            if len(todo) >= _FEW:
+        panels_serve = not (len(slots) and len(excluded))  # they cannot exclude a point from a list of slots
+        for dot_type in [*self._dot_types, None]:
+            if panels_serve and len(todo) >= _FEW:
                 todo = self._try_panels(shared, queries, excluded, todo, dot_type, out)
         if len(todo):
-            sums, excluded = np.empty((len(out), len(todo))), excluded[todo] if len(excluded) else excluded
+            sums, excluded = np.empty((len(out), len(todo))), exclusions(excluded, todo)
             run(
-                kernels.scan_each,
-                kernels.Scan(queries=queries[todo], excluded=excluded, out=sums, **shared),
+                scan_each,
+                Scan(queries=queries[todo], excluded=excluded, out=sums, **shared),
                 range(tasks),
             )
             out[:, todo] = sums
@@ -145,10 +164,10 @@ class Scanner:
                     return todo
                 rows, halves, todo, skipped = rows[near], halves[near], todo[near], todo[~near]
         panels, sums = to_panels(rows, dot_type or np.float64), np.empty((len(out), len(todo)))
-        scan = (kernels.SinglePanelScan if dot_type is np.float32 else kernels.DoublePanelScan)(
+        scan = (SinglePanelScan if dot_type is np.float32 else DoublePanelScan)(
             panels=panels,
-            scratch=aligned((shared["tasks"], kernels.scratch_size(self.store, panels)), panels.dtype),
-            excluded=excluded[todo] if len(excluded) else excluded,
+            scratch=aligned((shared["tasks"], scratch_size(self.store, panels)), panels.dtype),
+            excluded=exclusions(excluded, todo),
             out=sums,
             **shared,
         )
@@ -156,7 +175,7 @@ class Scanner:
             scan.doubles = scan.scratch
         else:
             scan.centre = np.append(centre, np.zeros(padded(dims) - dims))
-        run(kernels.scan_panels, scan, range(scan.tasks))
+        run(scan_panels, scan, range(scan.tasks))
         sums -= halves
         out[:, todo] = sums + self.store.log_total
         return np.append(skipped, todo[3 * halves - sums.max(0) > allowed]) if dot_type else skipped

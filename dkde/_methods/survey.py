@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._contents import Contents
+from .._data.contents import Contents
 from .._engine.kernel import Kernel, log_kernel
 from .._engine.sketch import Frame, make_frame
 from .._engine.store import padded

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
-from .._bandwidth import Bandwidth, Moments, moments
-from .._contents import Contents, Snapshot
-from .._crossval import held_out
-from .._engine.kernel import log_kernel
-from .._engine.terms import distances_to
-from .._inputs import as_data, as_weights
-from .._kernels import AnyKernel
-from .._locks import ReadWriteLock
+from .._core.density import Density
+from .._core.model import Model
+from .._core.rules import Moments, held_out, moments
+from .._data.contents import Contents, Snapshot
+from .._data.inputs import as_data, as_weights
 from .._methods.index import Index
-from .._methods.method import NO_EXCLUSIONS, no_progress
-from .._planner import Planner
-from .._settings import Settings
+from .._methods.method import NO_EXCLUSIONS, exclusions
+from .._options.bandwidth import Bandwidth
+from .._options.kernels import AnyKernel
+from .._options.settings import Settings
 from .threshold import STEPS, exact_curves
 
 # Under "auto", a shard with fewer points than this many quotas is scanned. The choice must not depend on the ranks.
@@ -64,23 +63,22 @@ class Shard:
         self, bandwidth: Bandwidth, kernel: AnyKernel, settings: Settings, key: int, final: bool
     ) -> tuple[int, float]:
         """Make the estimator. Unless `final`, the data stays staged for another build."""
-        self._settings, self.contents = settings, Contents(self._pieces[0], bandwidth, None)
-        self._planner = Planner(self.contents, kernel, settings, key, ReadWriteLock())
+        self._settings, self._density = settings, Density(Model(self._pieces[0], bandwidth, kernel, settings, key))
+        self.contents = self._density.contents
         self._pieces = [] if final else self._pieces
         self._method()
         return self.contents.count, self.contents.total
 
     def _method(self) -> Index | None:
         """Return the index that samples, or None if this shard gives exact sums."""
-        settings, old = self._settings, self._planner
+        settings, old = self._settings, self._density
         if settings.exact or not self.contents.total:
             return None
         large = self.contents.count > _SCANNED_QUOTAS * settings.quota() / (2 if old.settings.method == "cells" else 1)
         name = settings.method if settings.method != "auto" else "cells" if large else "scan"
-        own = Settings(settings.eps, settings.delta, 0.0, name, None)
-        if own != old.settings:
-            self._planner = Planner(self.contents, old.kernel, own, old.key, ReadWriteLock())
-        method = self._planner.method(True)
+        if name != old.settings.method:
+            self._density = Density(old.model()._replace(settings=dataclasses.replace(settings, method=name)), old=old)
+        method = self._density.planner.method(True)
         return method if isinstance(method, Index) else None
 
     def log_guess(self) -> float:
@@ -92,29 +90,23 @@ class Shard:
         self, queries: np.ndarray, excluded: np.ndarray, quota: float, floors: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """Keep a batch, with an id to leave out of each sum unless `excluded` is empty, and do its first round."""
-        if self.contents.total:
-            slots, stored = np.full(len(excluded), -1), self.contents.stored_among(excluded)
-            slots[stored] = self.contents.slots_of(excluded[stored])
-            self._queries = np.array(self.contents.to_rows(queries, "Q"), np.float64, order="C"), slots
+        slots, stored = np.full(len(excluded), -1), self.contents.ledger.stored_among(excluded)
+        slots[stored] = self.contents.ledger.slots_of(excluded[stored])
+        self._queries = np.array(queries, np.float64), slots
         return self.search(np.arange(len(queries)), quota, floors)
 
     def search(self, rows: np.ndarray, quota: float, floors: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the curves of some of the kept queries, and how many rows of points that took."""
-        if not self.contents.total:
-            return exact_curves(np.full(len(rows), -np.inf)), 0
-        queries, excluded = self._queries[0][rows], self._queries[1][rows] if len(self._queries[1]) else NO_EXCLUSIONS
-        if index := self._method():
-            return index.curves(queries, excluded, quota, np.array(floors), STEPS)
-        return exact_curves(self._planner.many(queries, excluded, no_progress)), len(rows) * self.contents.count
+        if not (index := self._method()):
+            return exact_curves(self.log_sums(rows)), len(rows) * self.contents.count
+        queries, excluded = self._density.rows(self._queries[0][rows]), exclusions(self._queries[1], rows)
+        return index.curves(queries, excluded, quota, np.array(floors), STEPS)
 
-    def anchor_terms(self, rows: np.ndarray) -> np.ndarray:
-        """Return one point's log term for each of some kept queries: a lower bound on their sums."""
-        store, terms = self.contents.store, np.full(len(rows), -np.inf)
-        for i, row in enumerate(rows if self.contents.total else []):
-            values = distances_to(store, self._queries[0][row], np.array([store.anchor], np.uint32))
-            log_kernel(self._planner.compiled, values, 1)
-            terms[i] = values[0] + store.log_weights[store.anchor]
-        return terms
+    def log_sums(self, rows: np.ndarray) -> np.ndarray:
+        """Answer some of the kept queries as if there were no other shard."""
+        if not self.contents.total:
+            return np.full(len(rows), -np.inf)
+        return self._density.log_sums(self._queries[0][rows], exclusions(self._queries[1], rows))
 
     def plan_insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> None:
         """Check an insert and make room for it. Nothing changes until `commit`."""
@@ -123,31 +115,30 @@ class Shard:
 
     def plan_change(self, ids: np.ndarray, points: np.ndarray | None) -> np.ndarray:
         """Check an update, or a delete if there are no points, and return which of the ids are here."""
-        here = self.contents.stored_among(np.array(ids))
+        here = self.contents.ledger.stored_among(np.array(ids))
         if points is not None and here.any():
-            self.contents.to_rows(points[here], "points", stored=True)
+            self.contents.coordinates.to_rows(points[here], "points", stored=True)
         self._pending = (Contents.delete, ids[here]) if points is None else (Contents.update, ids[here], points[here])
         return here
 
     def commit(self) -> tuple[int, float]:
         """Apply the change that was planned last, unless that is done already."""
         if self._pending:
-            (change, *arguments), self._pending = self._pending, ()
-            if len(arguments[0]):
-                self._planner.follow(change(self.contents, *arguments))
+            pending, self._pending = self._pending, ()
+            self._density.apply(*pending)
         return self.contents.count, self.contents.total
 
     def between(self, start: int, stop: int) -> Snapshot:
         """Return the points whose ids are in a range."""
-        return self.contents.snapshot(self.contents.slots_between(start, stop))
+        return self.contents.snapshot(self.contents.ledger.between(start, stop))
 
     def ids(self) -> np.ndarray:
         return self.contents.store.ids[self.contents.slots()]
 
     def points(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return which of the ids are here, and their points."""
-        here = self.contents.stored_among(np.array(ids))
-        return here, self.contents.points[self.contents.slots_of(ids[here])]
+        here = self.contents.ledger.stored_among(np.array(ids))
+        return here, self.contents.points[self.contents.ledger.slots_of(ids[here])]
 
     def nbytes(self) -> int:
-        return self.contents.nbytes + self._planner.nbytes
+        return self._density.nbytes

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._bandwidth import resolve
-from .._contents import Snapshot
+from .._data.contents import Snapshot
+from .._data.inputs import as_real
+from .._engine.machine.parallel import run, thread_count
 from .._engine.metrics import HAVERSINE, RUN, MetricScan, scan_metric
-from .._engine.parallel import run, thread_count
 from .._engine.store import padded
-from .._inputs import as_real
-from .._kernels import NamedKernel, log_normaliser
 from .._methods import costs
+from .._options.bandwidth import resolve
+from .._options.kernels import NamedKernel, log_normaliser
 
 _POWERS = {
     **dict.fromkeys(("euclidean", "l2", "minkowski", "p", "seuclidean", "mahalanobis"), 2.0),
@@ -85,4 +85,4 @@ def metric_logpdf(snapshot: Snapshot, queries: np.ndarray, power: float, kernel_
         )
         scan.tasks = thread_count(columns.size * len(scan.out) >= costs.SERIAL_SCAN)
         run(scan_metric, scan, range(scan.tasks))
-    return out - math.log(weights.sum()) - log_normaliser(kernel, dims) - bandwidth.log_volume
+    return out - math.log(weights.sum()) - log_normaliser(kernel, bandwidth)

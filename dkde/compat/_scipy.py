@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._bandwidth import is_singular
-from .._extras import needing_extra
-from .._inputs import Seed, as_data, as_real, as_weights, draw_key
-from .._settings import Settings
+from .._api.extras import needing_extra
+from .._data.inputs import as_data, as_real, as_weights
+from .._options.bandwidth import is_singular
+from .._options.checks import Seed, draw_key
+from .._options.settings import Settings
 from ..dynamic import DynamicKDE
 
 with needing_extra("scipy", "dkde.gaussian_kde"):

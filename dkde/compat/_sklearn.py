@@ -9,8 +9,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._extras import needing_extra
-from .._kernels import NamedKernel, draw_offsets, log_normaliser
+from .._api.extras import needing_extra
+from .._options.bandwidth import resolve
+from .._options.kernels import NamedKernel, draw_offsets, log_normaliser
 from ..dynamic import DynamicKDE
 from ._metrics import as_metric, metric_logpdf
 
@@ -121,7 +122,7 @@ class KernelDensity(BaseEstimator):
         if eps:
             seed = int(check_random_state(self.random_state).randint(2**31))
         if eps and self.atol:
-            log_peak = -log_normaliser(NamedKernel(self.kernel), dims) - dims * math.log(h)
+            log_peak = -log_normaliser(NamedKernel(self.kernel), resolve(h, dims))
             min_density = math.exp(min(math.log(self.atol / eps) - log_peak, 0))
         self._kde = DynamicKDE(
             metric.apply(points),

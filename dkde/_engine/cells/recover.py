@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import simd
 from ..batch import Batch, deliver, take_group
-from ..compile import entry, helper, inline, merged
-from ..estimator import absorb, advance, lend, reclaim
+from ..machine import simd
+from ..machine.compile import entry, helper, inline, merged, typed_integer
+from ..machine.state import state_at
 from ..ranks import draw_children
+from ..search import absorb, end_pass, lend, reclaim
 from ..sketch import sketch_limit, sketch_rows
-from ..state import state_at
 from .state import BUCKET, LANES, OFFERS, QUEUE, STAGE, Cells, Walk
 
 # int16 values in one stage of one block.
@@ -26,6 +26,14 @@ _CACHED = 2**17
 _VISIT_EFFORT = 80
 # A stage with more blocks left than this is read as a stream, which the CPU prefetches by itself.
 _SPARSE = 10
+# Depths in the 16-way tree over the places.
+_GROUP_DEPTH, _BUCKET_DEPTH, _BLOCK_DEPTH, _LANE_DEPTH = map(typed_integer, range(4))
+
+
+@inline
+def _node_number(parent: int, depth: int) -> int:
+    """Return a number that no other node has, for the parent of sixteen children at a depth."""
+    return (_LANE_DEPTH + 1) * parent + _LANE_DEPTH - depth
 
 
 @inline
@@ -102,13 +110,14 @@ def _drain(cells: Cells, walk: Walk, last: bool) -> None:
     search, slots, boosts, frame, offered = walk.search, cells.slots, cells.boosts, cells.frame, walk.offered
     owners, offer_slots, offer_boosts = search.offer_owners, search.offer_slots, search.offer_boosts
     kernel, fresh, sums = search.rule.kernel, len(search.rule.stream), walk.squares
-    for visit in range(walk.queued if len(slots) > _CACHED else 0):
-        todo = walk.blocks[visit]
-        while todo:
-            first = walk.buckets[visit] * BUCKET + simd.lowest_bit(todo) * LANES
-            simd.prefetch(boosts, first, 0)
-            simd.prefetch(slots, first, 0)
-            todo &= todo - 1
+    if len(slots) > _CACHED:
+        for visit in range(walk.queued):
+            todo = walk.blocks[visit]
+            while todo:
+                first = walk.buckets[visit] * BUCKET + simd.lowest_bit(todo) * LANES
+                simd.prefetch(boosts, first, 0)
+                simd.prefetch(slots, first, 0)
+                todo &= todo - 1
     for visit in range(walk.queued):
         todo, q = walk.blocks[visit], walk.visitors[visit]
         cut, old_cut = search.cuts[q], search.old_cuts[q]
@@ -118,8 +127,8 @@ def _drain(cells: Cells, walk: Walk, last: bool) -> None:
             first = walk.buckets[visit] * BUCKET + block * LANES
             lifts = simd.load(boosts, first, LANES)
             if fresh:
-                time = walk.block_times[visit, block]
-                lifts = lifts + draw_children(search.keys[q], first // 4, time, np.int64(1), walk.lifts, np.int64(0))
+                time, node = walk.block_times[visit, block], _node_number(first // LANES, _LANE_DEPTH)
+                lifts = lifts + draw_children(search.keys[q], node, time, np.int64(1), walk.lifts, np.int64(0))
             squares = simd.convert(simd.load(sums, visit * BUCKET + block * LANES, LANES), np.float32)
             new = (squares <= sketch_limit(frame, kernel, lifts, cut)) & (
                 squares > sketch_limit(frame, kernel, lifts, old_cut)
@@ -136,12 +145,12 @@ def _drain(cells: Cells, walk: Walk, last: bool) -> None:
 
 @inline
 def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, depth: int) -> Any:
-    """Return the sketch limits of a node's sixteen children: groups at depth 0, buckets at 1, blocks at 2."""
+    """Return the sketch limits of a node's sixteen children, which are at `depth`."""
     search, lifts = walk.search, simd.load(tops, parent * LANES, LANES)
     if len(search.rule.stream):
         time = walk.times[q, (depth - 1) * LANES + parent % LANES] if depth else np.float32(-1)
         size, at = BUCKET * LANES >> 4 * depth, (3 * q + depth) * LANES
-        lifts = lifts + draw_children(search.keys[q], 4 * parent + 3 - depth, time, size, walk.times, at)
+        lifts = lifts + draw_children(search.keys[q], _node_number(parent, depth), time, size, walk.times, at)
     return sketch_limit(cells.frame, search.rule.kernel, lifts, search.cuts[q])
 
 
@@ -154,7 +163,7 @@ def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
         q = np.int64(search.active[position])
         if walk.near_groups[q] >> group % LANES & 1:
             squares = _box_gaps(cells.bucket_boxes, group, cells.stage_dims, walk.sketches, q)
-            near[q] = simd.bits(squares <= _limits(cells, walk, q, cells.bucket_tops, group, np.int64(1)))
+            near[q] = simd.bits(squares <= _limits(cells, walk, q, cells.bucket_tops, group, _BUCKET_DEPTH))
             listed[count] = q
             count += near[q] != 0
             wanted |= near[q]
@@ -173,7 +182,7 @@ def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
         for position in range(count):
             q = np.int64(listed[position])
             if near[q] >> lane & 1:
-                limits, visit = _limits(cells, walk, q, cells.block_tops, bucket, np.int64(2)), np.uint64(walk.queued)
+                limits, visit = _limits(cells, walk, q, cells.block_tops, bucket, _BLOCK_DEPTH), np.uint64(walk.queued)
                 blocks = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.stage_dims, walk.sketches, q) <= limits)
                 walk.visitors[visit], walk.buckets[visit], walk.blocks[visit] = q, bucket, blocks
                 simd.store(
@@ -182,7 +191,11 @@ def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
                     simd.convert(simd.minimum(limits * (1 + 1e-6), 2e9), np.int32),
                 )
                 if len(search.rule.stream):
-                    simd.store(walk.block_times, walk.queued * LANES, simd.load(walk.times, (3 * q + 2) * LANES, LANES))
+                    simd.store(
+                        walk.block_times,
+                        walk.queued * LANES,
+                        simd.load(walk.times, (3 * q + _BLOCK_DEPTH) * LANES, LANES),
+                    )
                 search.reading[q] += min(LANES * simd.count_bits(blocks), cells.sizes[bucket])
                 search.effort += cells.stage_dims + _VISIT_EFFORT
                 walk.queued += blocks != 0
@@ -199,7 +212,7 @@ def sweep(cells: Cells, walk: Walk) -> float:
         for position in range(search.waiting):
             q = np.int64(search.active[position])
             squares = _box_gaps(cells.group_boxes, top, cells.stage_dims, walk.sketches, q)
-            walk.near_groups[q] = simd.bits(squares <= _limits(cells, walk, q, cells.group_tops, top, np.int64(0)))
+            walk.near_groups[q] = simd.bits(squares <= _limits(cells, walk, q, cells.group_tops, top, _GROUP_DEPTH))
             wanted |= walk.near_groups[q] & walk.share
         while wanted:
             _visit_group(cells, walk, top * LANES + simd.lowest_bit(wanted))
@@ -219,7 +232,7 @@ def answer(batch: Batch, walk: Walk) -> float:
         sketch_rows(walk.index.frame, search.rule.store, search.queries[: search.size], walk.sketches)
         while search.waiting:
             sweep(walk.index, walk)
-            advance(search)
+            end_pass(search)
         deliver(search, batch, rows)
 
 
@@ -233,13 +246,14 @@ def between_sweeps(lead: Walk, team: np.ndarray) -> bool:
     if solo.cursor[0]:
         for address in team:
             reclaim(search, state_at(address, lead).search)
-        advance(search)
+        end_pass(search)
         solo.answers[0] = search.answers[0]
     elif len(take_group(search, solo)):
         sketch_rows(lead.index.frame, search.rule.store, search.queries, lead.sketches)
-    for address in team[: len(team) * search.waiting]:
-        other = state_at(address, lead)
-        lend(search, other.search)
-        for j in range(0, lead.sketches.shape[1], LANES):
-            simd.store(other.sketches, j, simd.load(lead.sketches, j, LANES))
+    if search.waiting:
+        for address in team:
+            other = state_at(address, lead)
+            lend(search, other.search)
+            for j in range(0, lead.sketches.shape[1], LANES):
+                simd.store(other.sketches, j, simd.load(lead.sketches, j, LANES))
     return search.waiting > 0

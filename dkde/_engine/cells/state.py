@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..batch import Batch, new_solo
-from ..estimator import Rule, Search, new_search
+from ..machine.state import Indices, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
+from ..search import Rule, Search, new_search
 from ..sketch import Frame
-from ..state import Indices, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
 from ..store import padded
 
 LANES = 16

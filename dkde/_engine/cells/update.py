@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import simd
-from ..compile import entry, helper, inline, merged
+from ..machine import simd
+from ..machine.compile import entry, helper, inline, merged
 from ..ranks import boost_of, hash_word
-from ..sketch import BATCH, sketch_rows, sketch_slots
+from ..sketch import SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
 from .state import BUCKET, BY_BOOST, FILL, LANES, LEAF, STAGE, Cells
 
@@ -205,9 +205,9 @@ def _merge(cells: Cells, bucket: int) -> bool:
 @entry
 def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
     """Bring slots up to date with the store. Return False if the index ran out of buckets and must be rebuilt."""
-    sketches = np.empty((min(BATCH, len(slots)), (cells.frame.dims + LANES - 1) // LANES * LANES), np.int16)
-    for first in range(0, len(slots), BATCH):
-        some = slots[first : first + BATCH]
+    sketches = np.empty((min(SKETCH_ROWS, len(slots)), (cells.frame.dims + LANES - 1) // LANES * LANES), np.int16)
+    for first in range(0, len(slots), SKETCH_ROWS):
+        some = slots[first : first + SKETCH_ROWS]
         cells.wear += len(some) + _OUTSIDE_WEAR * sketch_slots(cells.frame, store, some, sketches)
         for i in range(len(some)):
             slot = some[i]
@@ -228,11 +228,11 @@ def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
 def home_buckets(cells: Cells, store: Store, queries: np.ndarray, out: np.ndarray) -> None:
     """Find the bucket of low boosts that each query falls in. Neighbouring numbers are neighbours in space."""
     rows, sketches = (
-        np.zeros((BATCH, len(store.scale))),
-        np.empty((BATCH, STAGE), np.int16),
+        np.zeros((SKETCH_ROWS, len(store.scale))),
+        np.empty((SKETCH_ROWS, STAGE), np.int16),
     )
-    for first in range(0, len(queries), BATCH):
-        count = min(BATCH, len(queries) - first)
+    for first in range(0, len(queries), SKETCH_ROWS):
+        count = min(SKETCH_ROWS, len(queries) - first)
         for i in range(count):
             copy_query(store, queries[first + i], rows[i])
         sketch_rows(cells.frame, store, rows[:count], sketches)

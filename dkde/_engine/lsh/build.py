@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..machine.parallel import run, thread_count
+from ..machine.state import aligned
 from ..panels import to_panels
-from ..parallel import run, thread_count
 from ..sketch import Frame
-from ..state import aligned
 from ..store import Store, padded
 from .collision import widths_apart
 from .state import DIGITS, ENTRY, HEAD, Tables

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from ..compile import entry
+from ..machine.compile import entry
 
 
 @entry

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from .. import simd
 from ..batch import Batch, deliver, take_group
-from ..compile import entry, helper, merged
-from ..estimator import absorb, advance
+from ..machine import simd
+from ..machine.compile import entry, helper, merged
+from ..search import absorb, end_pass
 from ..sketch import place, project, sketch_limit, sketch_rows, tile_for
 from .collision import choose_probe
 from .state import ENTRY, HEAD, QUEUE, Probe, Tables
@@ -144,7 +144,7 @@ def _answer_group(tables: Tables, probe: Probe) -> None:
                 _enqueue(tables, probe, tables.slots[own[0]][own[1] : own[2]])
             _enqueue(tables, probe, tables.log_slots[: tables.logged])
             _drain(tables, probe)
-        advance(search)
+        end_pass(search)
 
 
 @entry

@@ -10,9 +10,21 @@ from __future__ import annotations
 import numpy as np
 
 from ..batch import Batch, new_solo
-from ..estimator import Rule, Search, new_search
+from ..machine.state import (
+    Doubles,
+    Indices,
+    Indices2,
+    Longs,
+    Shorts,
+    Shorts2,
+    Singles,
+    Singles2,
+    Singles3,
+    State,
+    aligned,
+)
+from ..search import Rule, Search, new_search
 from ..sketch import Frame
-from ..state import Doubles, Indices, Indices2, Longs, Shorts, Shorts2, Singles, Singles2, Singles3, State, aligned
 
 # Digits in a full key: one vector of projections for each table.
 DIGITS = 16

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import simd, vecmath
-from ..compile import entry, helper, inline
-from ..parallel import run, thread_count
+from ..machine import simd, vecmath
+from ..machine.compile import entry, helper, inline
+from ..machine.parallel import run, thread_count
+from ..machine.state import Indices, Indices2, Longs, State
 from ..ranks import boost_of
-from ..sketch import BATCH, copy_rows, place, project, sketch_slots, tile_for
-from ..state import Indices, Indices2, Longs, State
+from ..sketch import SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
 from ..store import Store
 from .state import DIGITS, ENTRY, HEAD, Tables
 
@@ -53,10 +53,10 @@ def write_entries(tables: Tables, store: Store, slots: np.ndarray) -> None:
 @helper
 def _hash_slots(tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray, column: int) -> None:
     """Write the keys of slots whose entries are current, from a column of `keys` on."""
-    rows, tile = np.zeros((BATCH, len(store.scale))), tile_for(store, np.int64(BATCH))
-    projections, shells = np.zeros((BATCH, len(tables.phases)), np.float32), np.empty(BATCH, np.int64)
-    for first in range(0, len(slots), BATCH):
-        some = slots[first : first + BATCH]
+    rows, tile = np.zeros((SKETCH_ROWS, len(store.scale))), tile_for(store, np.int64(SKETCH_ROWS))
+    projections, shells = np.zeros((SKETCH_ROWS, len(tables.phases)), np.float32), np.empty(SKETCH_ROWS, np.int64)
+    for first in range(0, len(slots), SKETCH_ROWS):
+        some = slots[first : first + SKETCH_ROWS]
         copy_rows(store, some, rows)
         place(tables.frame, store, rows, len(some), tile)
         project(tile, len(some), tables.directions, projections)
@@ -141,10 +141,10 @@ def hash_and_merge(job: Hashing, task: int) -> float:
     if task == 0 and job.table >= 0:
         _merge(job.tables, job.table, job.upto)
     while True:
-        first = simd.fetch_add(job.cursor, 0, 2 * BATCH)
+        first = simd.fetch_add(job.cursor, 0, 2 * SKETCH_ROWS)
         if first >= len(job.slots):
             return 0.0
-        _hash_slots(job.tables, job.store, job.slots[first : first + 2 * BATCH], job.keys, job.column + first)
+        _hash_slots(job.tables, job.store, job.slots[first : first + 2 * SKETCH_ROWS], job.keys, job.column + first)
 
 
 def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
@@ -167,5 +167,5 @@ def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
                 tables=tables, store=store, slots=tables.log_slots[start : start + stretch], keys=tables.log_keys
             )
             job.column, job.cursor, job.table, job.upto = start, np.zeros(1, np.int64), table, logged - stretch
-            run(hash_and_merge, job, range(thread_count(stretch >= 2 * BATCH)))
+            run(hash_and_merge, job, range(thread_count(stretch >= 2 * SKETCH_ROWS)))
     return True

@@ -1,0 +1,1 @@
+"""What the public classes add to a density: checks, the lock, progress bars, handles and summaries."""

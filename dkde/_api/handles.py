@@ -1,0 +1,69 @@
+"""Making handles for `dkde.jit`, and ending them before their estimator changes."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+
+import numba
+import numpy as np
+
+from .._core.density import Density
+from .._engine.batch import new_solo
+from .._engine.handle import Handle, count_change
+from .._engine.machine.calls import address_of
+from .._engine.machine.forks import mend_after_fork
+
+
+class Gate:
+    """Stands between an estimator and its handles. `counts` is `Handle.gate`."""
+
+    def __init__(self) -> None:
+        self.counts, self.has_handles, self._was_shut = np.zeros(2, np.int64), False, False
+
+    def after_fork(self) -> None:
+        if self.counts[1]:  # another thread's query was cut off, and still claims its scratch
+            self.counts[:] = self.counts[0] + 1, 0
+
+    def shut(self) -> None:
+        """End the handles taken so far, and wait for their running queries."""
+        self._was_shut = self.has_handles
+        if self.has_handles:
+            running = count_change(self.counts, 1)
+            while running:
+                time.sleep(0)
+                running = count_change(self.counts, 0)
+            self.has_handles = False
+
+    def reopen(self) -> None:
+        """Undo `shut`, after a change was refused."""
+        if self._was_shut:
+            self.has_handles = True
+            count_change(self.counts, -1)
+
+
+def new_handle(density: Density, gate: Gate) -> Handle:
+    """Return a handle with scratch for each of Numba's threads."""
+    density.require_points()
+    contents, method, threads = density.contents, density.planner.for_handle(), range(numba.config.NUMBA_NUM_THREADS)
+    routines, scratches = zip(*(method.for_handle() for _ in threads), strict=True)
+    solos = [new_solo(contents.dims) for _ in threads]
+    handle = Handle(
+        store=contents.store,
+        gate=gate.counts,
+        changes=gate.counts[0],
+        log_normaliser=math.nan,
+        routine=address_of(routines[0], solos[0]._numba_type_, scratches[0]._numba_type_),
+        solo=solos[0],
+        solos=np.array([solo.address for solo in solos], np.int64),
+        scratches=np.array([scratch.address for scratch in scratches], np.int64),
+        claims=np.zeros(len(threads), np.int64),
+    )
+    with contextlib.suppress(ValueError):  # the kernel has no finite integral
+        handle.log_normaliser = density.log_normaliser
+    if (whitening := contents.coordinates.whitening) is not None:
+        handle.origin, handle.whitening = contents.coordinates.origin, np.ascontiguousarray(whitening)
+    handle.__dict__["_owned"], gate.has_handles = (solos, scratches), True
+    mend_after_fork(gate)
+    return handle

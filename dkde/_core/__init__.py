@@ -1,0 +1,1 @@
+"""A density with no lock, and how its method and bandwidth are chosen."""

@@ -1,0 +1,139 @@
+"""The paper's answer to adaptive queries: the median of independent copies, at the nearest point of a net.
+
+docs/robustness.md derives the constants.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.contents import Change
+from .._data.limits import require_memory
+from .._engine.ranks import hash_word
+from .._methods import METHODS, costs
+from .._methods.method import Report, Trace, no_progress
+from .._methods.setup import Setup
+from .._options.kernels import AnyKernel
+from .._options.settings import Settings
+from .planner import Planner
+
+# The share of `eps` that pays for moving a query to the net; the copies get the rest.
+_NET_SHARE = 0.125
+# Each copy's chance of a wrong answer. Work is copies times sample size, and this is near its minimum.
+_COPY_DELTA = 0.01
+# Contents that the promise covers at once, and the points in each: no estimator goes through more.
+_LOG_STATES, _LOG_POINTS = 64 * math.log(2), 31 * math.log(2)
+_ALTERNATIVE = "use strategy='resample', which needs no copies"
+# Bytes of Python objects and scratch for each copy.
+_COPY_OVERHEAD = 200_000
+
+
+class Net(NamedTuple):
+    """A grid over space, in bandwidths."""
+
+    spacing: float
+    reach: float  # beyond this distance from every point, one event covers every query
+    copies: int  # that the proof needs
+
+
+def design_net(kernel: AnyKernel, settings: Settings, dims: int) -> Net:
+    """Derive the grid and the number of copies, or refuse settings that have none."""
+    if not math.isfinite(kernel.lipschitz):
+        raise ValueError(
+            f"kernel {kernel.name!r} is not Lipschitz, so strategy='median' has no net for it; {_ALTERNATIVE}"
+        )
+    if not settings.min_density:
+        raise ValueError(f"min_density is 0, and strategy='median' needs a positive one; set it, or {_ALTERNATIVE}")
+    if settings.exact:
+        return Net(0.0, 0.0, 1)
+    log_shift = math.log(_NET_SHARE * settings.eps / 2) + settings.log_min_density
+    log_spacing = math.log(2 / math.sqrt(dims) / max(kernel.lipschitz, 1e-300)) + log_shift
+    reach = kernel.reach(-log_shift + math.log(_copy_settings(settings).quota(misses=True)))
+    log_net = _LOG_POINTS + dims * float(np.logaddexp(math.log(4 * reach) - log_spacing, 0))
+    rate = -math.log(4 * _COPY_DELTA * (1 - _COPY_DELTA)) / 2
+    return Net(math.exp(log_spacing), reach, math.ceil((log_net + _LOG_STATES - math.log(settings.delta)) / rate) | 1)
+
+
+def _copy_settings(settings: Settings) -> Settings:
+    return dataclasses.replace(settings, eps=settings.eps * (1 - _NET_SHARE), delta=_COPY_DELTA)
+
+
+class MedianPlanner(Planner):
+    """A planner that scans, unless its copies do less work. Each has its own ranks and index over the one store."""
+
+    copies: int
+
+    def __init__(self, setup: Setup, copies: int | None) -> None:
+        self._settings = settings = setup.settings
+        super().__init__(dataclasses.replace(setup, settings=dataclasses.replace(settings, method="scan")))
+        self.net = design_net(setup.kernel, settings, self.contents.dims)
+        self.copies, self._planners = copies or self.net.copies, list[Planner]()
+        self._method = "scan" if settings.exact else "cells" if settings.method == "auto" else settings.method
+        if self._method != "scan":
+            size = self.copies * (METHODS[self._method].memory(self.contents) + _COPY_OVERHEAD)
+            what = f"strategy='median' with {self.copies:,} copies"
+            require_memory(size, what, f"give fewer `copies`, or {_ALTERNATIVE}")
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + sum(planner.nbytes for planner in self._planners)
+
+    def _voters(self, batch: bool) -> list[Planner]:
+        """Return the copies, or none if a scan, which is right everywhere, does less work."""
+        if self._method == "scan":
+            return []
+        setup, own = self.setup, _copy_settings(self._settings)
+        if own.method == "auto":
+            row = costs.row(self.contents.store, setup.compiled, batch)
+            if self.copies * own.quota() * row * 4 > self.method(batch).cost(batch):
+                return []
+        with self.building:
+            if not self._planners:
+                own = dataclasses.replace(own, method=self._method)
+                keys = (hash_word(setup.key, copy) or 1 for copy in range(self.copies))
+                self._planners = [Planner(dataclasses.replace(setup, settings=own, key=k, peer=setup)) for k in keys]
+        return self._planners
+
+    def _snap(self, queries: np.ndarray) -> np.ndarray:
+        """Move queries to the net. Its spacing along each axis is a power of two, so the move is exact."""
+        widths = math.sqrt(self.setup.compiled.width2) / self.contents.bandwidth.scale
+        with np.errstate(all="ignore"):
+            steps = 2.0 ** np.floor(np.log2(self.net.spacing * widths))
+            cells = queries / steps
+            return np.where(np.abs(cells) < 2.0**53, np.rint(cells) * steps, queries)
+
+    def prepare(self) -> None:
+        if self._settings.method != "auto":
+            for planner in self._voters(False):
+                planner.prepare()
+
+    def follow(self, change: Change) -> None:
+        super().follow(change)
+        for planner in self._planners:
+            planner.follow(change)
+
+    def one(self, query: np.ndarray) -> float:
+        if not (voters := self._voters(False)):
+            return super().one(query)
+        snapped = self._snap(query)
+        return sorted(planner.one(snapped) for planner in voters)[len(voters) // 2]
+
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        if len(excluded) or not (voters := self._voters(True)):  # the net does not cover sums with a point left out
+            return super().many(queries, excluded, report)
+        answers, step = np.empty(len(queries)), 1024
+        for first in range(0, len(queries), step):
+            snapped = self._snap(queries[first : first + step])
+            votes = np.array([planner.many(snapped, excluded, no_progress) for planner in voters])
+            answers[first : first + step] = np.sort(votes, axis=0)[len(voters) // 2]
+            report(len(snapped))
+        return answers
+
+    def traces(self, query: np.ndarray, batch: bool, for_gradient: bool) -> tuple[str, list[Trace]]:
+        if for_gradient or not (voters := self._voters(batch)):
+            return super().traces(query, batch, for_gradient)
+        return self._method, [planner.traces(self._snap(query), batch, False)[1][0] for planner in voters]

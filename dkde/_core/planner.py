@@ -1,0 +1,161 @@
+"""Choosing a method by counted work, building it, and keeping it in step with the contents."""
+
+from __future__ import annotations
+
+import math
+import threading
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._data.contents import Change
+from .._engine.machine.forks import mend_after_fork
+from .._methods import METHODS, costs
+from .._methods.method import BATCH, Method, Report, Trace
+from .._methods.setup import Setup
+from .._options.settings import Settings
+
+# Counted work of surveying the data, which comes before any index.
+_SURVEY_COST = 1e7
+
+
+@dataclass
+class Plan:
+    """The choices that `auto` has made. They are saved, because the answers depend on them."""
+
+    choices: dict[bool, str] = field(default_factory=dict)  # by whether the call is a batch
+    changes_left: int = 0  # until they are made again
+
+
+def usable(name: str, settings: Settings, strategy: str | None) -> bool:
+    """Tell whether a method can keep the guarantee of these settings."""
+    kind = METHODS[name]
+    return (kind.exact or not settings.exact) and strategy not in kind.refusals
+
+
+class Planner:
+    """Answers queries over a setup. Many threads may ask at once: the first builds what they need."""
+
+    copies: int | None = None  # that vote on each answer
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.contents, self.plan = setup, setup.contents, Plan()
+        self._scanned = 0.0  # work that exact scans have done and an index might have saved
+        self._reset()
+        self.after_fork()
+        mend_after_fork(self)
+
+    def after_fork(self) -> None:
+        self.building = threading.RLock()
+
+    def _reset(self) -> None:
+        version, self._version = self.contents.version, -1
+        self.setup.renew()
+        self._built: dict[str, Method] = {}  # by name
+        self._chosen: dict[bool, Method] = {}  # by whether the call is a batch
+        self._version = version
+
+    def inherit(self, other: Planner) -> None:
+        """Take over what a planner for the same store has built, where it suits these settings."""
+        alike = other.setup.settings.exact == self.setup.settings.exact
+        if other._version == self._version and alike and self.contents.total:
+            carried = {name: method.carry_over(self.setup) for name, method in other._built.items()}
+            self._built = {name: method for name, method in carried.items() if method}
+
+    @property
+    def nbytes(self) -> int:
+        return self.setup.compiled.nbytes + sum(method.nbytes for method in list(self._built.values()))
+
+    def method(self, batch: bool) -> Method:
+        """Return the method for a kind of call, building what it needs."""
+        if self._version == self.contents.version and (method := self._chosen.get(batch)):
+            return method
+        with self.building:
+            if self._version != self.contents.version:
+                self._reset()
+            if batch not in self._chosen:
+                if self._scans_for_now():
+                    return self.setup.scanner
+                self._chosen[batch] = self._build(self._choose(batch))
+            return self._chosen[batch]
+
+    def prepare(self) -> None:
+        """Build a forced method now, so that a refusal comes at once."""
+        if self.setup.settings.method != "auto" and self.contents.total:
+            self.method(False)
+
+    def one(self, query: np.ndarray) -> float:
+        if not self._chosen:
+            self._scanned += self.setup.scanner.cost(False)
+        return self.method(False).one(query)
+
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        batch = len(queries) >= BATCH
+        self._scanned += len(queries) * self.setup.scanner.cost(batch)
+        return self.method(batch).many(queries, excluded, report)
+
+    def for_handle(self) -> Method:
+        """Return the method that compiled code uses, which is there for many single queries."""
+        self._scanned = math.inf
+        return self.method(False)
+
+    def traces(self, query: np.ndarray, batch: bool, for_gradient: bool) -> tuple[str, list[Trace]]:
+        """Answer one query, and return the method's name and what each copy of it did."""
+        method = self.method(batch)
+        return method.name, [method.trace(query, for_gradient)]
+
+    def follow(self, change: Change) -> None:
+        """Catch up with one change of the contents. Whatever is left unfinished is rebuilt by the next query."""
+        contents, plan, in_use = self.contents, self.plan, self._chosen
+        current = self._version + 1 == contents.version and self.setup.scanner.store is contents.store
+        self._version = -1
+        self.setup.forget_survey()
+        plan.changes_left -= len(change.slots)
+        if plan.changes_left < 0 and plan.choices:
+            plan.choices, current, self._scanned = {}, False, 0.0
+        try:
+            for method in self._built.values():
+                current = current and method.follow(change)
+            if current:
+                self._version = contents.version
+            elif contents.total:
+                for batch in in_use:
+                    self.method(batch)
+        except MemoryError:  # the change is made, so this call must not fail; the next query tries again
+            self._version = -1
+
+    def _build(self, name: str) -> Method:
+        method = self._built.get(name) or METHODS[name].build(self.setup)
+        if method is not self.setup.scanner:
+            self._built[name] = method
+        return method
+
+    def _scans_for_now(self) -> bool:
+        """Exact answers are the same either way, so scan until that has cost more than trying an index would."""
+        settings, build = self.setup.settings, self.contents.count * costs.build_point(self.contents.store)
+        return settings.method == "auto" and settings.exact and self._scanned <= 2 * (_SURVEY_COST + build)
+
+    def _choose(self, batch: bool) -> str:
+        settings, plan, scan = self.setup.settings, self.plan, self.setup.scanner.name
+        if settings.method != "auto":
+            return settings.method if usable(settings.method, settings, None) else scan
+        if batch not in plan.choices:
+            try:
+                choice = self._better_than_scan(batch) or scan
+            except MemoryError:  # a scan needs none
+                choice = scan
+            if not plan.choices:
+                plan.changes_left = self.contents.count * 3 // 4
+            plan.choices[batch] = choice
+            self._built = {name: method for name, method in self._built.items() if name in plan.choices.values()}
+        return plan.choices[batch]
+
+    def _better_than_scan(self, batch: bool) -> str | None:
+        setup, scan = self.setup, self.setup.scanner.cost(batch)
+        if scan < 2 * costs.SEARCH:
+            return None
+        for name, kind in METHODS.items():
+            promising = usable(name, setup.settings, "resample" if len(setup.stream) else None)
+            if promising and kind.forecast(setup, batch) < scan and self._build(name).cost(batch) < scan:
+                return name
+        return None

@@ -1,0 +1,1 @@
+"""Arrays from users, and the points that are stored."""

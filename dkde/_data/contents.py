@@ -1,0 +1,239 @@
+"""The stored points with their weights, and changes that apply whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._engine.machine.state import aligned
+from .._engine.store import MAX_POINTS, WIDE, Store, padded
+from .._options.bandwidth import Bandwidth
+from .coordinates import Coordinates
+from .ids import Ledger
+from .limits import require_memory, require_shape
+
+# Room beyond the first points, and the factor by which a full store grows.
+_HEADROOM, _GROWTH = 1 / 32, 1.5
+# The sum of the weights is taken afresh once its rounding error could reach this share of it.
+_TOTAL_ERROR = 1e-12
+# A scalar bandwidth may move by this factor from the one that the store was scaled for and keep its indexes.
+_RESCALE = 4.0
+_Write = tuple[np.ndarray, Any, Any]  # an array, where in it, and the values
+
+
+class Snapshot(NamedTuple):
+    """Contents without a layout, in id order."""
+
+    points: np.ndarray
+    ids: np.ndarray
+    weights: np.ndarray | None  # None when all are 1
+    next_id: int
+
+
+class Change(NamedTuple):
+    """What one call did to some slots. An empty slot has weight 0. The new values are valid until the next change."""
+
+    contents: Contents
+    slots: np.ndarray
+    old_rows: np.ndarray
+    old_weights: np.ndarray
+
+    @property
+    def new_rows(self) -> np.ndarray:
+        return self.contents.rows[self.slots]
+
+    @property
+    def new_weights(self) -> np.ndarray:
+        return self.contents.weights[self.slots]
+
+
+class Contents:
+    """Points in the slots of a `Store`.
+
+    Each change is first worked out in full and then applied by plain assignments, which are repeated if they are
+    interrupted. `version` counts the changes. A move to a new store renumbers the slots.
+    """
+
+    def __init__(self, snapshot: Snapshot, bandwidth: Bandwidth, window: int | None, room: int = 0) -> None:
+        points, ids, weights, self.next_id = snapshot
+        self.count, self.dims = count, dims = points.shape
+        self.bandwidth, self.window, self.dtype, self.version = bandwidth, window, points.dtype, 0
+        capacity = min(max(room, count + int(count * _HEADROOM) + 16), window or MAX_POINTS)
+        whitened = bandwidth.whitening is not None
+        require_memory(capacity * (dims * (points.itemsize + 8 * whitened) + 48), "the store of points")
+        flat = aligned(capacity * dims + WIDE, np.float64 if whitened else self.dtype)
+        self.rows, self.weights = flat[:-WIDE].reshape(capacity, dims), np.zeros(capacity)
+        self.points = np.zeros((capacity, dims), self.dtype) if whitened else self.rows
+        self.coordinates = Coordinates(bandwidth, points)
+        self.store = store = Store(
+            dims=dims,
+            used=count,
+            log_weights=np.full(capacity, -np.inf),
+            ids=np.zeros(capacity, np.int64),
+            weighted=weights is not None,
+            scale=np.append(bandwidth.scale, np.zeros(padded(dims) - dims)),
+            limits=self.coordinates.limits,
+            **{"single" if flat.dtype == np.float32 else "double": flat},
+        )
+        self.rows[:count] = self.coordinates.to_rows(points, "data", stored=True)
+        if whitened:
+            self.points[:count] = points
+        self.weights[:count] = 1 if weights is None else weights
+        store.log_weights[:count], store.ids[:count] = 0 if weights is None else _log(weights), ids
+        self.ledger = Ledger(ids, np.arange(count), capacity + capacity // 4 + 16)
+        self._free, self._spare = np.arange(capacity, dtype=np.uint32)[::-1].copy(), capacity - count
+        self.total, self._total_error = 0.0, math.inf
+        self._settle()
+
+    @property
+    def nbytes(self) -> int:
+        arrays = [self.weights, self.ledger.ids, self.ledger.slots, self._free]
+        return self.store.nbytes + sum(a.nbytes for a in arrays) + self.points.nbytes * (self.points is not self.rows)
+
+    @property
+    def is_plain_single(self) -> bool:
+        """Whether rows are float32 under one scale, which is far enough from float32's limits."""
+        scale = self.bandwidth.scale
+        return self.rows.dtype == np.float32 and bool((scale == scale[0]).all() and 1e-12 < scale[0] < 1e12)
+
+    def with_bandwidth(self, bandwidth: Bandwidth) -> Contents:
+        """Return the same points under another bandwidth, over the same arrays if it is near. Use only one after."""
+        if bandwidth is self.bandwidth:
+            return self
+        old, ratio = self.bandwidth, float(self.bandwidth.scale[0] / bandwidth.scale[0])
+        near = bandwidth.whitening is None and old.whitening is None and 1 / _RESCALE <= ratio <= _RESCALE
+        if not (near and math.frexp(ratio)[0] == 0.5 and (old.scale == ratio * bandwidth.scale).all()):
+            return Contents(self.snapshot(), bandwidth, self.window)
+        other = copy.copy(self)
+        other.bandwidth = bandwidth._replace(scale=old.scale, width2=bandwidth.width2 * ratio**2)
+        return other
+
+    def slots(self) -> np.ndarray:
+        """Return the slots of all the points, in id order."""
+        return self.ledger.between(0, 2**63 - 1)
+
+    def weighty_slots(self) -> np.ndarray:
+        """Return the slots of the points with a positive weight, in id order."""
+        slots = self.slots()
+        return slots[self.weights[slots] > 0] if self.store.weighted else slots
+
+    def snapshot(self, slots: np.ndarray | None = None) -> Snapshot:
+        """Copy the contents out, or those in some slots."""
+        slots = self.slots() if slots is None else slots
+        weights = self.weights[slots] if self.store.weighted else None
+        return Snapshot(self.points[slots], self.store.ids[slots], weights, self.next_id)
+
+    def _settle(self) -> None:
+        """Recompute what follows from the arrays."""
+        store, ledger = self.store, self.ledger
+        if self._total_error > _TOTAL_ERROR * self.total or not self.count:
+            self.total, self._total_error = float(self.weights[: store.used].sum()), 0.0
+        store.log_total = self.log_total = math.log(self.total) if self.total else -math.inf
+        store.uniform = self.count == store.used and not store.weighted
+        ledger.first = int(ledger.oldest(1)[0]) if self.count else ledger.end
+        if self.total:
+            store.anchor = ledger.slots[ledger.oldest(1, self.weights)[0] if store.weighted else ledger.first]
+
+    def _apply(self, slots: np.ndarray, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> Change:
+        """Make some writes to arrays and set some fields of their owners, which together change `slots`."""
+        change, version = Change(self, slots, self.rows.take(slots, 0), self.weights.take(slots)), self.version + 1
+
+        def assign() -> None:
+            self.version = version
+            for array, where, values in writes:
+                array[where] = values
+            for owner, own in fields.items():
+                for name, value in own.items():
+                    setattr(owner, name, value)
+            if fields:
+                self._settle()
+
+        try:
+            assign()
+        except MemoryError:
+            assign()
+        except BaseException:
+            assign()
+            raise
+        return change
+
+    def _reallocate(self, room: int) -> None:
+        """Move to a new store. The contents stay the same."""
+        moved = Contents(self.snapshot(), self.bandwidth, self.window, room)
+        self.__dict__.update(moved.__dict__, version=self.version + 1)
+
+    def _writing(self, slots: np.ndarray, points: np.ndarray, coordinates: Coordinates) -> list[_Write]:
+        rows = self.rows, slots, coordinates.to_rows(points, "points", stored=True)
+        return [rows] if self.points is self.rows else [rows, (self.points, slots, points)]
+
+    def _weight_change(self, gone: np.ndarray, added: float) -> dict[str, Any]:
+        error = 2e-15 * (self.total + added) if self.store.weighted or added % 1 else 0.0
+        total = self.total - float(self.weights[gone].sum()) + added
+        return {"total": total, "_total_error": self._total_error + error}
+
+    def update(self, ids: np.ndarray, points: np.ndarray) -> Change:
+        """Replace points."""
+        slots = self.ledger.slots_of(ids)
+        return self._apply(slots, self._writing(slots, points, self.coordinates), {})
+
+    def delete(self, ids: np.ndarray) -> Change:
+        """Remove points."""
+        places = self.ledger.places_of(ids)
+        slots, spare = self.ledger.slots[places].view(np.uint32), self._spare + len(ids)
+        writes: list[_Write] = [
+            (self.ledger.slots, places, -1),
+            (self._free, slice(self._spare, spare), slots),
+            (self.weights, slots, 0),
+            (self.store.log_weights, slots, -np.inf),
+        ]
+        own = {"count": self.count - len(ids), "_spare": spare} | self._weight_change(slots, 0.0)
+        change = self._apply(slots, writes, {self: own})
+        if 3 * self.count + 64 < self.store.used:  # scans read the free slots too
+            with contextlib.suppress(MemoryError):
+                self._reallocate(0)
+        return change
+
+    def reserve(self, points: np.ndarray) -> tuple[int, Coordinates]:
+        """Check points and make room, so that `insert` cannot fail. Return the count and coordinates after it."""
+        new, ledger = min(len(points), self.window or len(points)), self.ledger
+        count = min(self.count + new, self.window or self.count + new)
+        require_shape(count, self.dims, "the estimator")
+        coordinates = self.coordinates if self.count else Coordinates(self.bandwidth, points[-1:])
+        coordinates.to_rows(points, "points", stored=True)
+        if count > len(self.weights):
+            self._reallocate(max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH)))
+            return self.reserve(points)
+        if ledger.end + new >= len(ledger.ids):
+            slots = self.slots()
+            self.ledger = Ledger(self.store.ids[slots], slots, max(len(ledger.ids), self.count + new + 1))
+        return count, coordinates
+
+    def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> Change:
+        """Add one point or more under rising ids, in the place of the oldest if the window is full."""
+        (count, coordinates), kept = self.reserve(points), slice(-(self.window or len(ids)), None)
+        ids, points, weights = ids[kept], points[kept], None if weights is None else weights[kept]
+        store, ledger, spare = self.store, self.ledger, self._spare - (count - self.count)
+        evicted, places = ledger.oldest(self.count + len(ids) - count), slice(ledger.end, ledger.end + len(ids))
+        gone = ledger.slots[evicted].view(np.uint32)
+        slots = np.concatenate([gone, self._free[spare : self._spare][::-1]])
+        writes = self._writing(slots, points, coordinates)
+        writes += [
+            (ledger.slots, evicted, -1),
+            (ledger.slots, places, slots),
+            (ledger.ids, places, ids),
+            (store.ids, slots, ids),
+            (self.weights, slots, 1 if weights is None else weights),
+            (store.log_weights, slots, 0 if weights is None else _log(weights)),
+        ]
+        own = {"count": count, "coordinates": coordinates, "next_id": int(ids[-1]) + 1, "_spare": spare}
+        own |= self._weight_change(gone, len(ids) if weights is None else float(weights.sum()))
+        stored = {"used": max(store.used, int(slots.max()) + 1), "weighted": store.weighted or weights is not None}
+        return self._apply(slots, writes, {self: own, store: stored, ledger: {"end": places.stop}})
+
+
+def _log(weights: np.ndarray) -> np.ndarray:
+    return np.log(weights, out=np.full(len(weights), -np.inf), where=weights > 0)

@@ -1,0 +1,46 @@
+"""The map from points, as users give them, to *rows*, as the engine reads them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._options.bandwidth import Bandwidth
+from .inputs import all_within
+
+# Coordinates up to this many bandwidths, and up to this size, give squared distances that cannot overflow.
+_FARTHEST, _LARGEST = 1e145, 1e306
+# Whitening rounds a point by 1e-16 of its distance from the origin; at this distance that is 1e-5 bandwidths.
+_FARTHEST_WHITENED = 1e11
+
+
+class Coordinates:
+    """A row is the point itself, unless a matrix bandwidth whitens it about an origin in the middle of `points`."""
+
+    def __init__(self, bandwidth: Bandwidth, points: np.ndarray) -> None:
+        self.whitening, self.origin = bandwidth.whitening, np.zeros(points.shape[1])
+        if self.whitening is not None and len(points):
+            self.origin = np.median(points[:: len(points) // 64 + 1].astype(np.float64), 0)
+        self.limits = _FARTHEST / np.maximum(bandwidth.scale, _FARTHEST / _LARGEST)
+        self._least_limit = float(self.limits.min())
+
+    def to_rows(self, points: np.ndarray, name: str, stored: bool = False) -> np.ndarray:
+        """Return the rows of points, after checking that distances to them cannot overflow."""
+        rows, reach, limits, least = points, _FARTHEST, self.limits, self._least_limit
+        if self.whitening is not None:
+            with np.errstate(all="ignore"):
+                rows = (points - self.origin) @ self.whitening.T
+            if stored:
+                reach = least = _FARTHEST_WHITENED
+                limits = np.full(len(limits), least)
+        elif points.dtype == np.float32 and least > 1e39:
+            return rows
+        if not all_within(rows, least) and (far := ~(np.abs(rows) <= limits)).any():
+            raise ValueError(
+                f"{name} is too far out in row {np.argwhere(far)[0, 0]}; "
+                f"coordinates up to {reach:g} bandwidths and up to {_LARGEST:g} are accepted"
+            )
+        return rows
+
+    def slopes(self, row_slopes: np.ndarray) -> np.ndarray:
+        """Turn gradients with respect to rows into gradients with respect to points."""
+        return row_slopes if self.whitening is None else row_slopes @ self.whitening

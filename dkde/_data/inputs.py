@@ -1,0 +1,187 @@
+"""Turning what users pass into clean arrays, or into an error that says what to do."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import sys
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from .limits import require_memory, require_shape
+
+# Two billion weights this large still have a finite sum.
+_MAX_WEIGHT = 1e298
+_SMALL = 2048
+
+
+def plain_name(column: Any) -> Any:
+    """Return a column name as JSON gives it back: tuples stay tuples, and what JSON cannot hold becomes text."""
+    if isinstance(column, tuple | list):
+        return tuple(map(plain_name, column))
+    column = column.item() if isinstance(column, np.generic) else column
+    return (
+        column if isinstance(column, str | int) or (isinstance(column, float) and np.isfinite(column)) else str(column)
+    )
+
+
+def column_names(data: Any) -> list[Hashable] | None:
+    """Return a DataFrame's column names, or None for anything else."""
+    return list(map(plain_name, data.columns)) if hasattr(data, "columns") and hasattr(data, "to_numpy") else None
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    for kind in set(map(type, array.flat)):
+        if kind.__name__ in ("NoneType", "NAType", "MaskedConstant"):
+            row = next(i for i, value in enumerate(array.flat) if type(value) is kind) // max(
+                1, math.prod(array.shape[1:])
+            )
+            raise ValueError(f"{name} has a missing value in row {row}; only finite numbers are accepted")
+        if issubclass(kind, list | tuple | np.ndarray):
+            raise ValueError(f"{name} has rows of different lengths; a rectangular array is accepted")
+        if not issubclass(kind, numbers.Real | Decimal | np.bool_) or issubclass(kind, np.timedelta64):
+            raise TypeError(f"{name} holds {kind.__name__} values; only real numbers are accepted")
+    try:
+        return array.astype(np.float64)
+    except OverflowError:
+        raise ValueError(f"{name} holds a number too large for float64; only finite numbers are accepted") from None
+
+
+def _from_frame(frame: Any, name: str, columns: Sequence[Hashable] | None) -> np.ndarray:
+    labels = {plain_name(label): label for label in frame.columns}
+    names = list(labels)
+    if len(names) < len(frame.columns):
+        raise ValueError(f"{name} has two columns with one name; column names must differ")
+    if columns is not None and set(columns) != set(names):
+        raise ValueError(f"{name} has the columns {names}; the columns {list(columns)} are accepted, in any order")
+    parts = [as_real(frame[labels[column]], name) for column in (names if columns is None else columns)]
+    return np.column_stack(parts) if parts else np.empty((len(frame), 0))
+
+
+def as_real(value: Any, name: str, columns: Sequence[Hashable] | None = None) -> np.ndarray:
+    """Return an array of real numbers, of any real dtype and layout. Nothing is copied unless it must be."""
+    if type(value) is not np.ndarray:
+        if column_names(value) is not None:
+            return _from_frame(value, name, columns)
+        for i, part in enumerate(value if isinstance(value, list | tuple) else [value]):
+            if isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part):
+                row = np.argwhere(np.atleast_1d(part.mask))[0, 0] if part is value else i
+                raise ValueError(f"{name} has a masked value in row {row}; only finite numbers are accepted")
+        try:
+            value = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+        except ValueError:
+            raise ValueError(f"{name} has rows of different lengths; a rectangular array is accepted") from None
+    if value.dtype.kind == "O":
+        return _from_objects(value, name)
+    if value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} has dtype {value.dtype}; only real numbers are accepted")
+    return value
+
+
+def all_within(array: np.ndarray, limit: float) -> bool:
+    """Tell whether no value is NaN or larger in size than `limit`."""
+    if array.size < _SMALL and math.sqrt(np.vdot(array, array)) <= limit:  # one call, where calls are the cost
+        return True
+    return not array.size or (-limit <= float(array.min()) and float(array.max()) <= limit)
+
+
+def _clean(array: np.ndarray, dtype: Any, name: str, any_layout: bool = False) -> np.ndarray:
+    if array.dtype != dtype or not (any_layout or array.flags.carray):
+        require_memory(array.size * np.dtype(dtype).itemsize, name)
+        with np.errstate(over="ignore"):
+            array = np.array(array, dtype, order="C")
+    if not all_within(array, sys.float_info.max):
+        row = np.argwhere(~np.isfinite(array))[0, 0]
+        raise ValueError(
+            f"{name} has NaN, inf or a value too large for {array.dtype} in row {row}; only finite numbers are accepted"
+        )
+    return array
+
+
+def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
+    """Return an estimator's first points, as (n, d) float32 or float64. The result may be a view of `data`.
+
+    If they are to be `copied` here, a copy that cannot fit is refused before any value is read.
+    """
+    array = as_real(data, name)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(f"{name} has shape {array.shape}; (n, d) with d of at least 1, or (n,), is accepted")
+    require_shape(len(array), array.shape[1], name)
+    if copied:
+        require_memory(array.size * (4 if array.dtype.str[1:] == "f4" else 8), name)
+    return _clean(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, name, any_layout=True)
+
+
+def as_points(
+    value: Any, name: str, dims: int, dtype: Any, columns: Sequence[Hashable] | None = None
+) -> tuple[np.ndarray, bool]:
+    """Return (m, dims) points, and whether the caller gave a single one."""
+    array = as_real(value, name, columns)
+    single = array.shape == ((dims,) if dims > 1 else ())
+    if single or (array.ndim == 1 and (dims == 1 or not array.size)):
+        array = array.reshape(-1, dims)
+    if array.ndim != 2 or array.shape[1] != dims:
+        accepted = f"(m, {dims}) or ({dims},)" if dims > 1 else "(m, 1), (m,) or a scalar"
+        raise ValueError(f"{name} has shape {array.shape}; {accepted} is accepted")
+    require_shape(len(array), array.shape[1], name)
+    if single and columns is not None and hasattr(value, "iloc") and set(value.index) == set(columns):
+        array = array[:, [list(value.index).index(column) for column in columns]]  # one row of a pandas DataFrame
+    return _clean(array, dtype, name), single
+
+
+def as_weights(weights: Any, count: int) -> np.ndarray | None:
+    """Return one float64 weight for each of `count` points, or None if none were given."""
+    if weights is None:
+        return None
+    array = as_real(weights, "weights")
+    if array.shape not in ((), (count,)):
+        raise ValueError(f"weights has shape {array.shape}; one weight for each of the {count} points is accepted")
+    array = _clean(np.broadcast_to(array, (count,)), np.float64, "weights")
+    if (bad := (array < 0) | (array > _MAX_WEIGHT)).any():
+        row = bad.argmax()
+        raise ValueError(f"weights has {array[row]} in row {row}; weights from 0 to {_MAX_WEIGHT:g} are accepted")
+    return array
+
+
+def as_ids(ids: Any, distinct: bool = True) -> tuple[np.ndarray, bool]:
+    """Return int64 ids, and whether the caller gave a single one."""
+    if type(ids) is int and 0 <= ids < 2**63:
+        return np.array([ids]), True
+    if np.ma.is_masked(ids):
+        raise ValueError("ids has a masked value; only integers are accepted")
+    if isinstance(ids, set | frozenset | range):
+        ids = list(ids)
+    listed = isinstance(ids, list | tuple | int)
+    array = np.asarray(ids, dtype=object if listed else None)  # a list may hide a bool or a huge number
+    if array.ndim > 1:
+        raise ValueError(f"ids has shape {array.shape}; one id or a flat list of them is accepted")
+    for kind in set(map(type, array.flat)) if array.dtype == object else [array.dtype.type] * bool(array.size):
+        if not issubclass(kind, numbers.Integral) or issubclass(kind, bool | np.timedelta64):
+            raise TypeError(f"ids holds {kind.__name__} values; only integers are accepted")
+    flat = array.reshape(-1)
+    if flat.size and not 0 <= flat.min() <= flat.max() < 2**63:
+        raise unknown_id(flat, (flat < 0) | (flat > 2**63 - 1))
+    flat = flat.astype(np.int64)
+    if distinct and len(flat) > 1 and (twice := np.diff(ordered := np.sort(flat)) == 0).any():
+        repeated = ordered[twice.argmax()]
+        raise ValueError(
+            f"ids has {repeated} again in row {np.flatnonzero(flat == repeated)[1]}; each id is accepted once"
+        )
+    return flat, array.ndim == 0
+
+
+def require_one_each(ids: np.ndarray, points: np.ndarray) -> None:
+    """Refuse an update whose ids and points differ in number."""
+    if len(ids) != len(points):
+        raise ValueError(f"points has {len(points)} rows for {len(ids)} ids; one point for each id is accepted")
+
+
+def unknown_id(ids: np.ndarray, unknown: np.ndarray) -> KeyError:
+    """Describe the first id that is marked unknown."""
+    row = unknown.argmax()
+    return KeyError(f"ids has {ids[row]} in row {row}, which is not stored; the ids in `.ids` are accepted")

@@ -1,0 +1,1 @@
+"""What compiled code needs from Numba and the CPU. Nothing here knows of densities."""

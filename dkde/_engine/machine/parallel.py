@@ -1,0 +1,62 @@
+"""The one parallel loop, and the rule for when it may run.
+
+It calls serial routines through their addresses, so each is compiled once for both uses.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+from numba import prange, types
+
+from .calls import address_of, call_at, raise_if
+from .compile import entry
+from .forks import mend_after_fork
+from .state import State
+
+
+class _Pool:
+    """Numba's threads. One Python thread at a time gets them, because the ``workqueue`` layer aborts on a second."""
+
+    def __init__(self) -> None:
+        self.claim = threading.Lock()
+        mend_after_fork(self)
+
+    def after_fork(self) -> None:
+        self.claim = threading.Lock()
+        with contextlib.suppress(ValueError):  # the parent never started its pool
+            numba.threading_layer()
+            self.claim.acquire()  # GNU OpenMP kills a child that uses the parent's pool, so the child keeps it claimed
+
+
+_pool = _Pool()
+
+
+@partial(entry, parallel=True)
+def _run_in_parallel(address: int, shared: int, owns: np.ndarray) -> None:
+    for task in prange(len(owns)):
+        owns[task] = call_at(address, shared, owns[task])[1]
+    for error in owns:  # an exception raised inside `prange` can be lost
+        raise_if(error)
+
+
+def thread_count(wanted: bool = True) -> int:
+    """Return how many tasks to cut some work into."""
+    return numba.get_num_threads() if wanted and not _pool.claim.locked() else 1
+
+
+def run(routine: Any, shared: State, owns: Sequence[Any]) -> None:
+    """Call ``routine(shared, own)`` for each of `owns`, which are task numbers or states: in parallel, or in turn."""
+    if len(owns) == 1 or _pool.claim.locked():
+        for own in owns:
+            routine(shared, own)
+        return
+    address = address_of(routine, shared._numba_type_, getattr(owns[0], "_numba_type_", types.int64))
+    with _pool.claim:
+        _run_in_parallel(address, shared.address, np.array([getattr(own, "address", own) for own in owns], np.int64))

@@ -1,0 +1,422 @@
+"""A vector type that Numba keeps in registers, with its operators, loads and stores.
+
+LLVM splits a vector to fit the CPU, so the same routines serve AVX-512, AVX2 and NEON. Operators work lane by lane,
+and a scalar operand is broadcast. Offsets count elements from the start of a contiguous array of any shape.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .compile import CPU_FEATURES
+
+I32, I64 = ir.IntType(32), ir.IntType(64)
+# Independent sums in `pair_squares`: LLVM alone makes one chain, whose latency then sets the pace.
+_CHAINS = 4
+literal_intrinsic = intrinsic(prefer_literal=True)
+
+
+class Vector(types.Type):
+    """`lanes` values of one scalar type."""
+
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"dkde.{dtype}x{lanes}")
+
+    @property
+    def floating(self) -> bool:
+        return isinstance(self.dtype, types.Float)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
+
+
+def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call to an LLVM intrinsic; ``{}`` in its name stands for the last argument's vector type."""
+    last = args[-1].type
+    if "{}" in name:
+        name = name.format(f"v{last.count}{last.element.intrinsic_name}")
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def pick(builder: Any, first: Any, lanes: Any, second: Any = None) -> Any:
+    """Emit a shuffle that takes the listed lanes of `first` followed by `second`."""
+    order = ir.VectorType(I32, len(lanes))(list(lanes))
+    return builder.shuffle_vector(first, first if second is None else second, order)
+
+
+def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
+    one = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, I32(0))
+    return pick(builder, one, [0] * lanes)
+
+
+def _common(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, Vector)), None)
+
+
+def _broadcast(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    vector = _common(*kinds)
+    return [
+        value
+        if isinstance(kind, Vector)
+        else _spread(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
+        for kind, value in zip(kinds, values, strict=True)
+    ]
+
+
+def _compare(builder: Any, kind: Vector, symbol: str, a: Any, b: Any) -> Any:
+    return builder.fcmp_ordered(symbol, a, b) if kind.floating else builder.icmp_signed(symbol, a, b)
+
+
+def _define_operator(function: Any, on_floats: str, on_integers: str = "") -> None:
+    compares = not on_floats.isidentifier()
+
+    @type_callable(function)
+    def typing(context: Any) -> Callable[..., Any]:
+        def typer(a: Any, b: Any) -> Any:
+            kind = _common(a, b)
+            return Vector(types.boolean, kind.lanes) if kind is not None and compares else kind
+
+        return typer
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, (a, b) = _common(*signature.args), _broadcast(context, builder, signature.args, args)
+        if compares:
+            return _compare(builder, kind, on_floats, a, b)
+        return getattr(builder, on_floats if kind.floating else on_integers)(a, b)
+
+    for operands in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+        lower_builtin(function, *operands)(emit)
+
+
+for _row in (
+    (operator.add, "fadd", "add"),
+    (operator.sub, "fsub", "sub"),
+    (operator.mul, "fmul", "mul"),
+    (operator.truediv, "fdiv"),
+    (operator.and_, "and_", "and_"),
+    (operator.xor, "xor", "xor"),
+    (operator.rshift, "lshr", "lshr"),
+    (operator.lt, "<"),
+    (operator.le, "<="),
+    (operator.gt, ">"),
+    (operator.ge, ">="),
+    (operator.eq, "=="),
+):
+    _define_operator(*_row)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+    view = context.make_array(kind)(context, builder, array)
+    if config.BOUNDSCHECK:
+        last = builder.add(offset, I64(vector.count - 1))
+        outside = builder.or_(builder.icmp_signed("<", offset, I64(0)), builder.icmp_signed(">=", last, view.nitems))
+        with builder.if_then(outside, likely=False):
+            context.call_conv.return_user_exc(builder, IndexError, ("vector access is out of bounds",))
+    return builder.bitcast(builder.gep(view.data, [offset]), vector.as_pointer())
+
+
+@literal_intrinsic
+def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Read a constant number of lanes."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    result = Vector(array.dtype, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
+        )
+
+    return result(array, types.intp, lanes), emit
+
+
+@intrinsic
+def load_like(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """Read as many lanes as `like` has."""
+    result = Vector(array.dtype, like.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
+        )
+
+    return result(array, types.intp, like), emit
+
+
+@intrinsic
+def load_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """Read pairs of int16 values and repeat each sixteen times, up to the lanes of `like`: a power of two."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = like.lanes // 32
+        first = _address(context, builder, array, args[0], args[1], ir.VectorType(ir.IntType(16), 2 * pairs))
+        words = (
+            builder.load(builder.gep(builder.bitcast(first, I32.as_pointer()), [I64(i)]), align=2) for i in range(pairs)
+        )
+        parts = [builder.bitcast(_spread(builder, word, 16), ir.VectorType(ir.IntType(16), 32)) for word in words]
+        while len(parts) > 1:
+            parts = [pick(builder, a, range(2 * a.type.count), b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    return like(array, types.intp, like), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], args[2].type), align=1)
+
+    return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
+
+
+@intrinsic
+def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
+    """Write the masked ones of sixteen 32-bit lanes side by side. What follows them, up to sixteen, is overwritten."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        words = builder.bitcast(args[2], ir.VectorType(I32, 16))
+        target = _address(context, builder, array, args[0], args[1], words.type)
+        if "avx512f" in CPU_FEATURES:
+            packed = call(builder, "llvm.x86.avx512.mask.compress.v16i32", words.type, words, words, args[3])
+            builder.store(packed, target, align=1)
+            return
+        cell = builder.bitcast(target, I32.as_pointer())
+        for lane in map(I32, range(16)):
+            builder.store(builder.extract_element(words, lane), cell)
+            cell = builder.gep(cell, [builder.zext(builder.extract_element(args[3], lane), I64)])
+
+    return (types.void(array, types.intp, vector, mask), emit) if array.dtype == vector.dtype else None
+
+
+@literal_intrinsic
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """Repeat a scalar."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    result = Vector(types.unliteral(value), lanes.literal_value)
+    return result(result.dtype, lanes), lambda context, builder, _, args: _spread(builder, args[0], result.lanes)
+
+
+@intrinsic
+def zeros_like(_: Any, like: Any) -> Any:
+    """Return a vector of zeros."""
+    return like(like), lambda context, builder, signature, args: args[0].type(None)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    """Return 0, 1, ..., 15."""
+    return Vector(types.int32, 16)(), lambda *_: ir.VectorType(I32, 16)(list(range(16)))
+
+
+@intrinsic
+def convert(_: Any, vector: Any, dtype: Any) -> Any:
+    """Change the lanes' type, like ``astype``. `dtype` is a NumPy scalar type, or an array's dtype."""
+    result = Vector(dtype.dtype, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if context.get_value_type(result) == args[0].type:
+            return args[0]
+        wider = result.dtype.bitwidth > vector.dtype.bitwidth
+        if vector.floating:
+            name = ("fpext" if wider else "fptrunc") if result.floating else "fptosi"
+        else:
+            name = "sitofp" if result.floating else "sext" if wider else "trunc"
+        return getattr(builder, name)(args[0], context.get_value_type(result))
+
+    return result(vector, dtype), emit
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    """Take `a` in the lanes where `mask` holds, and `b` elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(args[0], *_broadcast(context, builder, (a, b), args[1:]))
+
+    return _common(a, b)(mask, a, b), emit
+
+
+def _extreme(symbol: str) -> Any:
+    @intrinsic
+    def extreme(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            x, y = _broadcast(context, builder, (a, b), args)
+            return builder.select(_compare(builder, _common(a, b), symbol, x, y), x, y)
+
+        return _common(a, b)(a, b), emit
+
+    return extreme
+
+
+minimum, maximum = _extreme("<"), _extreme(">")
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c``, fused where the CPU can."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = _broadcast(context, builder, (a, b, c), args)
+        return call(builder, "llvm.fmuladd.{}", values[0].type, *values)
+
+    return _common(a, b, c)(a, b, c), emit
+
+
+def _reduction(combine: Callable[[Any, Vector, Any, Any], Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value = args[0]
+            while (lanes := value.type.count) > 1:
+                low, high = pick(builder, value, range(lanes // 2)), pick(builder, value, range(lanes // 2, lanes))
+                value = combine(builder, vector, low, high)
+            return builder.extract_element(value, I32(0))
+
+        return vector.dtype(vector), emit
+
+    return reduce
+
+
+total = _reduction(lambda builder, kind, a, b: builder.fadd(a, b) if kind.floating else builder.add(a, b))
+largest = _reduction(lambda builder, kind, a, b: builder.select(_compare(builder, kind, ">", a, b), a, b))
+
+
+@intrinsic
+def row_totals(_: Any, array: Any) -> Any:
+    """Add up each row of a 16 by 16 array. This costs a third as much as sixteen calls of `total`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        rows = [builder.load(_address(context, builder, array, args[0], I64(16 * i), kind), align=1) for i in range(16)]
+        add = builder.fadd if signature.return_type.floating else builder.add
+        while len(rows) > 1:
+            pairs = zip(rows[::2], rows[1::2], strict=True)
+            rows = [add(pick(builder, a, range(0, 32, 2), b), pick(builder, a, range(1, 32, 2), b)) for a, b in pairs]
+        return rows[0]
+
+    return Vector(array.dtype, 16)(array), emit
+
+
+@intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """Pack a mask into an integer: lane i is bit i."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), I64)
+
+    return types.int64(mask), emit
+
+
+@intrinsic
+def gather(_: Any, array: Any, indices: Any) -> Any:
+    """Read ``array[index]`` for each lane."""
+    result = Vector(array.dtype, indices.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = context.get_value_type(result)(ir.Undefined)
+        element = values.type.element
+        for lane in map(I32, range(result.lanes)):
+            offset = builder.sext(builder.extract_element(args[1], lane), I64)
+            one = _address(context, builder, array, args[0], offset, ir.VectorType(element, 1))
+            values = builder.insert_element(values, builder.load(builder.bitcast(one, element.as_pointer())), lane)
+        return values
+
+    return result(array, indices), emit
+
+
+def _pair_squares(builder: Any, gaps: Any) -> Any:
+    if "avx512bw" in CPU_FEATURES:
+        return call(builder, "llvm.x86.avx512.pmaddw.d.512", ir.VectorType(I32, 16), gaps, gaps)
+    if "avx2" in CPU_FEATURES:
+        halves = (pick(builder, gaps, range(start, start + 16)) for start in (0, 16))
+        low, high = (call(builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(I32, 8), half, half) for half in halves)
+        return pick(builder, low, range(16), high)
+    wide = builder.sext(gaps, ir.VectorType(I32, 32))
+    squares = builder.mul(wide, wide)
+    return builder.add(pick(builder, squares, range(0, 32, 2)), pick(builder, squares, range(1, 32, 2)))
+
+
+@intrinsic
+def pair_squares(_: Any, gaps: Any) -> Any:
+    """Square int16 lanes and add them up into 16 int32 lanes: lane i takes lanes 2i and 2i + 1 of every 32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [pick(builder, args[0], range(at, at + 32)) for at in range(0, gaps.lanes, 32)]
+        sums = [_pair_squares(builder, part) for part in parts[: _CHAINS if "avx512vnni" in CPU_FEATURES else None]]
+        for i, part in enumerate(parts[len(sums) :]):
+            words = builder.bitcast(part, sums[0].type)
+            sums[i % _CHAINS] = call(
+                builder, "llvm.x86.avx512.vpdpwssd.512", words.type, sums[i % _CHAINS], words, words
+            )
+        while len(sums) > 1:
+            sums = [*sums[2:], builder.add(*sums[:2])]
+        return sums[0]
+
+    return Vector(types.int32, 16)(gaps), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """Start loading into the L2 cache the lines that a vector or scalar `like` fills. Any offset is safe."""
+    size = like.lanes * like.dtype.bitwidth // 8 if isinstance(like, Vector) else 1
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        first = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        for byte in range(0, size, 64):
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(first, [I64(byte)]), I32(0), I32(2), I32(1))
+
+    return types.void(array, types.intp, types.unliteral(like)), emit
+
+
+@intrinsic
+def count_bits(_: Any, mask: Any) -> Any:
+    """Return the number of set bits."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """Return the position of the lowest set bit."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
+    """Add to an int64 element atomically, and return what it held."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cell = builder.bitcast(
+            _address(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
+        )
+        return builder.atomic_rmw("add", cell, args[2], "seq_cst")
+
+    return types.int64(array, types.intp, types.int64), emit
+
+
+@intrinsic
+def try_claim(_: Any, array: Any, index: Any) -> Any:
+    """Set an int64 element to 1 atomically, and return whether it was 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cell = builder.bitcast(
+            _address(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
+        )
+        return builder.icmp_signed("==", builder.atomic_rmw("xchg", cell, I64(1), "seq_cst"), I64(0))
+
+    return types.boolean(array, types.intp), emit

@@ -1,0 +1,346 @@
+"""The one estimator, which every index serves.
+
+A point's *term* is the log of its weight times its kernel value, and its *priority* is its log kernel value plus its
+boost. At a log threshold T, a *level*, the estimate is the sum of ``exp(max(term, T))`` over the points with a priority
+of at least T. The answer is the estimate at the highest level of a fixed grid where it is at least ``quota * exp(T)``.
+
+A search makes passes at falling levels. In each, an index offers every point that may have a priority at or above the
+level and that it has not offered before. The answer depends on the points and their ranks, not on the index or the
+passes.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .kernel import Kernel, log_kernel
+from .machine import simd, vecmath
+from .machine.compile import helper, inline, merged
+from .machine.state import Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
+from .ranks import hash_word
+from .scan import log_sum
+from .store import WIDE, Store, narrow_query, padded, quick_distances, quick_range, squared_distances
+
+# What a search returns: the estimator's answer, or the exact sum.
+SAMPLED, EXACT = range(2)
+# Spacing of the levels: fine enough that stopping on the grid adds about 4% to the sample.
+GRID = math.log(2) / 8
+# An exact search leaves out terms that together are below this share of the sum.
+_EXACT_SHARE = 1e-12
+# A pass that finds fewer points than this says too little about the density, so the next one aims for _PILOT.
+_RELIABLE, _PILOT = 10.0, 32.0
+# Nats by which the level falls after an empty pass, tripled each time until it passes the second figure.
+_FIRST_DROP, _LAST_DROP = 3.0, 1000.0
+
+
+class Rule(State):
+    """What is estimated, and when to stop."""
+
+    store: Store
+    kernel: Kernel
+    mode: int
+    quota: float
+    quick: int  # whether `quick_distances` applies
+    log_min_density: float
+    log_guess: float  # log mean kernel value that the first pass is sized for
+    stream: Longs  # a secret key and a count of queries if each query draws fresh ranks; otherwise empty
+
+
+class Search(State):
+    """One thread's scratch for a group of queries. Arrays have one row per query unless stated."""
+
+    rule: Rule
+    size: int  # queries in the group
+    patience: int  # a query that reads more rows than this is given up, and its answer is NaN
+    queries: Doubles2  # padded
+    narrow: Singles2  # the same from `narrow_query`
+    excluded: Longs  # a slot to leave out, or -1
+    keys: Longs  # of fresh ranks
+    active: Indices  # the first `waiting` entries list the queries that need another pass
+    waiting: int
+    levels: Doubles  # of this pass, and in the end of the answer
+    floors: Doubles  # the answer's level is known to be at least this
+    caps: Doubles  # the answer is cut down to this
+    drops: Doubles
+    cuts: Singles  # the level, rounded down safely
+    old_cuts: Singles  # the same for the pass before; inf in a first pass
+    answers: Doubles  # log sums
+    found: Longs  # how many points are listed in the next three
+    terms: Doubles2
+    priorities: Doubles2
+    slots: Indices2
+    values: Doubles  # one row of terms, as multiples of the largest
+    offer_owners: Indices  # points that an index has offered: the query, the slot, the boost, and scratch
+    offer_slots: Indices
+    offer_boosts: Singles
+    offer_values: Doubles
+    touched: Longs  # most points read in any form in one pass
+    reading: Longs  # points read in this pass
+    evaluations: Longs  # rows read
+    effort: int  # running total of the vectors of sketch data read
+    rows_read: int  # running total
+
+
+def new_search(rule: Rule, size: int, offers: int) -> Search:
+    """Allocate scratch for `size` queries and an index that offers up to `offers` points at a time."""
+    room = min(2 * int(rule.quota), len(rule.store.ids)) + 64 if rule.mode == SAMPLED else 512
+    search = Search(
+        rule=rule,
+        patience=2**62,
+        queries=aligned((size, len(rule.store.scale)), np.float64),
+        narrow=aligned((size, padded(rule.store.dims, WIDE)), np.float32),
+        active=aligned(size, np.uint32),
+        terms=np.empty((size, room + 8)),
+        priorities=np.empty((size, room + 8)),
+        slots=np.empty((size, room + 8), np.uint32),
+        values=aligned(room + 8, np.float64),
+        offer_owners=aligned(offers, np.uint32),
+        offer_slots=aligned(offers, np.uint32),
+        offer_boosts=aligned(offers, np.float32),
+        offer_values=aligned(offers + 16, np.float64),
+    )
+    for dtype, names in (
+        (np.float64, "levels floors caps drops answers"),
+        (np.float32, "cuts old_cuts"),
+        (np.int64, "excluded keys found touched reading evaluations"),
+    ):
+        for name in names.split():
+            setattr(search, name, aligned(size, dtype))
+    return search
+
+
+@inline
+def _set_level(search: Search, q: int, level: float) -> None:
+    search.levels[q] = level
+    search.cuts[q] = level - 1e-4 - 1e-6 * abs(level) if level > -1e15 else -1e30
+
+
+@inline
+def _on_grid(level: float) -> float:
+    return np.floor(level / GRID) * GRID
+
+
+@helper
+def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> None:
+    """Start the query in row `q`, the `number`-th of the stream, with a level that it never goes below."""
+    rule = search.rule
+    per_quota = rule.store.log_total - math.log(rule.quota)
+    floor = max(floor, _on_grid(rule.log_min_density + per_quota))
+    search.size = search.waiting = q + 1
+    search.active[q], search.excluded[q], search.floors[q] = q, excluded, floor
+    search.caps[q], search.drops[q], search.old_cuts[q] = np.inf, _FIRST_DROP, np.inf
+    search.found[q] = search.touched[q] = search.reading[q] = search.evaluations[q] = 0
+    if rule.quick:
+        narrow_query(rule.store, rule.kernel.width2, search.queries[q], search.narrow[q])
+    if len(rule.stream):
+        search.keys[q] = hash_word(rule.stream[0], number)
+    _set_level(search, q, max(floor, _on_grid(rule.log_guess + per_quota)))
+
+
+@helper
+def _exponentiate(search: Search, q: int) -> float:
+    """Fill `values` from a query's terms, and return the largest term."""
+    terms, values, count, row = search.terms, search.values, search.found[q], q * search.terms.shape[1]
+    top = simd.splat(-np.inf, 8)
+    simd.store(terms, row + count, top)
+    simd.store(search.priorities, row + count, top)
+    for i in range(0, count, 8):
+        top = simd.maximum(top, simd.load(terms, row + i, 8))
+    shift = simd.largest(top)
+    for i in range(0, count, 8):
+        simd.store(values, i, vecmath.exp(simd.load(terms, row + i, 8) - shift))
+    return shift
+
+
+@helper
+def _estimate(search: Search, q: int, level: float, shift: float) -> float:
+    """Return the log of the estimate at a level, from the points found. `shift` comes from `_exponentiate`."""
+    priorities, values, row = search.priorities, search.values, q * search.terms.shape[1]
+    top = max(level, shift)
+    factor, least, sums = math.exp(shift - top), math.exp(level - top), simd.splat(0.0, 8)
+    for i in range(0, search.found[q], 8):
+        counted = simd.maximum(simd.load(values, i, 8) * factor, least)
+        sums = sums + simd.where(simd.load(priorities, row + i, 8) >= level, counted, 0.0)
+    return top + math.log(simd.total(sums))
+
+
+@helper
+def _highest_level(search: Search, q: int, shift: float) -> float:
+    """Return the highest level on the grid at which the points found so far fill the quota."""
+    log_quota = math.log(search.rule.quota)
+    base = min(_on_grid(shift - log_quota), shift - log_quota)  # here the largest term fills it alone
+    low, high, tries = 0.0, 1024.0, 0  # steps above `base`; no boost can lift a point 1,024 steps
+    guess = np.floor((search.levels[q] - base) / GRID + 0.5)
+    while high - low > 1:
+        step = min(max(guess, low + 1), high - 1)
+        level = base + step * GRID
+        surplus = _estimate(search, q, level, shift) - level - log_quota
+        low, high = (step, high) if surplus >= 0 else (low, step)
+        tries += 1
+        guess = step + np.floor(surplus / GRID)
+        if tries > 5 or not abs(surplus) < 100:
+            guess = np.floor((low + high) / 2)
+    return base + low * GRID
+
+
+@helper
+def _collapse(search: Search, q: int) -> float:
+    """Replace an exact query's points by one that stands for their sum, and return its term."""
+    terms = search.terms[q]
+    terms[0], search.priorities[q, 0] = log_sum(terms, search.found[q]), np.inf
+    search.found[q] = 1
+    search.floors[q] = max(search.floors[q], terms[0] + math.log(_EXACT_SHARE / search.rule.store.used))
+    return terms[0]
+
+
+@helper
+def _make_room(search: Search, q: int) -> None:
+    """Raise a query's floor as far as its points allow, and forget those below it."""
+    if search.rule.mode == SAMPLED:
+        floor = search.floors[q] = max(search.floors[q], _highest_level(search, q, _exponentiate(search, q)))
+        terms, priorities, slots, kept = search.terms[q], search.priorities[q], search.slots[q], 0
+        for i in range(search.found[q]):
+            terms[kept], priorities[kept], slots[kept] = terms[i], priorities[i], slots[i]
+            kept += priorities[i] >= floor
+        search.found[q] = min(kept, len(terms) - 24)  # binds only when terms are so large that boosts round away
+    else:
+        _collapse(search, q)
+    if search.floors[q] > search.levels[q]:
+        _set_level(search, q, search.floors[q])
+
+
+@helper
+def absorb(search: Search, count: int) -> None:
+    """Evaluate the kernel at the first `count` offered points, and list those that can matter."""
+    store, owners, slots, values = search.rule.store, search.offer_owners, search.offer_slots, search.offer_values
+    if search.rule.quick:
+        farthest = quick_range(store, search.rule.kernel.width2)
+        quick_distances(store, farthest, search.queries, search.narrow, owners, slots[:count], values)
+    else:
+        squared_distances(store, search.queries, owners, slots[:count], values)
+    log_kernel(search.rule.kernel, values, count)
+    search.rows_read += count
+    boosts, log_weights, weighted = search.offer_boosts, store.log_weights, store.weighted
+    i, room = 0, np.uint64(len(search.values) - 8)
+    while i < count:
+        q, first = owners[i], i
+        terms, priorities, kept = search.terms[q], search.priorities[q], search.slots[q]
+        found, floor, excluded = np.uint64(search.found[q]), max(search.floors[q], -1e308), search.excluded[q]
+        while i < count and owners[np.uint64(i)] == q and found < room:
+            j = np.uint64(i)
+            slot, value = slots[j], values[j]
+            term = value + (log_weights[slot] if weighted else 0.0)
+            priority = max(value + boosts[j], term)
+            terms[found], priorities[found], kept[found] = term, priority, slot
+            found += np.uint64((priority >= floor) & (slot != excluded))
+            i += 1
+        search.found[q] = found
+        search.evaluations[q] += i - first
+        if found == room:
+            _make_room(search, np.int64(q))
+        if search.evaluations[q] > search.patience:
+            search.cuts[q] = np.inf
+
+
+@helper
+def write_curve(search: Search, q: int, out: np.ndarray) -> None:
+    """Write a finished query's level, then its log estimate at that level and at each one above it."""
+    shift = _exponentiate(search, q)
+    out[0] = search.levels[q]
+    for step in range(len(out) - 1):
+        out[step + 1] = _estimate(search, q, search.levels[q] + step * GRID, shift) if search.found[q] else -np.inf
+
+
+@helper
+def lend(search: Search, other: Search) -> None:
+    """Let another search share the next pass of a single query."""
+    for j in range(search.rule.store.dims):
+        other.queries[0, j] = search.queries[0, j]
+    begin(other, np.int64(0), search.excluded[0], search.floors[0], np.int64(0))
+    other.keys[0], other.old_cuts[0], other.floors[0] = search.keys[0], search.old_cuts[0], search.floors[0]
+    _set_level(other, np.int64(0), search.levels[0])
+
+
+@helper
+def reclaim(search: Search, other: Search) -> None:
+    """Take over what another search found after `lend`."""
+    search.floors[0] = max(search.floors[0], other.floors[0])
+    for i in range(other.found[0]):
+        at = search.found[0]
+        search.terms[0, at], search.priorities[0, at] = other.terms[0, i], other.priorities[0, i]
+        search.slots[0, at], search.found[0] = other.slots[0, i], at + 1
+        if at + 1 == len(search.values) - 8:
+            _make_room(search, np.int64(0))
+
+
+@merged
+def _anchor_term(search: Search, q: int) -> float:
+    """Return the term of one fixed point: a finite lower bound on the sum."""
+    store, values = search.rule.store, search.offer_values
+    search.offer_owners[0], search.offer_slots[0] = q, store.anchor
+    squared_distances(store, search.queries, search.offer_owners, search.offer_slots[:1], values)
+    log_kernel(search.rule.kernel, values, 1)
+    return values[0] + store.log_weights[store.anchor]
+
+
+@inline
+def _after_empty_pass(search: Search, q: int) -> float:
+    drop = search.drops[q]
+    search.drops[q] = 3 * drop
+    return search.levels[q] - drop if drop < _LAST_DROP else -np.inf
+
+
+@merged
+def _next_sampled(search: Search, q: int) -> float:
+    """Return the level of the next pass, or NaN after writing the answer."""
+    level, quota, known, answer, count = search.levels[q], search.rule.quota, search.floors[q], -np.inf, 0.0
+    if search.found[q]:
+        shift = _exponentiate(search, q)
+        known = max(known, _highest_level(search, q, shift))
+        if known >= level - 1e-9:
+            answer = _estimate(search, q, known, shift)
+        else:
+            count = math.exp(_estimate(search, q, level, shift) - level)
+    if known < level - 1e-9:
+        search.floors[q] = known
+        if count >= _RELIABLE:
+            aim = level + math.log((count - 1.3 * math.sqrt(count)) / quota)
+        else:
+            aim = level + math.log(count / _PILOT) if count else _after_empty_pass(search, q)
+        aim = _on_grid(min(aim, level - GRID / 2))
+        return known if known > aim - (GRID if count >= _RELIABLE else 1.0) else aim
+    if answer == -np.inf and known > -np.inf and search.rule.log_min_density > -np.inf:
+        # Nothing was sampled above the floor that `min_density` sets. Any answer below the floor is as good as zero,
+        # so find a positive one if there is any: the log of zero is kept for queries outside the support.
+        search.caps[q] = known
+        if search.rule.kernel.bounded:
+            search.floors[q], search.cuts[q] = -np.inf, np.inf
+            return -np.inf
+        answer = _anchor_term(search, q)
+    search.levels[q], search.answers[q] = known, min(answer, search.caps[q])
+    return np.nan
+
+
+@helper
+def end_pass(search: Search) -> None:
+    """End a pass: answer the queries that are complete, and set the next level of the others."""
+    waiting = 0
+    for position in range(search.waiting):
+        q = np.int64(search.active[position])
+        search.touched[q], search.reading[q] = max(search.touched[q], search.reading[q], search.evaluations[q]), 0
+        if search.evaluations[q] > search.patience:
+            level = search.answers[q] = np.nan
+        elif search.rule.mode == SAMPLED:
+            level = _next_sampled(search, q)
+        else:
+            search.answers[q] = _collapse(search, q)
+            level = search.floors[q] if search.floors[q] > -np.inf else _after_empty_pass(search, q)
+            level = level if level < search.levels[q] else np.nan
+        if not math.isnan(level):
+            search.old_cuts[q] = search.cuts[q]
+            _set_level(search, q, level)
+            search.active[waiting] = q
+            waiting += 1
+    search.waiting = waiting

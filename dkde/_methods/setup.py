@@ -1,0 +1,46 @@
+"""What a method is built from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.contents import Contents
+from .._options.kernels import AnyKernel
+from .._options.settings import Settings
+from .scanner import Scanner
+from .survey import Survey
+
+NO_STREAM = np.empty(0, np.int64)
+
+
+@dataclass
+class Setup:
+    """The points, the kernel and the settings, with what all methods over them share."""
+
+    contents: Contents
+    kernel: AnyKernel
+    settings: Settings
+    key: int  # of the ranks
+    stream: np.ndarray  # as in `Rule`
+    peer: Setup | None = None  # over the same contents and kernel; it lends its survey
+
+    def __post_init__(self) -> None:
+        self.compiled = self.kernel.compile(self.contents.bandwidth.width2)
+        self.renew()
+
+    def renew(self) -> None:
+        """Start afresh, since the contents may have moved to a new store."""
+        self.scanner = Scanner(self.contents, self.compiled, self.settings.eps)
+        self._survey: Survey | None = None
+
+    def survey(self) -> Survey:
+        """Return a survey of the contents as they are now."""
+        owner = self.peer or self
+        if owner._survey is None or owner._survey.version != self.contents.version:
+            owner._survey = Survey(self.contents, self.compiled)
+        return owner._survey
+
+    def forget_survey(self) -> None:
+        self._survey = None

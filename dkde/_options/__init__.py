@@ -1,0 +1,1 @@
+"""Settings, kernels and bandwidths, checked."""

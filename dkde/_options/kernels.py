@@ -1,0 +1,168 @@
+"""Kernels as users name them: their compiled form, their integrals, and draws from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._engine import kernel as compiled
+from .bandwidth import Bandwidth
+from .tabulate import FARTHEST, TINY, Table, log_values, tabulate
+
+# name: (code, bound on t**2 as a quadratic in the drop, Lipschitz constant in t)
+_NAMED = {
+    "gaussian": (compiled.GAUSSIAN, (0, 2, 0), math.exp(-0.5)),
+    "exponential": (compiled.EXPONENTIAL, (0, 0, 1), 1.0),
+    "epanechnikov": (compiled.EPANECHNIKOV, (0, 1, 0), 2.0),
+    "linear": (compiled.LINEAR, (0, 0, 1), 1.0),
+    "cosine": (compiled.COSINE, (0, 8 / math.pi**2, 0), math.pi / 2),
+    "tophat": (compiled.TOPHAT, (1, 0, 0), math.inf),
+}
+NAMES = tuple(_NAMED)
+# A tabulated kernel with a slope above this is taken to jump or to have a cusp.
+_STEEPEST_SLOPE = 1e6
+
+
+class NamedKernel:
+    """One of the six built-in kernels."""
+
+    table: Table | None = None
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.code, self._reach, self.lipschitz = _NAMED[name]
+
+    def compile(self, width2: float) -> compiled.Kernel:
+        """Return the form that compiled code reads."""
+        bounded = self.name not in ("gaussian", "exponential")
+        return compiled.Kernel(
+            code=self.code,
+            width2=width2,
+            bounded=bounded,
+            reach_cap=1 if bounded else math.inf,
+            **dict(zip(("reach0", "reach1", "reach2"), self._reach, strict=True)),
+        )
+
+    def reach(self, drop: float) -> float:
+        """Return a t beyond which the kernel is at most ``exp(-drop)``."""
+        square = sum(factor * max(drop, 0) ** power for power, factor in enumerate(self._reach) if factor)
+        return math.sqrt(square if self.name in ("gaussian", "exponential") else min(square, 1))
+
+    def log_moment(self, dims: int) -> float:
+        """Return the log of the integral of ``K(t) * t**(dims - 1)`` over positive t."""
+        if self.name == "gaussian":
+            return (dims / 2 - 1) * math.log(2) + math.lgamma(dims / 2)
+        if self.name == "exponential":
+            return math.lgamma(dims)
+        if self.name == "cosine":  # the sine series in 1 - t, term by term
+            terms = [
+                (-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.perm(dims + 2 * k + 1, 2 * k + 2) for k in range(14)
+            ]
+            return math.log(math.fsum(terms))
+        return -math.log(dims * {"epanechnikov": dims / 2 + 1, "linear": dims + 1, "tophat": 1}[self.name])
+
+    def radii(self, rng: Any, size: int, dims: int) -> np.ndarray:
+        """Draw t with a density proportional to ``K(t) * t**(dims - 1)``."""
+        if self.name == "gaussian":
+            return np.sqrt(rng.chisquare(dims, size))
+        if self.name == "exponential":
+            return rng.gamma(dims, size=size)
+        if self.name == "epanechnikov":
+            return np.sqrt(rng.beta(dims / 2, 2, size))
+        radii = rng.beta(dims, 1 if self.name == "tophat" else 2, size)
+        redo = np.arange(size if self.name == "cosine" else 0)
+        while len(redo := redo[rng.uniform(size=len(redo)) > np.sinc((1 - radii[redo]) / 2)]):
+            radii[redo] = rng.beta(dims, 2, len(redo))  # rejection from the linear kernel
+        return radii
+
+
+class TabulatedKernel:
+    """A callable kernel, through its table."""
+
+    name, code = "callable", compiled.TABLE
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._drops = np.maximum.accumulate(-table.pieces[:, 0])
+        self._moments: dict[int, float] = {}
+        values, widths = np.exp(log_values(table, np.linspace(0, 1, 9))), np.diff(table.knots)
+        rises = np.abs(np.diff(values)).max(1)
+        jumps = np.abs(values[:, -1] - np.append(values[1:, 0], 0))
+        slope = 1.1 * float((8 * rises / widths)[rises > 1e-14].max(initial=0))
+        self.lipschitz = slope if jumps.max() < 1e-9 and slope < _STEEPEST_SLOPE else math.inf
+
+    def compile(self, width2: float) -> compiled.Kernel:
+        """Return the form that compiled code reads."""
+        drops = np.arange(math.ceil(self._drops[-1] * compiled.REACHES_PER_NAT) + 3) / compiled.REACHES_PER_NAT
+        reaches = np.square(np.minimum(self._reaches(drops), 1e19)).astype(np.float32)
+        return compiled.Kernel(code=self.code, width2=width2, bounded=1, reaches=reaches, **self.table._asdict())
+
+    def _reaches(self, drops: Any) -> np.ndarray:
+        return self.table.knots[np.searchsorted(self._drops, drops + 1e-6, "right")]
+
+    def reach(self, drop: float) -> float:
+        """Return a t beyond which the kernel is at most ``exp(-drop)``."""
+        return float(self._reaches(max(drop, 0)))
+
+    def _log_masses(self, dims: int) -> np.ndarray:
+        """Integrate ``K(t) * t**(dims - 1)`` over each piece, by Gauss-Legendre quadrature."""
+        nodes, weights = np.polynomial.legendre.leggauss(16 + 4 * math.isqrt(dims))
+        knots, positions = self.table.knots, (nodes + 1) / 2
+        t = knots[:-1, None] + np.diff(knots)[:, None] * positions
+        logs = log_values(self.table, positions) + (dims - 1) * np.log(t) + np.log(weights / 2)
+        masses = np.logaddexp.reduce(logs, axis=1) + np.log(np.diff(knots))
+        cut_short = knots[-1] >= FARTHEST or self._drops[-1] > -math.log(TINY) - 10
+        if cut_short and np.logaddexp.reduce(masses[knots[1:] > 0.98 * knots[-1]]) > np.logaddexp.reduce(masses) - 25:
+            raise ValueError(
+                f"kernel falls too slowly to have a finite integral in {dims} dimensions, so it is not a density; "
+                "`query` still works"
+            )
+        return masses
+
+    def log_moment(self, dims: int) -> float:
+        """Return the log of the integral of ``K(t) * t**(dims - 1)`` over positive t."""
+        if dims not in self._moments:
+            self._moments[dims] = float(np.logaddexp.reduce(self._log_masses(dims)))
+        return self._moments[dims]
+
+    def radii(self, rng: Any, size: int, dims: int) -> np.ndarray:
+        """Draw t with a density proportional to ``K(t) * t**(dims - 1)``: a piece by its mass, then by rejection."""
+        knots, pieces = self.table
+        shares = np.exp(self._log_masses(dims) - self.log_moment(dims))
+        chosen, radii, redo = rng.choice(len(shares), size, p=shares / shares.sum()), np.empty(size), np.arange(size)
+        while len(redo):
+            low, high, own = knots[chosen[redo]], knots[chosen[redo] + 1], pieces[chosen[redo]]
+            radii[redo] = high * rng.uniform((low / high) ** dims, 1) ** (1 / dims)
+            falls = np.polynomial.polynomial.polyval((radii[redo] - low) / (high - low), own.T, False) - own[:, 0]
+            redo = redo[rng.uniform(size=len(redo)) > np.exp(falls)]
+        return radii
+
+
+AnyKernel = NamedKernel | TabulatedKernel
+
+
+def as_kernel(kernel: str | Callable[[np.ndarray], Any]) -> AnyKernel:
+    """Check the `kernel` argument."""
+    if callable(kernel):
+        return TabulatedKernel(tabulate(kernel))
+    if not isinstance(kernel, str) or kernel not in _NAMED:
+        raise ValueError(f"kernel is {kernel!r}; {', '.join(map(repr, NAMES))} or a function of t is accepted")
+    return NamedKernel(kernel)
+
+
+def log_normaliser(kernel: AnyKernel, bandwidth: Bandwidth) -> float:
+    """Return the log of a kernel's integral over space."""
+    dims = len(bandwidth.scale)
+    log_sphere = math.log(2) + dims / 2 * math.log(math.pi) - math.lgamma(dims / 2)
+    return log_sphere + kernel.log_moment(dims) + bandwidth.log_volume
+
+
+def draw_offsets(kernel: AnyKernel, rng: Any, size: int, dims: int) -> np.ndarray:
+    """Draw (size, dims) offsets, in bandwidths, from a kernel."""
+    offsets = rng.standard_normal((size, dims))
+    if kernel.name == "gaussian":
+        return offsets
+    return offsets * (kernel.radii(rng, size, dims) / np.linalg.norm(offsets, axis=1))[:, None]

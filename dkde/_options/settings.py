@@ -1,0 +1,58 @@
+"""Accuracy settings, and the constants that the guarantee needs. docs/method.md has the proof."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._engine.store import MAX_POINTS
+from .checks import as_count, as_number
+
+# Below this `eps` the sample would be every point, so the sum is taken exactly.
+_EXACT_BELOW = 1e-4
+# Shares of `eps` and of `delta` that pay for missed collisions. A larger sample costs `lsh` less than a shorter key.
+_MISS_EPS, _MISS_DELTA = 0.25, 0.5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments that are neither data nor kernel, checked."""
+
+    eps: float
+    delta: float
+    min_density: float
+    method: str  # checked by `as_method`, which knows the methods
+    window: int | None
+
+    def __post_init__(self) -> None:
+        checked = {
+            "eps": as_number(self.eps, "eps", 0, 1),
+            "delta": as_number(self.delta, "delta", 0, 1, allow_low=False),
+            "min_density": as_number(self.min_density, "min_density", 0, math.nextafter(1, 2)),
+            "window": None if self.window is None else as_count(self.window, "window", 1, MAX_POINTS),
+        }
+        self.__dict__.update(checked)
+
+    @property
+    def exact(self) -> bool:
+        return self.eps < _EXACT_BELOW
+
+    @property
+    def log_min_density(self) -> float:
+        return math.log(self.min_density) if self.min_density else -math.inf
+
+    @property
+    def log_miss(self) -> float:
+        """Log of the probability with which hash tables may miss any one point."""
+        return math.log(_MISS_EPS * self.eps * _MISS_DELTA) + math.log(self.delta)
+
+    def quota(self, misses: bool = False) -> float:
+        """Return the ratio of the estimate to the threshold at which a search stops."""
+        eps, low_eps = self.eps, self.eps * (1 - _MISS_EPS * misses)
+        log_delta = math.log(self.delta) + math.log1p(-_MISS_DELTA * misses)
+        slow, fast = sorted((math.log1p(eps) - eps / (1 + eps), low_eps + (1 - low_eps) * math.log1p(-low_eps)))
+        # Solve exp(-slow * m) + exp(-fast * m) = delta. The steps alternate around the root and end above it.
+        quota = -log_delta / slow
+        for _ in range(9):
+            quota = (math.log1p(math.exp((slow - fast) * quota)) - log_delta) / slow
+        return max(quota, 1 / eps)

@@ -1,0 +1,1 @@
+"""Files and pickles: the container, and a reader for each format version."""

@@ -1,0 +1,86 @@
+"""What an archive holds: one writer for the newest format version, and a reader for each.
+
+A reader names its version's fields itself, and gives defaults for whatever came later. It never changes once released.
+"""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .._core.model import Model, Robustness, as_robustness
+from .._core.planner import Plan, usable
+from .._data.contents import Snapshot
+from .._data.inputs import as_data, as_ids, as_weights, plain_name
+from .._methods import as_method
+from .._options.bandwidth import resolve
+from .._options.checks import as_choice, as_count
+from .._options.kernels import AnyKernel, TabulatedKernel, as_kernel
+from .._options.settings import Settings
+from .._options.tabulate import checked_table
+from .archive import Arrays, pack, reporting_damage, unpack
+
+# Ids stay far enough below 2**63 that no run of inserts can overflow them.
+_MAX_ID = 2**62
+_CALLS = {"single": False, "batch": True}
+
+
+def encode(model: Model, plan: Plan) -> Arrays:
+    """Return the members of an archive."""
+    (points, ids, weights, next_id), robustness = model.snapshot, model.robustness
+    header = asdict(model.settings) | {
+        "estimator": "RobustKDE" if robustness.strategy else "DynamicKDE",
+        "kernel": model.kernel.name,
+        "key": model.key,
+        "next_id": next_id,
+        "columns": model.columns,
+        "weighted": weights is not None,
+        "choices": {call: plan.choices[batch] for call, batch in _CALLS.items() if batch in plan.choices},
+        "changes_left": max(plan.changes_left, 0),
+    }
+    arrays = {"points": points, "ids": ids, "bandwidth": model.bandwidth.value}
+    if weights is not None:
+        arrays["weights"] = weights
+    if model.kernel.table is not None:
+        arrays |= {"kernel_knots": model.kernel.table.knots, "kernel_pieces": model.kernel.table.pieces}
+    return pack(header | (robustness._asdict() if robustness.strategy else {}), arrays)
+
+
+def _read_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan]:
+    method = as_method(header["method"])
+    settings = Settings(header["eps"], header["delta"], header["min_density"], method, header["window"])
+    if arrays["points"].ndim != 2 or arrays["ids"].ndim != 1:
+        raise ValueError("its points or ids have the wrong shape")
+    points, ids = as_data(arrays["points"], copied=False), as_ids(arrays["ids"], distinct=False)[0]
+    next_id, columns = as_count(header["next_id"], "next_id", 0, _MAX_ID), header["columns"]
+    if len(ids) != len(points) or (np.diff(ids, append=next_id) <= 0).any() or len(ids) > (settings.window or len(ids)):
+        raise ValueError("its ids do not rise, or do not match its points or its window")
+    if columns is not None and len(set(columns := [plain_name(name) for name in columns])) != points.shape[1]:
+        raise ValueError("its column names do not match its points")
+    if header["kernel"] == TabulatedKernel.name:
+        kernel: AnyKernel = TabulatedKernel(checked_table(arrays["kernel_knots"], arrays["kernel_pieces"]))
+    else:
+        kernel = as_kernel(header["kernel"])
+    snapshot = Snapshot(
+        points, ids, as_weights(arrays["weights"] if header["weighted"] else None, len(points)), next_id
+    )
+    robustness = Robustness()
+    if as_choice(header["estimator"], "estimator", ("DynamicKDE", "RobustKDE")) == "RobustKDE":
+        robustness = as_robustness(header["strategy"], header["copies"], method)
+    names = [name for name in ("scan", "cells", "lsh") if usable(name, settings, robustness.strategy)]
+    choices = {_CALLS[call]: as_choice(name, "choice", names) for call, name in header["choices"].items()}
+    bandwidth, key = resolve(arrays["bandwidth"], points.shape[1]), as_count(header["key"], "key", 1, 2**63 - 1)
+    plan = Plan(choices, as_count(header["changes_left"], "changes_left", 0, _MAX_ID))
+    return Model(snapshot, bandwidth, kernel, settings, key, columns, robustness), plan
+
+
+_READERS = {1: _read_version_1}
+
+
+def decode(members: Arrays, source: str) -> tuple[Model, Plan]:
+    """Check an archive of any version as strictly as a constructor's arguments."""
+    with reporting_damage(source):
+        header = unpack(members, source)
+        return _READERS[header["version"]](header, members)

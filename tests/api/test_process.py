@@ -1,0 +1,158 @@
+"""Threads, forks, interrupts and the compile cache."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dkde
+import naive
+from dkde._data import contents as _contents
+from dkde._methods.index import Index
+from helpers import contents_of, run_python
+from invariants import check_indexes
+
+THREADS_AND_FORKS = """
+    import multiprocessing, os, sys, warnings
+    from concurrent.futures import ThreadPoolExecutor
+    import numba, numpy as np, dkde
+
+    warnings.simplefilter("ignore", DeprecationWarning)
+    rng = np.random.default_rng(0)
+    points, queries = rng.standard_normal((40_000, 3)), rng.standard_normal((40, 3)) / 2
+    truth = np.exp(-((queries[:, None] - points) ** 2).sum(2) / 0.5).mean(1)
+    estimators = [dkde.DynamicKDE(points, 0.5, method=m, seed=0) for m in ("scan", "cells", "lsh", "auto")]
+    robust = dkde.RobustKDE(points, 0.5, method="cells", seed=0)
+
+    def work(task):
+        kde = estimators[task % 4]
+        for _ in range(6):
+            if task % 3 == 0:  # every state that a query can see has the same density
+                ids = np.random.default_rng(task).permutation(len(points))[:2000]
+                kde.update(ids, points[ids])
+                kde.delete(kde.insert(points[:1500], weights=0))
+            np.testing.assert_allclose(kde.query(queries), truth, 0.13)
+            np.testing.assert_allclose(kde.query(queries[0]), truth[0], 0.13)
+
+    def child(results):
+        work(1), work(0), work(6)
+        results.put(tuple(robust.query(queries)))
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(work, range(12)))
+        busy = [pool.submit(work, task) for task in range(6)]  # forks land in the middle of these
+        context = multiprocessing.get_context("fork")
+        results = context.Queue()
+        children = [context.Process(target=child, args=(results,), daemon=True) for _ in range(2)]
+        for process in children:
+            process.start()
+        rows = {results.get(timeout=120) for _ in children} | {tuple(robust.query(queries))}
+        [task.result() for task in busy]
+    with multiprocessing.get_context("spawn").Pool(1) as spawned:
+        np.testing.assert_allclose(spawned.apply(estimators[1].query, (queries,)), estimators[1].query(queries))
+    print(numba.threading_layer(), len(rows))
+"""
+# Numba prints this at a fork while other threads are using TBB.
+TBB_WARNING = "Unable to join threads to shut down before fork(). This can break multithreading in child processes."
+
+
+@pytest.mark.parametrize("layer", ["workqueue", "omp", "tbb"])
+def test_threads_and_child_processes(layer):
+    pytest.importorskip(f"numba.np.ufunc.{layer if layer == 'workqueue' else layer + 'pool'}", exc_type=ImportError)
+    printed = run_python(THREADS_AND_FORKS, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2")
+    if layer == "tbb":
+        printed = printed.replace(TBB_WARNING, "")
+    assert printed.split() == [layer, "3"]
+
+
+def test_kernels_release_the_gil():
+    from dkde._engine import scan
+    from dkde._engine.cells import recover
+    from dkde._engine.machine import parallel
+
+    assert all(kernel.targetoptions["nogil"] for kernel in (scan.scan_rows, recover.answer, parallel._run_in_parallel))
+
+
+@pytest.mark.parametrize("method", ["scan", "cells", "lsh"])
+def test_ctrl_c_stops_a_long_call(method):
+    """The call would take many minutes, far beyond the time that this test allows."""
+    script = """
+        import os, signal, sys, threading, numpy as np, dkde
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        points = np.random.default_rng(0).standard_normal((400_000, 64), np.float32)
+        kde = dkde.DynamicKDE(points, 2.0, kernel="exponential", eps=0.01, method=sys.argv[1], seed=0)
+        before = kde.query(points[:20])
+        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            kde.leave_one_out()
+        except KeyboardInterrupt:
+            print((kde.query(points[:20]) == before).all(), kde.insert(points[0]))
+    """
+    assert run_python(script, method, timeout=120) == "True 400000\n"
+
+
+def fail_once(monkeypatch, owner, name, error):
+    original = getattr(owner, name)
+
+    def failing(*args, **kwargs):
+        monkeypatch.setattr(owner, name, original)
+        raise error
+
+    monkeypatch.setattr(owner, name, failing)
+
+
+@pytest.mark.parametrize("method", ["cells", "lsh"])
+@pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
+class TestFailureInABatch:
+    @pytest.fixture
+    def kde(self, method, rng):
+        return dkde.DynamicKDE(rng.standard_normal((3000, 2)), 0.5, eps=0.01, method=method, seed=0)
+
+    def test_while_growing_changes_nothing(self, kde, error, monkeypatch):
+        before = contents_of(kde, np.eye(2))
+        fail_once(monkeypatch, _contents, "aligned", error)
+        with pytest.raises(error):
+            kde.insert(np.ones((1000, 2)))
+        assert contents_of(kde, np.eye(2)) == before
+
+    @pytest.mark.parametrize(("owner", "name"), [(_contents.Contents, "_settle"), (Index, "follow")])
+    def test_later_leaves_the_whole_batch_applied(self, kde, error, owner, name, monkeypatch):
+        fail_once(monkeypatch, owner, name, error)
+        try:
+            kde.insert(np.ones((50, 2)))
+        except error:
+            assert error is KeyboardInterrupt or owner is not Index  # an index is only a cache: the call succeeds
+        kde.update(0, [1, 1])
+        assert len(kde) == 3050
+        np.testing.assert_allclose(kde.query(np.eye(2)), naive.query(kde.points(), np.eye(2), 0.5), 2e-4)
+        check_indexes(kde)
+
+
+@pytest.fixture
+def installed(tmp_path):
+    shutil.copytree(Path(dkde.__file__).parent, tmp_path / "dkde", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path
+
+
+QUERY = (
+    "import sys; sys.path.insert(0, sys.argv[1]); import dkde; print(round(dkde.DynamicKDE([0.0], 1.0).query(1.0), 4))"
+)
+
+
+def test_an_install_with_no_writable_cache_runs(installed):
+    for package in list(installed.rglob("__init__.py")):
+        (package.parent / "__pycache__").touch()  # a file in the folder's place stops root as well
+    nowhere = os.path.join(os.devnull, "cache")
+    assert run_python(QUERY, installed, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR=nowhere) == "0.6065\n"
+    assert not list(installed.rglob("*.nbi"))
+
+
+def test_an_edit_to_a_callee_is_never_hidden_by_the_cache(installed):
+    cache = {"NUMBA_CACHE_DIR": str(installed / "cache")}
+    assert run_python(QUERY, installed, **cache) == "0.6065\n"
+    assert list(installed.rglob("scan.*.nbi"))
+    source = installed / "dkde" / "_engine" / "kernel.py"
+    source.write_text(source.read_text().replace("factor = -0.5 /", "factor = -1.00 /"))
+    assert run_python(QUERY, installed, **cache) == "0.3679\n"
