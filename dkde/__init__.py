@@ -57,7 +57,7 @@ def load(path: _archive.Path) -> DynamicKDE | RobustKDE:
     return kde
 
 
-_forward_moved_names(globals())
+_forward_moved_names()
 
 
 def __getattr__(name: str) -> Any:

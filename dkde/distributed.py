@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -21,20 +22,22 @@ from ._core.model import Model
 from ._core.planner import Plan
 from ._core.rules import CV_KEY, CV_SETTINGS, RULES, apply_rule, best_multiple
 from ._data.contents import Snapshot
-from ._data.inputs import as_data, as_ids, as_points, as_weights, column_names, require_one_each, unknown_id
-from ._data.limits import require_shape
+from ._data.inputs import as_data, as_ids, as_points, as_weights, require_one_each, unknown_id
+from ._data.tables import column_names
 from ._methods.method import NO_EXCLUSIONS
 from ._options.bandwidth import Bandwidth
 from ._options.checks import Seed, as_choice, draw_key
 from ._options.kernels import as_kernel, log_normaliser
 from ._options.settings import Settings
 from ._saving import archive
+from ._saving.files import is_stream
 from ._saving.formats import decode, encode
 from ._sharding.threshold import find_sums
 
 with needing_extra("dask", "dkde.distributed"):
     import dask.array
 
+    from ._sharding.chunks import in_rows
     from ._sharding.remote import Shards, WorkerLostError
 
 __all__ = ["ShardedKDE", "WorkerLostError"]
@@ -47,8 +50,9 @@ _MESSAGE, _ROUND = 2**23, 4096
 class ShardedKDE:
     """A `DynamicKDE` split across the workers that a Dask client has when it is made.
 
-    The guarantee holds for the total, and ids are global. If a worker is lost, every later call raises
-    `WorkerLostError`; restore with `load`. Use it as a context manager, or call `close`, to free the workers' memory.
+    The guarantee holds for the total, and ids are global. A worker that Dask retires hands its points to another. If
+    one dies, every later call raises `WorkerLostError`; restore with `load`.
+    Use it as a context manager, or call `close`, to free the workers' memory.
 
     Parameters
     ----------
@@ -86,11 +90,13 @@ class ShardedKDE:
     ) -> None:
         self._settings = Settings(eps, delta, min_density, as_choice(method, "method", _METHODS), None)
         self._kernel, self._key = as_kernel(kernel), draw_key(seed)
-        self._columns = None if isinstance(data, dask.array.Array) else column_names(data)
-        self._start(client, lambda: self._fill(data, weights, bandwidth))
+        self._columns = column_names(data)
+        data = data if isinstance(data, dask.array.Array) else as_data(data, copied=False)
+        self._start(client, int(np.nan_to_num(data.nbytes)), lambda: self._fill(data, weights, bandwidth))
 
-    def _start(self, client: Any, fill: Callable[[], None]) -> None:
-        self._lock, self._shards, self._rows_read = threading.RLock(), Shards(client), np.zeros(0, int)
+    def _start(self, client: Any, size: int, fill: Callable[[], None]) -> None:
+        self._lock, self._shards, self._rows_read = threading.RLock(), Shards(client, size), np.zeros(0, np.int64)
+        self._uncommitted = False
         weakref.finalize(self, self._shards.close, False).atexit = False
         try:
             fill()
@@ -100,14 +106,17 @@ class ShardedKDE:
 
     def _fill(self, data: Any, weights: Any, bandwidth: Any) -> None:
         if isinstance(data, dask.array.Array):
-            self._stage_dask(data, weights)
+            data, weights, empty = in_rows(data, weights, len(self._shards.workers))
+            self._next_id, self.dims, self._dtype = len(data), empty.shape[1], empty.dtype
+            self._shards.stage_chunks(data, weights)
         else:
-            points = as_data(data, copied=False)
-            self._stage(Snapshot(points, np.arange(len(points)), as_weights(weights, len(points)), len(points)))
+            ids = np.arange(len(data), dtype=np.int64)
+            self._stage(Snapshot(data, ids, as_weights(weights, len(data)), len(data)))
         is_rule = isinstance(bandwidth, str) and bandwidth in RULES
         parts = [part for own in self._shards.call("gather", self.dims, self._dtype, is_rule) for part in own]
         value = apply_rule(bandwidth, parts, self._columns) if is_rule else bandwidth
-        self._build(as_bandwidth(self._cross_validate(value) if is_rule and bandwidth == "cv" else value, self.dims))
+        value = self._cross_validate(value) if is_rule and bandwidth == "cv" else value
+        self._build(as_bandwidth(value, self.dims, self._columns))
         if len(self) and not self._totals.any():
             raise ValueError("weights are all zero; at least one must be positive")
 
@@ -120,29 +129,6 @@ class ShardedKDE:
             self._shards.call_each(
                 "stage", [(np.array(points[s]), ids[s], None if weights is None else weights[s]) for s in pieces]
             )
-
-    def _stage_dask(self, data: Any, weights: Any) -> None:
-        data = data.compute_chunk_sizes() if np.isnan(data.shape).any() else data
-        sample = as_data(np.empty((0, *data.shape[1:]) if data.ndim else (), data.dtype))
-        self._next_id, self.dims, self._dtype, workers = (
-            len(data),
-            sample.shape[1],
-            sample.dtype,
-            len(self._shards.workers),
-        )
-        require_shape(len(data) // workers, self.dims, "each worker's share of data")
-        rows = data.chunks[0] if data.numblocks[0] >= workers else max(1, -(-len(data) // workers))
-        data = data.rechunk((rows, -1)[: data.ndim])
-        if weights is not None:
-            weights = dask.array.asarray(
-                weights if isinstance(weights, dask.array.Array) else as_weights(weights, len(data))
-            )
-            if weights.shape != (len(data),):
-                raise ValueError(
-                    f"weights has shape {weights.shape}; one weight for each of the {len(data)} points is accepted"
-                )
-            weights = weights.rechunk(data.chunks[:1])
-        self._shards.stage_chunks(data, weights)
 
     def _build(self, bandwidth: Bandwidth, trial: bool = False) -> None:
         settings, key = (CV_SETTINGS, CV_KEY) if trial else (self._settings, self._key)
@@ -163,7 +149,8 @@ class ShardedKDE:
         self._counts, self._totals = (np.array(column) for column in zip(*sizes, strict=True))
 
     def __len__(self) -> int:
-        return int(self._counts.sum())
+        with self._settled() if self._uncommitted else contextlib.nullcontext():
+            return int(self._counts.sum())
 
     def __repr__(self) -> str:
         sizes = f"n={len(self)}, d={self.dims}, workers={len(self._counts)}"
@@ -182,8 +169,16 @@ class ShardedKDE:
         """Free the workers' memory. Later calls raise ValueError."""
         self._shards.close()
 
-    def _call(self, method: str, *arguments: Any) -> list[Any]:
+    @contextlib.contextmanager
+    def _settled(self) -> Iterator[None]:
+        """Take the lock, and first finish a change that an error or Ctrl-C cut short."""
         with self._lock:
+            if self._uncommitted:
+                self._commit()
+            yield
+
+    def _call(self, method: str, *arguments: Any) -> list[Any]:
+        with self._settled():
             return self._shards.call(method, *arguments)
 
     @property
@@ -211,7 +206,7 @@ class ShardedKDE:
         return out[0] if single else out
 
     def _log_sums(self, queries: np.ndarray, excluded: np.ndarray, settings: Settings) -> np.ndarray:
-        first, self._rows_read = [True], np.zeros(len(self._counts), int)
+        first, self._rows_read = [True], np.zeros(len(self._counts), np.int64)
 
         def ask(rows: np.ndarray, quota: float, floors: np.ndarray) -> np.ndarray:
             about = ("start", queries, excluded) if first and first.pop() else ("search", rows)
@@ -222,6 +217,8 @@ class ShardedKDE:
         quota, shards = 1.0 if settings.exact else settings.quota(), np.count_nonzero(self._totals)
         least = settings.log_min_density + math.log(self._totals.sum() / quota)
         sums = find_sums(ask, np.full(len(queries), least), int(shards), quota, self._log_guess)
+        if len(rows := np.flatnonzero(np.isnan(sums))):
+            sums[rows] = np.logaddexp.reduce(self._shards.call("log_sums", rows))
         # Nothing was sampled above the floor of `min_density`. The shards' own answers are small and not zero.
         if least > -math.inf and len(rows := np.flatnonzero(sums == -np.inf)):
             sums[rows] = np.minimum(np.logaddexp.reduce(self._shards.call("log_sums", rows)), least)
@@ -229,7 +226,7 @@ class ShardedKDE:
 
     def _log_means(self, Q: ArrayLike, progress: bool) -> Any:
         queries, single = as_points(Q, "Q", self.dims, np.float64, self._columns)
-        with self._lock, progress_bar(progress, len(queries)) as report:
+        with self._settled(), progress_bar(progress, len(queries)) as report:
             if not self._totals.any():
                 raise ValueError("the estimator has no point with a positive weight, so it has no density; insert one")
             sums = np.empty(len(queries))
@@ -256,20 +253,16 @@ class ShardedKDE:
         return exponential(self.logpdf(Q, progress=progress))
 
     def _commit(self) -> None:
-        """Apply what every shard has accepted. If Ctrl-C arrives meanwhile, the shards still finish."""
-        try:
-            self._record(self._shards.call("commit"))
-        except KeyboardInterrupt:
-            self._record(self._shards.call("commit"))
-            raise
-        except Exception as error:
-            raise self._shards.fail("a worker failed in the middle of a change") from error
+        """Apply what every shard has accepted."""
+        self._uncommitted = True
+        self._record(self._shards.call("commit"))
+        self._uncommitted = False
 
     def insert(self, points: ArrayLike, weights: ArrayLike | None = None) -> Any:
         """Add points and return their ids, as `DynamicKDE.insert` does. They are dealt out to the workers in turn."""
         rows, single = as_points(points, "points", self.dims, self._dtype, self._columns)
         checked, workers = as_weights(weights, len(rows)), len(self._counts)
-        with self._lock:
+        with self._settled():
             ids = self._next_id + np.arange(len(rows), dtype=np.int64)
             shares = [slice(turn, None, workers) for turn in self._counts.argsort(kind="stable").argsort()]
             self._shards.call_each(
@@ -280,7 +273,7 @@ class ShardedKDE:
         return int(ids[0]) if single else ids
 
     def _change(self, ids: np.ndarray, points: np.ndarray | None) -> None:
-        with self._lock:
+        with self._settled():
             _require_known(ids, self._shards.call("plan_change", ids, points))
             self._commit()
 
@@ -296,18 +289,19 @@ class ShardedKDE:
 
     def save(self, path: archive.Path) -> None:
         """Write one file on the client's machine, in `DynamicKDE`'s format. The points pass through in pieces."""
-        folder = os.path.dirname(os.path.realpath(os.fsdecode(path)))
-        with self._lock, tempfile.TemporaryFile(dir=folder) as spill:
+        folder = None if is_stream(path) else os.path.dirname(os.path.realpath(os.fsdecode(path)))
+        with self._settled(), tempfile.TemporaryFile(dir=folder) as spill:
             ids, step = self.ids, max(1, _MESSAGE // self.dims)
-            shape = len(ids), self.dims
-            points, weights = (
-                np.memmap(spill, self._dtype, "w+", shape=shape) if len(ids) else np.empty(shape, self._dtype),
-                np.ones(len(ids)),
-            )
+            weights, points = np.ones(len(ids)), np.empty((0, self.dims), self._dtype)
             for first in range(0, len(ids), step):
-                for piece in self._shards.call("between", ids[first], ids[first : first + step][-1] + 1):
-                    rows = ids.searchsorted(piece.ids)
-                    points[rows], weights[rows] = piece.points, 1 if piece.weights is None else piece.weights
+                some = ids[first : first + step]
+                points = np.empty((len(some), self.dims), self._dtype)
+                for piece in self._shards.call("between", some[0], some[-1] + 1):
+                    rows = some.searchsorted(piece.ids)
+                    points[rows], weights[first + rows] = piece.points, 1 if piece.weights is None else piece.weights
+                spill.write(points.data)  # a write through a map would kill the process on a full disk
+            spill.flush()
+            points = np.memmap(spill, self._dtype, "r", shape=(len(ids), self.dims)) if len(ids) else points
             snapshot = Snapshot(points, ids, weights if (weights != 1).any() else None, self._next_id)
             model = Model(snapshot, self._bandwidth, self._kernel, self._settings, self._key, self._columns)
             archive.write(path, encode(model, Plan()))
@@ -330,7 +324,7 @@ class ShardedKDE:
             self._build(model.bandwidth)
             self._shards.last_save = source
 
-        self._start(client, fill)
+        self._start(client, model.snapshot.points.nbytes, fill)
         return self
 
 

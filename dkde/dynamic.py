@@ -18,9 +18,9 @@ from ._options.settings import Settings
 class DynamicKDE(Estimator):
     """A kernel density estimate over a changing set of points, answered in sublinear time.
 
-    For any data and after any updates, a query that does not depend on the seed is within
-    ``eps * max(true, min_density)`` of the true value with probability at least ``1 - delta``. If queries depend on
-    earlier answers, use `RobustKDE`.
+    For any data, each answer is within ``eps * max(true, min_density)`` of the true value with probability at least
+    ``1 - delta``, provided that neither the query nor any update was chosen from earlier answers. If they are, as when
+    a score decides which points are kept, use `RobustKDE` or ``eps=0``.
 
     Parameters
     ----------

@@ -17,7 +17,7 @@ from ._options.settings import Settings
 
 
 class RobustKDE(Estimator):
-    """A `DynamicKDE` whose guarantee holds even when each query is chosen after seeing earlier answers.
+    """A `DynamicKDE` whose guarantee holds even when queries and updates are chosen after seeing earlier answers.
 
     Parameters
     ----------
@@ -29,8 +29,8 @@ class RobustKDE(Estimator):
         ``"median"`` is the paper's construction. With probability ``1 - delta`` it is right at every point at once,
         for updates that do not depend on its answers. It needs ``min_density > 0`` and a Lipschitz kernel.
     copies : int, optional
-        For ``"median"``, in place of the number that the proof needs. With fewer, each query fixed in advance is still
-        covered, but not every point at once.
+        For ``"median"``, in place of the number that the proof needs. `delta` then has no effect: a query fixed in
+        advance is wrong with probability at most ``0.2 ** copies``, and too few cover no more than that.
     method : {"auto", "cells", "scan", "lsh"}, default "auto"
         ``"lsh"`` works only with ``"median"``.
     seed : int or numpy.random.Generator, optional

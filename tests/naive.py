@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import numpy as np
 from scipy.integrate import quad
 from scipy.special import logsumexp
@@ -69,3 +70,35 @@ def relative_errors(log_answers, log_truth):
     """Signed; zero where both are -inf."""
     log_answers, log_truth = np.broadcast_arrays(log_answers, log_truth)
     return np.expm1(np.subtract(log_answers, log_truth, out=np.zeros(log_truth.shape), where=log_answers != log_truth))
+
+
+def _precise_log_kernel(kernel, t):
+    if kernel in KERNELS[:2]:
+        return -(t**2) / 2 if kernel == "gaussian" else -t
+    shapes = {"epanechnikov": 1 - t**2, "linear": 1 - t, "cosine": mpmath.cos(mpmath.pi * t / 2), "tophat": 1}
+    return mpmath.log(shapes[kernel]) if t < 1 else -mpmath.inf
+
+
+@mpmath.workdps(400)
+def precise(points, query, bandwidth, kernel="gaussian", weights=None):
+    """The log mean kernel value in 400 digits, and for the first two kernels its gradient and that gradient's scale."""
+    points, weights = as_rows(points), np.ones(len(points)) if weights is None else weights
+    if np.ndim(bandwidth) == 2:
+        spreads = mpmath.diag([mpmath.sqrt(value) for value in np.diag(bandwidth).tolist()]) ** -1
+        inverse = spreads * (spreads * mpmath.matrix(np.asarray(bandwidth).tolist()) * spreads) ** -1 * spreads
+    else:
+        inverse = mpmath.diag([mpmath.mpf(h) ** -2 for h in np.broadcast_to(bandwidth, points.shape[1]).tolist()])
+    terms, slopes = [], []
+    for point, weight in zip(points.tolist(), np.asarray(weights, float).tolist(), strict=True):
+        gap = mpmath.matrix(point) - mpmath.matrix(np.ravel(query).tolist())
+        t = mpmath.sqrt((gap.T * inverse * gap)[0])
+        terms.append(_precise_log_kernel(kernel, t) + mpmath.log(weight))
+        slopes.append(inverse * gap / (t if kernel == "exponential" and t else 1))
+    if (top := max(terms)) == -mpmath.inf:
+        return -math.inf, np.zeros(points.shape[1]), 0.0
+    shares = [mpmath.exp(term - top) if term - top > -2000 else 0 for term in terms]
+    gradient = sum((slope * share for share, slope in zip(shares, slopes, strict=True)), slopes[0] * 0) / sum(shares)
+    squares = sum(mpmath.norm(slope) ** 2 * share for share, slope in zip(shares, slopes, strict=True))
+    scale = mpmath.sqrt(squares / sum(shares)) + mpmath.sqrt(inverse[0, 0]) / 100
+    log_mean = top + mpmath.log(sum(shares) / mpmath.fsum(np.asarray(weights, float).tolist()))
+    return float(log_mean), np.array([float(value) for value in gradient]), float(scale)

@@ -352,9 +352,10 @@ class Estimator:
     def gradient(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the gradient of `logpdf`.
 
-        For the Gaussian and exponential kernels it comes from the sample behind the density, and its
-        root-mean-square error is about ``eps / 2.5`` times the spread of the points' own gradients. With other
-        kernels, or ``eps=0``, it is exact. It ignores `min_density`, and is zero outside the support.
+        For the Gaussian and exponential kernels it comes from the sample behind the density. Its root-mean-square
+        error is then about ``eps / sqrt(2 * log(2 / delta))`` times the spread of the points' own gradients, which is
+        measured and not proved. With other kernels, or ``eps=0``, it is exact. It ignores `min_density`, and is zero
+        outside the support.
 
         Parameters
         ----------

@@ -64,6 +64,10 @@ def new_handle(density: Density, gate: Gate) -> Handle:
         handle.log_normaliser = density.log_normaliser
     if (whitening := contents.coordinates.whitening) is not None:
         handle.origin, handle.whitening = contents.coordinates.origin, np.ascontiguousarray(whitening)
+    low, high = contents.coordinates.blurred(density.settings.eps)
+    if low < high:
+        handle.blurred, handle.kernel = np.array([low, high]), density.planner.setup.compiled
+        handle.points = contents.points[: contents.store.used].astype(np.float64)
     handle.__dict__["_owned"], gate.has_handles = (solos, scratches), True
     mend_after_fork(gate)
     return handle

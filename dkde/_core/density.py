@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import secrets
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ import numpy as np
 from .._data.contents import Change, Contents
 from .._engine.machine.forks import mend_after_fork
 from .._engine.terms import log_sum_gradient
-from .._methods.method import NO_EXCLUSIONS, Report, no_progress
+from .._methods.method import NO_EXCLUSIONS, Report, exclusions, no_progress
 from .._methods.setup import NO_STREAM, Setup
 from .._options.kernels import log_normaliser
 from .median import MedianPlanner
-from .model import Model
+from .model import Model, Robustness
 from .planner import Planner
 
 
@@ -27,14 +27,18 @@ class Density:
     ranks from `secret`, which is never saved. Without one, and after a fork, the operating system gives it.
     """
 
-    def __init__(self, model: Model, secret: int | None = None, old: Density | None = None) -> None:
+    def __init__(self, model: Model, secret: int | None = None, old: Density | None = None, origin: Any = None) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
         snapshot, bandwidth, self.kernel, self.settings, self.key, self.columns, self.robustness = model
         strategy, copies = self.robustness
         self._stream: np.ndarray = NO_STREAM
         self.contents: Contents = (
-            old.contents.with_bandwidth(bandwidth) if old else Contents(snapshot, bandwidth, self.settings.window)
+            old.contents.with_bandwidth(bandwidth)
+            if old
+            else Contents(snapshot, bandwidth, self.settings.window, 0, origin)
         )
+        self._log_normaliser: float | None = None
+        self._local: Density | None = None  # the last from `_centred_near`, until the points change
         if strategy == "resample":
             self._stream = old._stream if old else np.array([secret or secrets.randbits(63), 1], np.int64)
             mend_after_fork(self)
@@ -53,16 +57,19 @@ class Density:
 
     @property
     def nbytes(self) -> int:
-        return self.contents.nbytes + self.planner.nbytes
+        return self.contents.nbytes + self.planner.nbytes + (self._local.nbytes if self._local else 0)
 
-    @cached_property
+    @property
     def log_normaliser(self) -> float:
         """What turns a log mean kernel value into a log density, by subtraction."""
-        return log_normaliser(self.kernel, self.contents.bandwidth)
+        if self._log_normaliser is None:
+            self._log_normaliser = log_normaliser(self.kernel, self.contents.bandwidth)
+        return self._log_normaliser
 
     def apply(self, edit: Callable[..., Change], ids: np.ndarray, *values: Any) -> None:
         """Call `Contents.insert`, `update` or `delete`, and let the methods follow."""
         if len(ids):
+            self._local = None
             self.planner.follow(edit(self.contents, ids, *values))
 
     def require_points(self) -> None:
@@ -76,22 +83,69 @@ class Density:
         self.require_points()
         return np.require(self.contents.coordinates.to_rows(queries, "Q"), np.float64, ["C", "A", "W"])
 
+    def blurred(self, rows: np.ndarray) -> np.ndarray:
+        """Return the numbers of the rows that `Coordinates.blurred` describes. Nearly always there is none."""
+        low, high = self.contents.coordinates.blurred(self.settings.eps)
+        if high <= low:
+            return NO_EXCLUSIONS
+        sizes = np.abs(rows).max(1)
+        return np.flatnonzero((low < sizes) & (sizes < high))
+
+    def _centred_near(self, query: np.ndarray) -> Density:
+        """Return an exact density over the same points, whitened about an origin that is near a query."""
+        local = self._local
+        if local is None or np.abs(local.rows(query[None])).max() > _local_reach(local):
+            settings = dataclasses.replace(self.settings, eps=0, method="auto")
+            local = Density(self.model()._replace(settings=settings, robustness=Robustness()), origin=query.copy())
+            self._local = local
+        return local
+
+    def _parts(self, queries: np.ndarray) -> Iterator[tuple[Density, Any, np.ndarray]]:
+        """Yield each density that must answer some of the queries, with which those are and their rows."""
+        rows = self.rows(queries)
+        if not len(todo := self.blurred(rows)):
+            yield self, slice(None), rows
+            return
+        sharp = np.delete(np.arange(len(rows)), todo)
+        yield self, sharp, rows[sharp]
+        while len(todo):
+            local = self._centred_near(queries[todo[0]].astype(np.float64))
+            rows = local.rows(queries[todo])
+            near = np.abs(rows).max(1) <= 2 * _local_reach(local)  # the first is, with room for rounding
+            yield local, todo[near], rows[near]
+            todo = todo[~near]
+
     def log_sums(
         self, queries: np.ndarray, excluded: np.ndarray = NO_EXCLUSIONS, report: Report = no_progress
     ) -> np.ndarray:
         """Return logs of weighted sums of kernel values, leaving one slot out of each unless `excluded` is empty."""
-        rows = self.rows(queries)
-        return self.planner.many(rows, excluded, report) if len(rows) else np.empty(0)
+        sums = np.empty(len(queries))
+        for density, some, rows in self._parts(queries):
+            own = exclusions(excluded, some)
+            if density is not self:  # its slots are in id order
+                listed = density.contents.store.ids[: self.contents.count]
+                own = np.where(own < 0, -1, listed.searchsorted(self.contents.store.ids[own]))
+            if len(rows):
+                sums[some] = density.planner.many(rows, own, report)
+        return sums
 
     def log_sum(self, query: np.ndarray) -> float:
         """Do the same for one query."""
-        return self.planner.one(self.rows(query[None])[0])
+        rows = self.rows(query[None])
+        return float(self.log_sums(query[None])[0]) if len(self.blurred(rows)) else self.planner.one(rows[0])
 
     def gradients(self, queries: np.ndarray, report: Report = no_progress) -> np.ndarray:
         """Return the gradients of the log density."""
-        slopes, store, compiled = np.zeros(queries.shape), self.contents.store, self.planner.setup.compiled
-        for row, own in zip(self.rows(queries), slopes, strict=True):
-            (trace,) = self.planner.traces(row, False, True)[1]
-            own[:] = log_sum_gradient(store, compiled, row, trace.slots, trace.level, trace.log_sum)
-            report(1)
+        slopes = np.zeros(queries.shape)
+        for density, some, rows in self._parts(queries):
+            planner, own = density.planner, np.zeros(rows.shape)
+            for i, row in enumerate(rows):
+                (trace,) = planner.traces(row, False, True)[1]
+                own[i] = log_sum_gradient(density.contents.store, planner.setup.compiled, row, trace.slots, trace.level)
+                report(1)
+            slopes[some] = own
         return self.contents.coordinates.slopes(slopes)
+
+
+def _local_reach(local: Density) -> float:
+    return local.contents.coordinates.blurred(0)[0] / 2

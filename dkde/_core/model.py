@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from .._data.contents import Snapshot
+from .._data.tables import Columns
 from .._engine.store import MAX_POINTS
 from .._methods import METHODS
 from .._options.bandwidth import Bandwidth
@@ -43,5 +43,5 @@ class Model(NamedTuple):
     kernel: AnyKernel
     settings: Settings
     key: int
-    columns: list[Hashable] | None = None
+    columns: Columns | None = None
     robustness: Robustness = Robustness()

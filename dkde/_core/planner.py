@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import threading
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._data.contents import Change
-from .._engine.machine.forks import mend_after_fork
+from .._engine.machine.forks import BUILDING, new_lock
 from .._methods import METHODS, costs
 from .._methods.method import BATCH, Method, Report, Trace
 from .._methods.setup import Setup
@@ -41,12 +40,8 @@ class Planner:
     def __init__(self, setup: Setup) -> None:
         self.setup, self.contents, self.plan = setup, setup.contents, Plan()
         self._scanned = 0.0  # work that exact scans have done and an index might have saved
+        self.building = new_lock(BUILDING)
         self._reset()
-        self.after_fork()
-        mend_after_fork(self)
-
-    def after_fork(self) -> None:
-        self.building = threading.RLock()
 
     def _reset(self) -> None:
         version, self._version = self.contents.version, -1

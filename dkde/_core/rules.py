@@ -33,7 +33,8 @@ class Moments(NamedTuple):
 
     total: float  # of the weights
     concentration: float  # sum of the squared shares of the weight: 1 / effective size
-    mean: np.ndarray
+    anchor: np.ndarray  # one of the points
+    mean: np.ndarray  # less the anchor, so that it keeps its digits far from zero
     spread: np.ndarray  # root of the weighted mean squared deviation
 
 
@@ -44,11 +45,13 @@ def _root_mean_square(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def combine(parts: list[Moments]) -> Moments:
     """Return the moments of a union."""
-    totals, concentrations, means, spreads = (np.array(column) for column in zip(*parts, strict=True))
+    totals, concentrations, anchors, means, spreads = (np.array(column) for column in zip(*parts, strict=True))
     shares = totals / totals.sum()
-    mean = means[0] + shares @ (means - means[0])
+    anchor = anchors[shares.argmax()]
+    means = anchors - anchor + means
+    mean = shares @ means
     spread = _root_mean_square(np.hypot(spreads, means - mean), shares)
-    return Moments(totals.sum(), shares**2 @ concentrations, mean, spread)
+    return Moments(totals.sum(), shares**2 @ concentrations, anchor, mean, spread)
 
 
 def moments(points: np.ndarray, weights: np.ndarray | None) -> list[Moments]:
@@ -63,7 +66,7 @@ def moments(points: np.ndarray, weights: np.ndarray | None) -> list[Moments]:
             offsets = block - block[shares.argmax()]  # so that equal values have no spread at all
             centre = shares @ offsets
             spread = _root_mean_square(offsets - centre, shares)
-            parts.append(Moments(own.sum(), float(shares @ shares), block[shares.argmax()] + centre, spread))
+            parts.append(Moments(own.sum(), float(shares @ shares), block[shares.argmax()].copy(), centre, spread))
     return parts
 
 
@@ -71,15 +74,15 @@ def apply_rule(rule: str, parts: list[Moments], columns: list[Any] | None = None
     """Return Scott's or Silverman's bandwidth for each column."""
     if not parts:
         raise ValueError(f"bandwidth={rule!r} needs data with some weight; give a numeric bandwidth for an empty start")
-    _, concentration, _, spread = combine(parts)
+    _, concentration, _, _, spread = combine(parts)
+    if concentration > 1 - 1e-12:
+        raise ValueError(f"bandwidth={rule!r} needs more than one point's worth of weight; give a numeric bandwidth")
     if not (spread > 0).all():
         column = int(spread.argmin())
         raise ValueError(
             f"bandwidth={rule!r} needs spread in every column, and column {columns[column] if columns else column!r} "
             "has none; give a numeric bandwidth"
         )
-    if concentration > 1 - 1e-12:
-        raise ValueError(f"bandwidth={rule!r} needs more than one point's worth of weight; give a numeric bandwidth")
     size = (len(spread) + 2) / 4 / concentration if rule == "silverman" else 1 / concentration
     return spread / math.sqrt(1 - concentration) * size ** (-1 / (len(spread) + 4))
 

@@ -58,7 +58,9 @@ class Contents:
     interrupted. `version` counts the changes. A move to a new store renumbers the slots.
     """
 
-    def __init__(self, snapshot: Snapshot, bandwidth: Bandwidth, window: int | None, room: int = 0) -> None:
+    def __init__(
+        self, snapshot: Snapshot, bandwidth: Bandwidth, window: int | None, room: int = 0, origin: Any = None
+    ) -> None:
         points, ids, weights, self.next_id = snapshot
         self.count, self.dims = count, dims = points.shape
         self.bandwidth, self.window, self.dtype, self.version = bandwidth, window, points.dtype, 0
@@ -68,7 +70,7 @@ class Contents:
         flat = aligned(capacity * dims + WIDE, np.float64 if whitened else self.dtype)
         self.rows, self.weights = flat[:-WIDE].reshape(capacity, dims), np.zeros(capacity)
         self.points = np.zeros((capacity, dims), self.dtype) if whitened else self.rows
-        self.coordinates = Coordinates(bandwidth, points)
+        self.coordinates = Coordinates(bandwidth, points, origin)
         self.store = store = Store(
             dims=dims,
             used=count,

@@ -11,14 +11,18 @@ from .inputs import all_within
 _FARTHEST, _LARGEST = 1e145, 1e306
 # Whitening rounds a point by 1e-16 of its distance from the origin; at this distance that is 1e-5 bandwidths.
 _FARTHEST_WHITENED = 1e11
+# Rows within this many bandwidths of the origin, for each unit of relative error allowed, round too little to matter.
+_SHARP = 2e14
 
 
 class Coordinates:
     """A row is the point itself, unless a matrix bandwidth whitens it about an origin in the middle of `points`."""
 
-    def __init__(self, bandwidth: Bandwidth, points: np.ndarray) -> None:
-        self.whitening, self.origin = bandwidth.whitening, np.zeros(points.shape[1])
-        if self.whitening is not None and len(points):
+    def __init__(self, bandwidth: Bandwidth, points: np.ndarray, origin: np.ndarray | None = None) -> None:
+        """With an `origin`, only queries near it will be asked, so stored points may be far from it."""
+        self.whitening, self.origin = bandwidth.whitening, np.zeros(points.shape[1]) if origin is None else origin
+        self._local, self._farthest = origin is not None, 0.0  # the second bounds the stored whitened rows
+        if self.whitening is not None and len(points) and origin is None:
             self.origin = np.median(points[:: len(points) // 64 + 1].astype(np.float64), 0)
         self.limits = _FARTHEST / np.maximum(bandwidth.scale, _FARTHEST / _LARGEST)
         self._least_limit = float(self.limits.min())
@@ -29,7 +33,7 @@ class Coordinates:
         if self.whitening is not None:
             with np.errstate(all="ignore"):
                 rows = (points - self.origin) @ self.whitening.T
-            if stored:
+            if stored and not self._local:
                 reach = least = _FARTHEST_WHITENED
                 limits = np.full(len(limits), least)
         elif points.dtype == np.float32 and least > 1e39:
@@ -39,7 +43,16 @@ class Coordinates:
                 f"{name} is too far out in row {np.argwhere(far)[0, 0]}; "
                 f"coordinates up to {reach:g} bandwidths and up to {_LARGEST:g} are accepted"
             )
+        if stored and self.whitening is not None:
+            self._farthest = max(self._farthest, float(np.abs(rows).max(initial=0)))
         return rows
+
+    def blurred(self, eps: float) -> tuple[float, float]:
+        """Return the sizes of a query's row between which whitening has rounded its neighbours too much for `eps`.
+
+        Nearer in, rounding is small. Farther out there is no neighbour, and it is small beside the distances.
+        """
+        return _SHARP * max(eps / 100, 1e-10), 2 * self._farthest
 
     def slopes(self, row_slopes: np.ndarray) -> np.ndarray:
         """Turn gradients with respect to rows into gradients with respect to points."""

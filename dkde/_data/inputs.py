@@ -5,32 +5,17 @@ from __future__ import annotations
 import math
 import numbers
 import sys
-from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from .limits import require_memory, require_shape
+from .tables import Columns, labels_of, order_by_name, table_names, table_parts
 
 # Two billion weights this large still have a finite sum.
 _MAX_WEIGHT = 1e298
 _SMALL = 2048
-
-
-def plain_name(column: Any) -> Any:
-    """Return a column name as JSON gives it back: tuples stay tuples, and what JSON cannot hold becomes text."""
-    if isinstance(column, tuple | list):
-        return tuple(map(plain_name, column))
-    column = column.item() if isinstance(column, np.generic) else column
-    return (
-        column if isinstance(column, str | int) or (isinstance(column, float) and np.isfinite(column)) else str(column)
-    )
-
-
-def column_names(data: Any) -> list[Hashable] | None:
-    """Return a DataFrame's column names, or None for anything else."""
-    return list(map(plain_name, data.columns)) if hasattr(data, "columns") and hasattr(data, "to_numpy") else None
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
@@ -41,6 +26,8 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
             )
             raise ValueError(f"{name} has a missing value in row {row}; only finite numbers are accepted")
         if issubclass(kind, list | tuple | np.ndarray):
+            if array.ndim == 1 and all(isinstance(row, list | tuple | np.ndarray) for row in array):
+                return as_real(list(array), name)  # a column of vectors
             raise ValueError(f"{name} has rows of different lengths; a rectangular array is accepted")
         if not issubclass(kind, numbers.Real | Decimal | np.bool_) or issubclass(kind, np.timedelta64):
             raise TypeError(f"{name} holds {kind.__name__} values; only real numbers are accepted")
@@ -50,22 +37,19 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
         raise ValueError(f"{name} holds a number too large for float64; only finite numbers are accepted") from None
 
 
-def _from_frame(frame: Any, name: str, columns: Sequence[Hashable] | None) -> np.ndarray:
-    labels = {plain_name(label): label for label in frame.columns}
-    names = list(labels)
-    if len(names) < len(frame.columns):
-        raise ValueError(f"{name} has two columns with one name; column names must differ")
-    if columns is not None and set(columns) != set(names):
-        raise ValueError(f"{name} has the columns {names}; the columns {list(columns)} are accepted, in any order")
-    parts = [as_real(frame[labels[column]], name) for column in (names if columns is None else columns)]
-    return np.column_stack(parts) if parts else np.empty((len(frame), 0))
-
-
-def as_real(value: Any, name: str, columns: Sequence[Hashable] | None = None) -> np.ndarray:
+def as_real(value: Any, name: str) -> np.ndarray:
     """Return an array of real numbers, of any real dtype and layout. Nothing is copied unless it must be."""
     if type(value) is not np.ndarray:
-        if column_names(value) is not None:
-            return _from_frame(value, name, columns)
+        if table_names(value) is not None:
+            parts = [as_real(part, name) for part in table_parts(value)] or [np.empty((len(value), 0))]
+            return parts[0] if len(parts) == 1 and parts[0].ndim == 2 else np.column_stack(parts)
+        if hasattr(value, "null_count") and hasattr(
+            value, "to_pylist"
+        ):  # an Arrow array, whose `to_numpy` never copies
+            if value.null_count:
+                row = int(np.asarray(value.is_null()).argmax())
+                raise ValueError(f"{name} has a missing value in row {row}; only finite numbers are accepted")
+            value = np.asarray(value)
         for i, part in enumerate(value if isinstance(value, list | tuple) else [value]):
             if isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part):
                 row = np.argwhere(np.atleast_1d(part.mask))[0, 0] if part is value else i
@@ -117,11 +101,15 @@ def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
     return _clean(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, name, any_layout=True)
 
 
-def as_points(
-    value: Any, name: str, dims: int, dtype: Any, columns: Sequence[Hashable] | None = None
-) -> tuple[np.ndarray, bool]:
+def as_points(value: Any, name: str, dims: int, dtype: Any, columns: Columns | None = None) -> tuple[np.ndarray, bool]:
     """Return (m, dims) points, and whether the caller gave a single one."""
-    array = as_real(value, name, columns)
+    array = as_real(value, name)
+    if (
+        columns is not None
+        and (array.ndim == 2 or dims > 1)
+        and (order := order_by_name(labels_of(value), columns, name))
+    ):
+        array = array[..., order]
     single = array.shape == ((dims,) if dims > 1 else ())
     if single or (array.ndim == 1 and (dims == 1 or not array.size)):
         array = array.reshape(-1, dims)
@@ -129,8 +117,6 @@ def as_points(
         accepted = f"(m, {dims}) or ({dims},)" if dims > 1 else "(m, 1), (m,) or a scalar"
         raise ValueError(f"{name} has shape {array.shape}; {accepted} is accepted")
     require_shape(len(array), array.shape[1], name)
-    if single and columns is not None and hasattr(value, "iloc") and set(value.index) == set(columns):
-        array = array[:, [list(value.index).index(column) for column in columns]]  # one row of a pandas DataFrame
     return _clean(array, dtype, name), single
 
 
@@ -151,7 +137,7 @@ def as_weights(weights: Any, count: int) -> np.ndarray | None:
 def as_ids(ids: Any, distinct: bool = True) -> tuple[np.ndarray, bool]:
     """Return int64 ids, and whether the caller gave a single one."""
     if type(ids) is int and 0 <= ids < 2**63:
-        return np.array([ids]), True
+        return np.array([ids], np.int64), True
     if np.ma.is_masked(ids):
         raise ValueError("ids has a masked value; only integers are accepted")
     if isinstance(ids, set | frozenset | range):

@@ -7,11 +7,12 @@ import math
 import numpy as np
 
 from .batch import Batch
+from .kernel import Kernel, log_kernel
 from .machine import simd
 from .machine.calls import call_at, raise_if
-from .machine.compile import entry, inline
+from .machine.compile import entry, helper, inline
 from .machine.state import Doubles, Doubles2, Longs, State, state_at
-from .scan import Scan, scan_rows
+from .scan import Scan, log_sum, scan_rows
 from .store import Store
 
 STALE = "the estimator has changed since this handle was taken; call handle() again"
@@ -26,6 +27,9 @@ class Handle(State):
     log_normaliser: float  # NaN for a kernel with no finite integral
     origin: Doubles  # (dims,) with `whitening`, or both empty
     whitening: Doubles2
+    kernel: Kernel
+    blurred: Doubles  # (2,) from `Coordinates.blurred`, with `points`; or both empty, if no query can be in that range
+    points: Doubles2  # (slots, dims) before whitening
     routine: int  # address of ``routine(solo, scratch)``, which answers the query in `solo`
     solo: Batch  # the first of `solos`, for its type
     solos: Longs  # (threads,) addresses
@@ -50,6 +54,30 @@ def _to_row(handle: Handle, point: np.ndarray, row: np.ndarray) -> None:
                 row[i] += handle.whitening[i, j] * (point[j] - handle.origin[j])
 
 
+@helper
+def _sum_by_differences(handle: Handle, point: np.ndarray) -> float:
+    """Return the log sum, whitening each difference and not each point."""
+    values = np.zeros(len(handle.points) + 16)
+    for slot in range(len(handle.points)):
+        for i in range(len(point)):
+            gap = 0.0
+            for j in range(i + 1):
+                gap += handle.whitening[i, j] * (point[j] - handle.points[slot, j])
+            values[slot] += gap * gap
+    log_kernel(handle.kernel, values, len(handle.points))
+    for slot in range(len(handle.points)):
+        values[slot] += handle.store.log_weights[slot]
+    return log_sum(values, len(handle.points))
+
+
+@inline
+def _is_blurred(handle: Handle, row: np.ndarray) -> bool:
+    size = 0.0
+    for value in row:
+        size = max(size, abs(value))
+    return len(handle.blurred) > 0 and handle.blurred[0] < size < handle.blurred[1]
+
+
 @entry
 def log_mean(handle: Handle, point: np.ndarray) -> float:
     """Return the log mean kernel value at a point. Changes of the estimator wait meanwhile."""
@@ -60,13 +88,15 @@ def log_mean(handle: Handle, point: np.ndarray) -> float:
         simd.fetch_add(handle.gate, 1, -1)
         raise RuntimeError(STALE)
     claim = 0
-    while not simd.try_claim(handle.claims, claim):
+    while not simd.try_claim(handle.claims, claim):  # ends, since each holder lets go after one query
         claim = (claim + 1) % len(handle.claims)
     solo = state_at(handle.solos[claim], handle.solo)
     solo.cursor[0] = 0
     _to_row(handle, point, solo.queries[0])
-    log_sum, error = call_at(handle.routine, handle.solos[claim], handle.scratches[claim])
-    result = log_sum - handle.store.log_total
+    result, error = call_at(handle.routine, handle.solos[claim], handle.scratches[claim])
+    if not error and not math.isnan(result) and _is_blurred(handle, solo.queries[0]):
+        result = _sum_by_differences(handle, point)
+    result -= handle.store.log_total
     simd.fetch_add(handle.claims, claim, -1)
     simd.fetch_add(handle.gate, 1, -1)
     raise_if(error)

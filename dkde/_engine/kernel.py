@@ -38,7 +38,7 @@ class Kernel(State):
 @helper
 def _find_piece(knots: np.ndarray, t: float) -> int:
     low, high = 0, len(knots) - 1
-    while high - low > 1:
+    while high - low > 1:  # halves the range whatever t is
         middle = (low + high) // 2
         if knots[middle] <= t:
             low = middle

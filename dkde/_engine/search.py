@@ -33,6 +33,8 @@ _EXACT_SHARE = 1e-12
 _RELIABLE, _PILOT = 10.0, 32.0
 # Nats by which the level falls after an empty pass, tripled each time until it passes the second figure.
 _FIRST_DROP, _LAST_DROP = 3.0, 1000.0
+# A query that is still open after this many passes goes straight to its floor. Ordinary ones take two to ten.
+_MOST_PASSES = 24
 
 
 class Rule(State):
@@ -64,6 +66,7 @@ class Search(State):
     floors: Doubles  # the answer's level is known to be at least this
     caps: Doubles  # the answer is cut down to this
     drops: Doubles
+    passes: Longs  # made so far
     cuts: Singles  # the level, rounded down safely
     old_cuts: Singles  # the same for the pass before; inf in a first pass
     answers: Doubles  # log sums
@@ -104,7 +107,7 @@ def new_search(rule: Rule, size: int, offers: int) -> Search:
     for dtype, names in (
         (np.float64, "levels floors caps drops answers"),
         (np.float32, "cuts old_cuts"),
-        (np.int64, "excluded keys found touched reading evaluations"),
+        (np.int64, "excluded keys passes found touched reading evaluations"),
     ):
         for name in names.split():
             setattr(search, name, aligned(size, dtype))
@@ -127,11 +130,15 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
     """Start the query in row `q`, the `number`-th of the stream, with a level that it never goes below."""
     rule = search.rule
     per_quota = rule.store.log_total - math.log(rule.quota)
-    floor = max(floor, _on_grid(rule.log_min_density + per_quota))
+    log_floor = rule.log_min_density
+    if excluded >= 0:  # `min_density` is a share of the weight of the others
+        share = math.exp(rule.store.log_weights[excluded] - rule.store.log_total)
+        log_floor += math.log1p(-share) if share < 0.999 else -np.inf
+    floor = max(floor, _on_grid(log_floor + per_quota))
     search.size = search.waiting = q + 1
     search.active[q], search.excluded[q], search.floors[q] = q, excluded, floor
     search.caps[q], search.drops[q], search.old_cuts[q] = np.inf, _FIRST_DROP, np.inf
-    search.found[q] = search.touched[q] = search.reading[q] = search.evaluations[q] = 0
+    search.passes[q] = search.found[q] = search.touched[q] = search.reading[q] = search.evaluations[q] = 0
     if rule.quick:
         narrow_query(rule.store, rule.kernel.width2, search.queries[q], search.narrow[q])
     if len(rule.stream):
@@ -173,8 +180,8 @@ def _highest_level(search: Search, q: int, shift: float) -> float:
     base = min(_on_grid(shift - log_quota), shift - log_quota)  # here the largest term fills it alone
     low, high, tries = 0.0, 1024.0, 0  # steps above `base`; no boost can lift a point 1,024 steps
     guess = np.floor((search.levels[q] - base) / GRID + 0.5)
-    while high - low > 1:
-        step = min(max(guess, low + 1), high - 1)
+    while high - low > 1:  # ends, since `step` is a whole number strictly between the two, even if `guess` is NaN
+        step = min(guess, high - 1) if guess > low else low + 1
         level = base + step * GRID
         surplus = _estimate(search, q, level, shift) - level - log_quota
         low, high = (step, high) if surplus >= 0 else (low, step)
@@ -224,7 +231,7 @@ def absorb(search: Search, count: int) -> None:
     search.rows_read += count
     boosts, log_weights, weighted = search.offer_boosts, store.log_weights, store.weighted
     i, room = 0, np.uint64(len(search.values) - 8)
-    while i < count:
+    while i < count:  # ends, since `_make_room` always frees some room
         q, first = owners[i], i
         terms, priorities, kept = search.terms[q], search.priorities[q], search.slots[q]
         found, floor, excluded = np.uint64(search.found[q]), max(search.floors[q], -1e308), search.excluded[q]
@@ -311,11 +318,11 @@ def _next_sampled(search: Search, q: int) -> float:
             aim = level + math.log(count / _PILOT) if count else _after_empty_pass(search, q)
         aim = _on_grid(min(aim, level - GRID / 2))
         return known if known > aim - (GRID if count >= _RELIABLE else 1.0) else aim
-    if answer == -np.inf and known > -np.inf and search.rule.log_min_density > -np.inf:
+    if answer == -np.inf and known > -np.inf and search.rule.log_min_density > -np.inf and search.caps[q] == np.inf:
         # Nothing was sampled above the floor that `min_density` sets. Any answer below the floor is as good as zero,
         # so find a positive one if there is any: the log of zero is kept for queries outside the support.
         search.caps[q] = known
-        if search.rule.kernel.bounded:
+        if search.rule.kernel.bounded or search.excluded[q] == search.rule.store.anchor:
             search.floors[q], search.cuts[q] = -np.inf, np.inf
             return -np.inf
         answer = _anchor_term(search, q)
@@ -325,7 +332,10 @@ def _next_sampled(search: Search, q: int) -> float:
 
 @helper
 def end_pass(search: Search) -> None:
-    """End a pass: answer the queries that are complete, and set the next level of the others."""
+    """End a pass: answer the queries that are complete, and set the next level of the others.
+
+    Every search ends. A pass at a query's floor answers it, floors fall at most once, and passes are counted.
+    """
     waiting = 0
     for position in range(search.waiting):
         q = np.int64(search.active[position])
@@ -337,8 +347,11 @@ def end_pass(search: Search) -> None:
         else:
             search.answers[q] = _collapse(search, q)
             level = search.floors[q] if search.floors[q] > -np.inf else _after_empty_pass(search, q)
-            level = level if level < search.levels[q] else np.nan
+            level = level if search.floors[q] < search.levels[q] else np.nan
+        search.passes[q] += 1
         if not math.isnan(level):
+            if search.passes[q] >= _MOST_PASSES or not level < search.levels[q]:  # a huge level can swallow its step
+                level = search.floors[q]
             search.old_cuts[q] = search.cuts[q]
             _set_level(search, q, level)
             search.active[waiting] = q

@@ -117,7 +117,7 @@ class Index(Method):
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:
         """Return the order to answer a batch in, and how many queries to take at once."""
-        return np.arange(len(queries)), 1
+        return np.arange(len(queries), dtype=np.int64), 1
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
         rule, scanner, patience = self.rule, self.setup.scanner, float(_ENDLESS)
@@ -181,9 +181,11 @@ class Index(Method):
 
     def cost(self, batch: bool) -> float:
         survey = self.setup.survey()
-        rule = self.rule.replace(stream=np.array([1, 1]) if len(self.rule.stream) else self.rule.stream)
+        rule = self.rule.replace(stream=np.ones(2, np.int64) if len(self.rule.stream) else self.rule.stream)
         scratch, count = self._new_scratch(self.state, rule, 1), min(_TRIALS, len(survey.probes))
-        probes = Batch(queries=survey.probes, order=np.arange(count), excluded=survey.probe_slots, group=1)
+        probes = Batch(
+            queries=survey.probes, order=np.arange(count, dtype=np.int64), excluded=survey.probe_slots, group=1
+        )
         probes.pause_at, probes.cursor, probes.answers = _ENDLESS, np.zeros(1, np.int64), np.empty(count)
         self._answer(probes, scratch)
         work = scratch.search.effort * costs.sketch_vector(batch)

@@ -90,6 +90,6 @@ class Method(ABC):
         """Return a compiled ``routine(solo, scratch)`` that answers the query in a `Batch`, and a scratch for it."""
 
 
-def exclusions(excluded: np.ndarray, some: np.ndarray) -> np.ndarray:
+def exclusions(excluded: np.ndarray, some: np.ndarray | slice) -> np.ndarray:
     """Return the part of `excluded` that goes with some of its queries."""
     return excluded[some] if len(excluded) else excluded

@@ -7,7 +7,6 @@ import io
 import json
 import math
 import os
-import secrets
 import struct
 import tokenize
 import zipfile
@@ -18,8 +17,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._data.limits import require_memory
+from .files import replacing
 
-FORMAT, VERSION = "dkde", 1
+FORMAT, VERSION = "dkde", 2
 Arrays = dict[str, np.ndarray]
 Path = str | bytes | os.PathLike
 _DTYPES = {np.dtype(order + code) for order in "<>" for code in ("f4", "f8", "i8", "u1")}
@@ -76,22 +76,9 @@ def reporting_damage(source: str) -> Iterator[None]:
 
 
 def write(path: Path, members: Arrays) -> None:
-    """Write an archive beside `path`, flush it to disk, and only then give it that name."""
-    target = os.path.realpath(os.fsdecode(path))
-    temporary = os.path.join(os.path.dirname(target), f".dkde-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            with contextlib.suppress(OSError):
-                os.chmod(temporary, os.stat(target).st_mode & 0o777)
-            np.savez(file, **members)  # type: ignore[arg-type]
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fsdecode(path)) if error.errno else error from None
-    finally:
-        with contextlib.suppress(OSError):
-            os.unlink(temporary)
+    """Write an archive to a path."""
+    with replacing(path) as file:
+        np.savez(file, **members)  # type: ignore[arg-type]
 
 
 def _read_member(

@@ -13,7 +13,8 @@ import numpy as np
 from .._core.model import Model, Robustness, as_robustness
 from .._core.planner import Plan, usable
 from .._data.contents import Snapshot
-from .._data.inputs import as_data, as_ids, as_weights, plain_name
+from .._data.inputs import as_data, as_ids, as_weights
+from .._data.tables import Columns
 from .._methods import as_method
 from .._options.bandwidth import resolve
 from .._options.checks import as_choice, as_count
@@ -36,6 +37,7 @@ def encode(model: Model, plan: Plan) -> Arrays:
         "key": model.key,
         "next_id": next_id,
         "columns": model.columns,
+        "strict_columns": model.columns is not None and model.columns.strict,
         "weighted": weights is not None,
         "choices": {call: plan.choices[batch] for call, batch in _CALLS.items() if batch in plan.choices},
         "changes_left": max(plan.changes_left, 0),
@@ -57,7 +59,7 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan
     next_id, columns = as_count(header["next_id"], "next_id", 0, _MAX_ID), header["columns"]
     if len(ids) != len(points) or (np.diff(ids, append=next_id) <= 0).any() or len(ids) > (settings.window or len(ids)):
         raise ValueError("its ids do not rise, or do not match its points or its window")
-    if columns is not None and len(set(columns := [plain_name(name) for name in columns])) != points.shape[1]:
+    if columns is not None and len(set(columns := Columns(columns, strict=True))) != points.shape[1]:
         raise ValueError("its column names do not match its points")
     if header["kernel"] == TabulatedKernel.name:
         kernel: AnyKernel = TabulatedKernel(checked_table(arrays["kernel_knots"], arrays["kernel_pieces"]))
@@ -76,7 +78,14 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan
     return Model(snapshot, bandwidth, kernel, settings, key, columns, robustness), plan
 
 
-_READERS = {1: _read_version_1}
+def _read_version_2(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan]:
+    model, plan = _read_version_1(header, arrays)
+    if model.columns is not None:
+        model = model._replace(columns=Columns(model.columns, strict=bool(header["strict_columns"])))
+    return model, plan
+
+
+_READERS = {1: _read_version_1, 2: _read_version_2}
 
 
 def decode(members: Arrays, source: str) -> tuple[Model, Plan]:

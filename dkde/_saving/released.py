@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import sys
 from types import ModuleType
-from typing import Any
 
-# A module that is gone, and its names, which are now those of the package.
-_MOVED = {"dkde._queries": ["Explanation"], "dkde._load": ["load"]}
+# A module that is gone, and where its names are now. Numba's index of a user's cached function is a pickle too.
+_MOVED = {
+    "dkde._queries": {"Explanation": "dkde"},
+    "dkde._load": {"load": "dkde"},
+    "dkde._engine.state": {"StateType": "dkde._engine.machine.state"},
+}
 
 
-def forward_moved_names(package: dict[str, Any]) -> None:
-    """Let `pickle` import the old paths, given the package's names."""
+def forward_moved_names() -> None:
+    """Let `pickle` import the old paths. Call it once the package has its names."""
     for path, names in _MOVED.items():
         module = sys.modules[path] = ModuleType(path)
-        vars(module).update({name: package[name] for name in names})
+        vars(module).update({name: getattr(sys.modules[home], name) for name, home in names.items()})

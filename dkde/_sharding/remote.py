@@ -1,23 +1,25 @@
-"""Calling shards through a Dask client, and noticing when one is gone."""
+"""Calling shards through a Dask client: finding one that has moved, and noticing when one is gone."""
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent import futures
+from functools import partial
 from typing import Any
 
-import numba
-from distributed import get_worker
+import numpy as np
 
-from .shard import Shard
+from . import worker
 
 # Seconds between checks that the workers are still there.
 _WATCH = 0.25
-_shards: dict[tuple[str, str], Shard] = {}  # on each worker, by name and worker address
+# Times that a call is sent to a worker that is there and gives an error of Dask's own. A dying one is gone by then.
+_TRIES = 8
+# Seconds that a build waits for a paused worker.
+_PATIENCE = 5.0
 
 
 class WorkerLostError(RuntimeError):
@@ -30,114 +32,130 @@ class WorkerLostError(RuntimeError):
     """
 
 
-async def _call(name: str, method: str, arguments: Sequence[Any], dask_worker: Any) -> tuple[str, Any]:
-    """Run on a worker. Errors come back as values, so that whatever Dask raises is a failure of the cluster."""
-    key = name, dask_worker.address
-    if method == "open":
-        _shards[key] = Shard()
-    elif method == "close":
-        _shards.pop(key, None)
-    elif key not in _shards:
-        return "lost", None
-    else:
-
-        def work() -> Any:
-            numba.set_num_threads(min(dask_worker.state.nthreads, numba.config.NUMBA_NUM_THREADS))
-            return getattr(_shards[key], method)(*arguments)
-
-        try:
-            return "done", await asyncio.to_thread(work)
-        except Exception as error:
-            return "raised", error
-    return "done", None
-
-
-def _stage(name: str, points: Any, first_id: int, weights: Any) -> None:
-    """Run as a task, which takes a chunk straight from the worker that made it."""
-    _shards[name, get_worker().address].stage(points, first_id, weights)
-
-
 class Shards:
-    """One shard on each worker that the client has now."""
+    """One shard for each worker that the client has now. `workers` says where each was last seen."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, size: int) -> None:
         if client.asynchronous:
             raise ValueError("client is asynchronous; a blocking distributed.Client is accepted")
-        self._client, self._name, self.workers = client, secrets.token_hex(8), sorted(client.nthreads())
+        self._client, self.workers = client, sorted(client.nthreads())
         if not self.workers:
             raise ValueError("client has no workers; start some, or call client.wait_for_workers first")
+        self._wait_while_paused(self.workers)
+        self._names = [f"dkde-shard-{secrets.token_hex(8)}" for _ in self.workers]
+        self._tickets = [  # Dask keeps them for as long as these futures live
+            client.scatter({name: worker.Ticket(name, size // len(self.workers))}, workers=[address], direct=False)[
+                name
+            ]
+            for name, address in zip(self._names, self.workers, strict=True)
+        ]
+        self._heard, self._turn = [0] * len(self.workers), 0
         self.last_save: str | None = None
         self._failure: str | None = None
-        self._running: list[futures.Future] = []
-        self._threads = futures.ThreadPoolExecutor(min(len(self.workers), 32), "dkde-shards")
-        self.call("open")
+        self._running: dict[int, futures.Future] = {}
+        self._threads = futures.ThreadPoolExecutor(2 * len(self.workers) + 8, "dkde-shards")
 
-    def fail(self, reason: str) -> WorkerLostError:
+    def _wait_while_paused(self, addresses: list[str]) -> None:
+        """Refuse to wait long for workers that Dask gives no tasks."""
+        client, deadline = self._client, time.monotonic() + _PATIENCE
+        while paused := set(addresses) & set(client.nthreads()) - set(client.sync(client.scheduler.ncores_running)):
+            if time.monotonic() > deadline:
+                raise MemoryError(
+                    f"worker {min(paused)} is paused, which happens at its memory limit, so it can take no points; "
+                    "raise its memory_limit or add workers"
+                )
+            time.sleep(_WATCH)
+
+    def _lose(self, shard: int) -> WorkerLostError:
         """Refuse every later call, and return the error to raise."""
-        self._failure = self._failure or reason
+        self._failure = self._failure or f"worker {self.workers[shard]} was lost"
         path = repr(self.last_save) if self.last_save else "path"
         saved = "" if self.last_save else ", or build it again, since this one was never saved"
         return WorkerLostError(
             f"{self._failure}, with its points. Restore the last save with ShardedKDE.load(client, {path}){saved}"
         )
 
-    def _check_workers(self) -> None:
-        if missing := set(self.workers) - set(self._client.nthreads()):
-            raise self.fail(f"worker {min(missing)} was lost")
+    def _find(self, shard: int) -> bool:
+        """Look up where a shard is, and return whether it has moved."""
+        name = self._names[shard]
+        holders = self._client.sync(self._client.scheduler.who_has, keys=[name]).get(name)
+        if not holders:
+            raise self._lose(shard)
+        if self.workers[shard] in holders:
+            return False
+        self.workers[shard] = min(holders)
+        return True
 
-    def _watch(self, finished: Callable[[], bool]) -> None:
-        while not finished():
-            self._check_workers()
+    def _wait(self) -> None:
+        """Wait for the calls that are running, but not for those to a worker that has left."""
+        waiting = dict(self._running)
+        while futures.wait(waiting.values(), _WATCH).not_done:
+            present = self._client.nthreads()
+            waiting = {shard: call for shard, call in waiting.items() if self.workers[shard] in present}
 
-    def _submit(self, method: str, arguments: Sequence[Any], workers: list[str]) -> futures.Future:
-        return self._threads.submit(
-            self._client.run, _call, self._name, method, arguments, workers=workers, on_error="return"
-        )
+    def _send(self, shard: int, turn: int, method: str, arguments: Sequence[Any]) -> futures.Future:
+        address, turns = self.workers[shard], (self._heard[shard], turn)
 
-    def _collect(self, submit: Callable[[], list[futures.Future]]) -> list[Any]:
+        def send() -> Any:
+            replies = self._client.run(worker.call, self._names[shard], turns, method, arguments, workers=[address])
+            return replies[address]
+
+        return self._threads.submit(send)
+
+    def call_each(self, method: str, each: Sequence[Sequence[Any]]) -> list[Any]:
+        """Call a method of every shard, each with its own arguments. An error is raised as it is."""
         if self._failure == "closed":
             raise ValueError("this ShardedKDE is closed")
         if self._failure:
-            raise self.fail(self._failure)
-        self._watch(lambda: not futures.wait(self._running, _WATCH).not_done)  # calls that Ctrl-C left running
-        self._running = submit()
-        self._watch(lambda: not futures.wait(self._running, _WATCH).not_done)
-        replies = {worker: reply for call in self._running for worker, reply in call.result().items()}
-        for worker, reply in replies.items():
-            if isinstance(reply, BaseException) or reply[0] == "lost":
-                raise self.fail(f"worker {worker} was lost")
-        for status, value in replies.values():
+            raise self._lose(0)
+        self._wait()  # for calls that Ctrl-C left running
+        self._turn += 1
+        replies, tries = dict[int, tuple[str, Any]](), 0
+        while todo := [shard for shard in range(len(each)) if shard not in replies]:
+            self._running = {shard: self._send(shard, self._turn, method, each[shard]) for shard in todo}
+            self._wait()
+            calls, self._running, staying, cause = self._running, {}, False, None
+            for shard, call in calls.items():
+                error = call.exception() if call.done() else None
+                status, value = call.result() if call.done() and error is None else ("moving", None)
+                if status == "lost":
+                    raise self._lose(shard)
+                if status != "moving":
+                    replies[shard], self._heard[shard] = (status, value), self._turn
+                elif not self._find(shard):
+                    staying, cause = True, error or cause
+            if cause is not None and (tries := tries + 1) == _TRIES:
+                raise cause
+            if staying:
+                time.sleep(_WATCH)
+        for _, (status, value) in sorted(replies.items()):
             if status == "raised":
                 raise value
-        return [replies[worker][1] for worker in self.workers if worker in replies]
+        return [replies[shard][1] for shard in range(len(each))]
 
     def call(self, method: str, *arguments: Any) -> list[Any]:
         """Call a method of every shard with the same arguments."""
-        return self._collect(lambda: [self._submit(method, arguments, self.workers)])
-
-    def call_each(self, method: str, each: Sequence[Sequence[Any]]) -> list[Any]:
-        """Call a method of the first shards, each with its own arguments."""
-        return self._collect(
-            lambda: [self._submit(method, own, [w]) for own, w in zip(each, self.workers, strict=False)]
-        )
+        return self.call_each(method, [arguments] * len(self.workers))
 
     def stage_chunks(self, points: Any, weights: Any) -> None:
-        """Stage the row chunks of Dask arrays, each on the worker that has the fewest rows so far."""
+        """Stage the row chunks of Dask arrays, each in the shard that has the fewest rows so far."""
+        self.call("stage", np.empty((0, 1)), 0, None)  # so that each shard is there for its tasks
         blocks = self._client.compute(list(points.to_delayed().ravel()))
         weights = [None] * len(blocks) if weights is None else self._client.compute(list(weights.to_delayed()))
-        loads, first_id, tasks = dict.fromkeys(self.workers, 0), 0, []
+        loads, first_id, tasks = [0] * len(self.workers), 0, dict[Any, int]()
         for block, own, rows in zip(blocks, weights, points.chunks[0], strict=True):
-            worker = min(loads, key=loads.__getitem__)
-            tasks.append(self._client.submit(_stage, self._name, block, first_id, own, workers=[worker], pure=False))
-            loads[worker], first_id = loads[worker] + rows, first_id + int(rows)
-
-        def finished() -> bool:
+            shard = loads.index(min(loads))
+            stage = partial(worker.stage, self._names[shard])  # as an argument, Dask would take the name for its ticket
+            tasks[self._client.submit(stage, block, first_id, own, workers=[self.workers[shard]], pure=False)] = shard
+            loads[shard], first_id = loads[shard] + rows, first_id + int(rows)
+        while waiting := {shard for task, shard in tasks.items() if not task.done()}:
             time.sleep(_WATCH / 10)
-            return all(task.done() for task in tasks)
-
-        self._watch(finished)
-        self._check_workers()
-        self._client.gather(tasks)
+            self._wait_while_paused([self.workers[shard] for shard in waiting])
+            present = self._client.nthreads()
+            for shard in waiting:
+                if self.workers[shard] not in present:
+                    raise self._lose(shard)
+        self._client.gather(list(tasks))
 
     def close(self, wait: bool = True) -> None:
         """Free the shards that are left."""
@@ -145,7 +163,8 @@ class Shards:
         def free() -> None:
             with contextlib.suppress(Exception):
                 if self._client.status == "running":
-                    self._client.run(_call, self._name, "close", (), on_error="ignore")
+                    self._client.run(worker.free, self._names, on_error="ignore")
+            self._tickets.clear()
 
         if self._failure != "closed":
             self._failure = "closed"

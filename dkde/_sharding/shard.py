@@ -41,13 +41,15 @@ class Shard:
             raise type(error)(f"{error} (counting from row {np.ravel(ids)[0]})") from None
         if len(points):
             self._pieces.append(
-                Snapshot(points, np.arange(len(points)) + ids if isinstance(ids, int) else ids, weights, 0)
+                Snapshot(
+                    points, np.arange(len(points), dtype=np.int64) + ids if isinstance(ids, int) else ids, weights, 0
+                )
             )
 
     def gather(self, dims: int, dtype: np.dtype, for_rule: bool) -> list[Moments]:
         """Join the pieces, and return their moments if a bandwidth rule needs them."""
         pieces = sorted(self._pieces, key=lambda piece: piece.ids[0])
-        points = np.concatenate([np.empty((0, dims), dtype), *(piece.points for piece in pieces)])
+        points = np.concatenate([np.empty((0, dims), dtype), *(piece.points for piece in pieces)], dtype=dtype)
         ids = np.concatenate([np.empty(0, np.int64), *(piece.ids for piece in pieces)])
         weights = np.concatenate([p.weights for p in pieces]) if pieces and pieces[0].weights is not None else None
         self._pieces = [Snapshot(points, ids, weights, 0)]
@@ -63,21 +65,36 @@ class Shard:
         self, bandwidth: Bandwidth, kernel: AnyKernel, settings: Settings, key: int, final: bool
     ) -> tuple[int, float]:
         """Make the estimator. Unless `final`, the data stays staged for another build."""
-        self._settings, self._density = settings, Density(Model(self._pieces[0], bandwidth, kernel, settings, key))
-        self.contents = self._density.contents
+        snapshot, self._settings = self._pieces[0], settings
+        self._density = Density(Model(snapshot, bandwidth, kernel, self._own_settings(len(snapshot.ids), False), key))
         self._pieces = [] if final else self._pieces
         self._method()
         return self.contents.count, self.contents.total
 
+    @property
+    def contents(self) -> Contents:
+        return self._density.contents
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | ({"_density": self._density.model()} if hasattr(self, "_density") else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state | ({"_density": Density(state["_density"])} if "_density" in state else {})
+
+    def _own_settings(self, count: int, sampling: bool) -> Settings:
+        settings = self._settings
+        if settings.exact or settings.method != "auto":
+            return settings
+        large = count > _SCANNED_QUOTAS * settings.quota() / (2 if sampling else 1)
+        return dataclasses.replace(settings, method="cells" if large else "scan")
+
     def _method(self) -> Index | None:
         """Return the index that samples, or None if this shard gives exact sums."""
-        settings, old = self._settings, self._density
-        if settings.exact or not self.contents.total:
+        old = self._density
+        if old.settings.exact or not self.contents.total:
             return None
-        large = self.contents.count > _SCANNED_QUOTAS * settings.quota() / (2 if old.settings.method == "cells" else 1)
-        name = settings.method if settings.method != "auto" else "cells" if large else "scan"
-        if name != old.settings.method:
-            self._density = Density(old.model()._replace(settings=dataclasses.replace(settings, method=name)), old=old)
+        if (own := self._own_settings(self.contents.count, old.settings.method == "cells")) != old.settings:
+            self._density = Density(old.model()._replace(settings=own), old=old)
         method = self._density.planner.method(True)
         return method if isinstance(method, Index) else None
 
@@ -90,23 +107,31 @@ class Shard:
         self, queries: np.ndarray, excluded: np.ndarray, quota: float, floors: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """Keep a batch, with an id to leave out of each sum unless `excluded` is empty, and do its first round."""
-        slots, stored = np.full(len(excluded), -1), self.contents.ledger.stored_among(excluded)
-        slots[stored] = self.contents.ledger.slots_of(excluded[stored])
-        self._queries = np.array(queries, np.float64), slots
+        self._queries = np.array(queries, np.float64), np.array(excluded, np.int64)
         return self.search(np.arange(len(queries)), quota, floors)
+
+    def _kept(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return some of the kept queries, and the slots that they leave out."""
+        ids, ledger = exclusions(self._queries[1], rows), self.contents.ledger
+        slots, stored = np.full(len(ids), -1, np.int64), ledger.stored_among(ids)
+        slots[stored] = ledger.slots_of(ids[stored])
+        return self._queries[0][rows], slots
 
     def search(self, rows: np.ndarray, quota: float, floors: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the curves of some of the kept queries, and how many rows of points that took."""
         if not (index := self._method()):
             return exact_curves(self.log_sums(rows)), len(rows) * self.contents.count
-        queries, excluded = self._density.rows(self._queries[0][rows]), exclusions(self._queries[1], rows)
-        return index.curves(queries, excluded, quota, np.array(floors), STEPS)
+        queries, excluded = self._kept(rows)
+        curves, read = index.curves(own := self._density.rows(queries), excluded, quota, np.array(floors), STEPS)
+        blurred = self._density.blurred(own)
+        curves[blurred] = exact_curves(self.log_sums(rows[blurred]))
+        return curves, read
 
     def log_sums(self, rows: np.ndarray) -> np.ndarray:
         """Answer some of the kept queries as if there were no other shard."""
         if not self.contents.total:
             return np.full(len(rows), -np.inf)
-        return self._density.log_sums(self._queries[0][rows], exclusions(self._queries[1], rows))
+        return self._density.log_sums(*self._kept(rows))
 
     def plan_insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> None:
         """Check an insert and make room for it. Nothing changes until `commit`."""
@@ -122,10 +147,15 @@ class Shard:
         return here
 
     def commit(self) -> tuple[int, float]:
-        """Apply the change that was planned last, unless that is done already."""
+        """Apply the change that was planned last, unless that is done already. After an error it can be tried again."""
         if self._pending:
-            pending, self._pending = self._pending, ()
-            self._density.apply(*pending)
+            version, finished = self.contents.version, False
+            try:
+                self._density.apply(*self._pending)
+                finished = True
+            finally:
+                if finished or self.contents.version != version:
+                    self._pending = ()
         return self.contents.count, self.contents.total
 
     def between(self, start: int, stop: int) -> Snapshot:

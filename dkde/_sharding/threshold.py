@@ -19,10 +19,10 @@ STEPS = 24
 Ask = Callable[[np.ndarray, float, np.ndarray], np.ndarray]
 # The first round's floor is this far below a typical query's level, so a shard far from a query reads nothing.
 _FIRST_DEPTH = 32.0
-# Nats by which a floor falls when no shard found anything, tripled each time until it passes the second figure.
-_FIRST_DROP, _LAST_DROP = 96.0, 1000.0
-# Beyond this, neighbouring levels round to one float, and the largest term is the answer to the last digit.
+# Beyond this, neighbouring levels round to one float, so shards cannot agree on one.
 _LARGEST_LEVEL = 1e13
+# A query takes at most three rounds, unless over eight shards sample it about equally.
+_MOST_ROUNDS = 12
 
 
 def exact_curves(log_sums: np.ndarray) -> np.ndarray:
@@ -51,30 +51,31 @@ def find_sums(ask: Ask, least: np.ndarray, shards: int, quota: float, log_guess:
 
     In the first round each shard stops a little past an even share of the quota, which is enough if points are spread
     evenly. Later rounds ask only about the queries that are left, down to a floor set by the total.
+    A query that no common level settles gets NaN.
     """
     least, rows, log_quota = _on_grid(least), np.arange(len(least)), math.log(quota)
-    answers, drops, share = np.empty(len(rows)), np.full(len(rows), _FIRST_DROP), quota / shards
+    answers, share = np.full(len(rows), np.nan), quota / shards
     floors = np.maximum(least, _on_grid(log_guess - log_quota - _FIRST_DEPTH))
     own_quota = min(quota, share + 2.5 * math.sqrt(share))
-    while len(rows):
+    for _ in range(_MOST_ROUNDS):
         curves = ask(rows, own_quota, floors)
         lowest, totals = _totals(curves)
         filled = (totals >= lowest[:, None] + GRID * np.arange(STEPS) + log_quota - 1e-9).sum(1)
         known, rough = (~np.isnan(totals)).sum(1), np.logaddexp.reduce(curves[:, :, 1], axis=0)
         bottom = (lowest <= least[rows] + GRID / 2) & (filled == 0) & (known > 0)
-        coarse = (lowest == -np.inf) | (lowest < -_LARGEST_LEVEL)
-        done = ((filled > 0) & (filled < known)) | bottom | coarse
-        answers[rows] = np.where(coarse, rough, totals[np.arange(len(rows)), np.maximum(filled - 1, 0)])
-        count = np.exp(rough - lowest)
-        aim = _on_grid(rough - log_quota - np.minimum(2 / np.sqrt(count), 2))
-        lower = np.where(
-            rough > -np.inf,
-            np.minimum(aim, lowest - GRID),
-            np.where(drops[rows] < _LAST_DROP, lowest - drops[rows], -np.inf),
-        )
-        drops[rows[rough == -np.inf]] *= 3
+        exact = lowest == -np.inf
+        coarse = (lowest < -_LARGEST_LEVEL) & ~exact
+        done = (((filled > 0) & (filled < known)) | bottom | exact) & ~coarse
+        answers[rows[done]] = np.where(exact, rough, totals[np.arange(len(rows)), np.maximum(filled - 1, 0)])[done]
+        # After an empty round this is -inf, and each shard goes down until it fills the quota alone.
+        aim = _on_grid(rough - log_quota - np.minimum(2 / np.sqrt(np.exp(rough - lowest)), 2))
         # A shard that fills the quota alone, or a total that fills it at every known level, sets a safe floor.
         safe = (filled > 0) | ((known == 0) & (own_quota == quota))
-        floors = np.where(safe, lowest + GRID * np.maximum(filled - 1, 0), lower)
-        floors, rows, own_quota = np.maximum(_on_grid(floors), least[rows])[~done], rows[~done], quota
+        floors = np.where(safe, lowest + GRID * np.maximum(filled - 1, 0), np.minimum(aim, lowest - GRID))
+        # So do the exact sums, which count in full at every level.
+        summed = np.logaddexp.reduce(np.where(curves[:, :, 0] == -np.inf, curves[:, :, 1], -np.inf), axis=0)
+        floors, left = _on_grid(np.maximum(floors, summed - log_quota)), ~(done | coarse)
+        floors, rows, own_quota = np.maximum(floors, least[rows])[left], rows[left], quota
+        if not len(rows):
+            break
     return answers

@@ -30,9 +30,10 @@ class Metric(NamedTuple):
 
     power: float
     transform: np.ndarray | None
+    origin: Any = 0.0  # is subtracted before that, so that data far from zero keeps its digits
 
     def apply(self, points: np.ndarray) -> np.ndarray:
-        return points if self.transform is None else points @ self.transform
+        return points if self.transform is None else (points - self.origin) @ self.transform
 
 
 def as_metric(name: str, parameters: dict[str, Any] | None, dims: int) -> Metric:

@@ -17,7 +17,7 @@ from .._options.settings import Settings
 from ..dynamic import DynamicKDE
 
 with needing_extra("scipy", "dkde.gaussian_kde"):
-    from scipy import stats
+    from scipy import linalg, special, stats
 
 
 class gaussian_kde(stats.gaussian_kde):
@@ -69,10 +69,24 @@ class gaussian_kde(stats.gaussian_kde):
             _require_spread(dataset, weights)
         super().__init__(dataset, bw_method, weights)
 
+    def _centred_covariance(self) -> np.ndarray:
+        """Return the data's covariance. SciPy's mean rounds by a share of the data's size, and this by its spread."""
+        centred = self.dataset - self.dataset[:, [self.weights.argmax()]].astype(np.float64)
+        return np.atleast_2d(np.cov(centred, aweights=self.weights))
+
     def _compute_covariance(self) -> None:
+        if not hasattr(self, "_data_cho_cov"):  # where SciPy keeps them
+            self._data_covariance = self._centred_covariance()
+            self._data_cho_cov = linalg.cholesky(self._data_covariance, lower=True)
         super()._compute_covariance()
         if is_singular(np.asarray(self.covariance, np.float64)):
             raise np.linalg.LinAlgError("the covariance of the data is singular")
+
+    @property
+    def inv_cov(self) -> np.ndarray:
+        """The inverse of the kernel's covariance, taken afresh from `dataset` as in SciPy."""
+        self.factor, self._data_covariance = self.covariance_factor(), self._centred_covariance()
+        return linalg.inv(self._data_covariance) / self.factor**2
 
     def set_bandwidth(self, bw_method: Any = None) -> None:
         """Choose the bandwidth factor, as in SciPy. A refused value changes nothing."""
@@ -126,6 +140,20 @@ class gaussian_kde(stats.gaussian_kde):
         """Return the log density at points of shape (d, m), or at one point."""
         return self._apply(DynamicKDE.logpdf, x)
 
+    def integrate_box_1d(self, low: float, high: float) -> float:
+        """Return the integral between two bounds, with its digits in either tail."""
+        if self.d != 1:
+            raise ValueError("integrate_box_1d() only handles 1D pdfs")
+        start, stop = (np.ravel((bound - self.dataset) / np.sqrt(self.covariance)) for bound in (low, high))
+        side = np.where(start > -stop, -1.0, 1.0)  # the lower tail of a normal keeps its digits, so mirror the upper
+        return self.weights @ (side * (special.ndtr(side * stop) - special.ndtr(side * start)))
+
+    def integrate_box(self, low_bounds: ArrayLike, high_bounds: ArrayLike, *args: Any, **kwargs: Any) -> float:
+        """Return the integral over a box. In two dimensions or more this is SciPy's, with its absolute error."""
+        if self.d == 1 and np.size(low_bounds) == np.size(high_bounds) == 1:
+            return self.integrate_box_1d(np.ravel(low_bounds)[0], np.ravel(high_bounds)[0])
+        return super().integrate_box(low_bounds, high_bounds, *args, **kwargs)
+
     def integrate_kde(self, other: Any) -> float:
         """Return the integral of the product of this density and another, exactly."""
         if other.d != self.d:
@@ -142,6 +170,8 @@ class gaussian_kde(stats.gaussian_kde):
 def _require_spread(dataset: np.ndarray, weights: Any) -> None:
     """Refuse a constant variable, whose variance would be nothing but rounding."""
     counted = dataset[:, weights > 0] if np.shape(weights) == dataset.shape[1:] else dataset
+    if counted.shape[1] < 2:
+        raise np.linalg.LinAlgError("weights are positive for only one point; a covariance needs at least two")
     if len(constant := np.flatnonzero((counted == counted[:, :1]).all(1))):
         raise np.linalg.LinAlgError(
             f"The data appears to lie in a lower-dimensional subspace: column {constant[0]} (row {constant[0]} of "

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._api.extras import needing_extra
 from .._options.bandwidth import resolve
-from .._options.kernels import NamedKernel, draw_offsets, log_normaliser
+from .._options.kernels import NamedKernel, as_kernel, draw_offsets, log_normaliser
 from ..dynamic import DynamicKDE
 from ._metrics import as_metric, metric_logpdf
 
@@ -106,6 +106,21 @@ class KernelDensity(BaseEstimator):
             sample_weight = _check_sample_weight(sample_weight, points, dtype=np.float64, ensure_non_negative=True)
         return points, sample_weight
 
+    def _live_settings(self, h: float, dims: int) -> dict[str, Any]:
+        """Return the settings that take effect without a new `fit`, as they do in scikit-learn."""
+        eps, min_density = min(self.rtol, _LARGEST_EPS), 0.0
+        if eps > 0 and self.atol > 0:
+            log_peak = -log_normaliser(as_kernel(self.kernel), resolve(h, dims))
+            min_density = math.exp(min(math.log(self.atol / eps) - log_peak, 0))
+        return {"kernel": self.kernel, "eps": eps, "delta": self.delta, "min_density": min_density}
+
+    def _fitted(self) -> DynamicKDE:
+        check_is_fitted(self, "bandwidth_")
+        kde, settings = self._kde, self._live_settings(self.bandwidth_, self._kde.dims)
+        if any(getattr(kde, name) != value for name, value in settings.items()):
+            kde.set_params(**settings)
+        return kde
+
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
         """Store a copy of the points, of shape (n_samples, n_features), and return self."""
         self._validate_params()
@@ -113,27 +128,13 @@ class KernelDensity(BaseEstimator):
             raise ValueError(f"invalid metric for KDTree: {self.metric!r}")
         points, weights = self._check(X, sample_weight, reset=True)
         count, dims = points.shape
-        metric, rules = (
-            as_metric(self.metric, self.metric_params, dims),
-            {"scott": count, "silverman": count * (dims + 2) / 4},
+        metric = as_metric(self.metric, self.metric_params, dims)._replace(
+            origin=np.median(points[:64].astype(float), 0)
         )
+        rules = {"scott": count, "silverman": count * (dims + 2) / 4}
         h = rules[self.bandwidth] ** (-1 / (dims + 4)) if isinstance(self.bandwidth, str) else self.bandwidth
-        eps, min_density, seed = min(self.rtol, _LARGEST_EPS), 0.0, 0
-        if eps:
-            seed = int(check_random_state(self.random_state).randint(2**31))
-        if eps and self.atol:
-            log_peak = -log_normaliser(NamedKernel(self.kernel), resolve(h, dims))
-            min_density = math.exp(min(math.log(self.atol / eps) - log_peak, 0))
-        self._kde = DynamicKDE(
-            metric.apply(points),
-            h,
-            kernel=self.kernel,
-            eps=eps,
-            delta=self.delta,
-            weights=weights,
-            min_density=min_density,
-            seed=seed,
-        )
+        seed = int(check_random_state(self.random_state).randint(2**31)) if self.rtol else 0
+        self._kde = DynamicKDE(metric.apply(points), h, weights=weights, seed=seed, **self._live_settings(h, dims))
         self._metric, self.bandwidth_ = metric, h
         return self
 
@@ -154,8 +155,7 @@ class KernelDensity(BaseEstimator):
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the log density at each row."""
-        check_is_fitted(self, "bandwidth_")
-        kde, queries = self._kde, self._metric.apply(self._check(X, None, reset=False)[0])
+        kde, queries = self._fitted(), self._metric.apply(self._check(X, None, reset=False)[0])
         if self._metric.power == 2:
             return kde.logpdf(queries)
         return metric_logpdf(kde._snapshot(), queries, self._metric.power, kde.kernel, self.bandwidth_)
@@ -166,12 +166,11 @@ class KernelDensity(BaseEstimator):
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
         """Draw (n_samples, n_features) points, for any kernel. As in scikit-learn, the kernel is taken as Euclidean."""
-        check_is_fitted(self, "bandwidth_")
-        (points, _, weights, _), rng = self._kde._snapshot(), check_random_state(random_state)
+        (points, _, weights, _), rng = self._fitted()._snapshot(), check_random_state(random_state)
         ends = np.arange(1.0, len(points) + 1) if weights is None else weights.cumsum()
         centres = points[ends.searchsorted(rng.uniform(0, 1, n_samples) * ends[-1], "right")]
         if self._metric.transform is not None:
-            centres = centres @ np.linalg.pinv(self._metric.transform)
+            centres = centres @ np.linalg.pinv(self._metric.transform) + self._metric.origin
         return centres + self.bandwidth_ * draw_offsets(NamedKernel(self._kde.kernel), rng, n_samples, points.shape[1])
 
 

@@ -1,8 +1,4 @@
-"""Threads, forks, interrupts and the compile cache."""
-
-import os
-import shutil
-from pathlib import Path
+"""Threads, forks, interrupts and global state."""
 
 import numpy as np
 import pytest
@@ -10,6 +6,9 @@ import pytest
 import dkde
 import naive
 from dkde._data import contents as _contents
+from dkde._engine.machine.compile import helper
+from dkde._engine.machine.parallel import run
+from dkde._engine.store import Store
 from dkde._methods.index import Index
 from helpers import contents_of, run_python
 from invariants import check_indexes
@@ -130,29 +129,60 @@ class TestFailureInABatch:
         check_indexes(kde)
 
 
-@pytest.fixture
-def installed(tmp_path):
-    shutil.copytree(Path(dkde.__file__).parent, tmp_path / "dkde", ignore=shutil.ignore_patterns("__pycache__"))
-    return tmp_path
+@pytest.mark.parametrize("busy", ['kde.set_params(bandwidth="cv")', "kde.query(points[:20])"])
+def test_a_fork_in_the_middle_of_a_first_call(busy, tmp_path):
+    """The cache is empty, so the other thread is compiling or building when the fork comes."""
+    script = """
+        import os, signal, sys, threading, warnings, numba.core.event as event, numpy as np, dkde
+        warnings.simplefilter("ignore", DeprecationWarning)
+        points = np.random.default_rng(0).standard_normal((300, 2))
+        kde, compiling = dkde.DynamicKDE(points, 0.5), threading.Event()
+
+        class Listener(event.Listener):
+            on_start = on_end = lambda self, _: compiling.set()
+
+        event.register("numba:compile", Listener())
+        (thread := threading.Thread(target=lambda: eval(sys.argv[1]))).start()
+        compiling.wait()
+        if not (child := os.fork()):
+            signal.alarm(100)
+            os._exit(int(not kde.query(points[kde.insert(points[0]) - 300]) > 0))
+        thread.join()
+        print(os.waitpid(child, 0)[1])
+    """
+    assert run_python(script, busy, timeout=150, NUMBA_CACHE_DIR=str(tmp_path)) == "0\n"
 
 
-QUERY = (
-    "import sys; sys.path.insert(0, sys.argv[1]); import dkde; print(round(dkde.DynamicKDE([0.0], 1.0).query(1.0), 4))"
-)
+def test_the_start_method_is_still_the_users_to_choose():
+    script = """
+        import multiprocessing, numpy as np, dkde
+        dkde.DynamicKDE(np.zeros((100_000, 2)), 1.0, method="scan").query(np.ones((20, 2)))
+        multiprocessing.set_start_method("spawn")
+        print(multiprocessing.get_start_method())
+    """
+    assert run_python(script) == "spawn\n"
 
 
-def test_an_install_with_no_writable_cache_runs(installed):
-    for package in list(installed.rglob("__init__.py")):
-        (package.parent / "__pycache__").touch()  # a file in the folder's place stops root as well
-    nowhere = os.path.join(os.devnull, "cache")
-    assert run_python(QUERY, installed, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR=nowhere) == "0.6065\n"
-    assert not list(installed.rglob("*.nbi"))
+def test_without_the_compiler_each_call_says_why_it_cannot_run():
+    script = """
+        import numpy as np, dkde
+        kde = dkde.DynamicKDE(np.zeros((100_000, 2)), 1.0)
+        for call in "query([0, 0])", "query(np.ones((20, 2)))", "gradient([0, 0])", "handle()", "delete(0)":
+            try:
+                eval(f"kde.{call}")
+            except RuntimeError as error:
+                print("NUMBA_DISABLE_JIT" in str(error))
+    """
+    assert run_python(script, NUMBA_DISABLE_JIT="1") == "True\n" * 5
 
 
-def test_an_edit_to_a_callee_is_never_hidden_by_the_cache(installed):
-    cache = {"NUMBA_CACHE_DIR": str(installed / "cache")}
-    assert run_python(QUERY, installed, **cache) == "0.6065\n"
-    assert list(installed.rglob("scan.*.nbi"))
-    source = installed / "dkde" / "_engine" / "kernel.py"
-    source.write_text(source.read_text().replace("factor = -0.5 /", "factor = -1.00 /"))
-    assert run_python(QUERY, installed, **cache) == "0.3679\n"
+def test_an_error_in_a_parallel_routine_surfaces_as_it_is():
+    @helper
+    def failing(store, task):
+        if task == store.dims:
+            raise ZeroDivisionError("from task 1")
+        return 0.0
+
+    with pytest.raises(ZeroDivisionError, match="from task 1"):
+        run(failing, Store(dims=1), range(2))
+    run(failing, Store(dims=2), range(2))

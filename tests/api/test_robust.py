@@ -102,3 +102,15 @@ def test_no_randomness_is_shared_or_replayed(tmp_path):
     # Answers lie on a lattice, so single ones can coincide; rows of eight cannot.
     assert len({tuple(np.round(row, 10)) for row in answers}) == len(answers)
     assert all(len(set(row)) > 4 for row in answers)
+
+
+@pytest.mark.parametrize(("make", "holds"), [(dkde.DynamicKDE, False), (dkde.RobustKDE, True)])
+def test_updates_chosen_from_answers_need_fresh_ranks(make, holds, rng):
+    """The caller keeps only the new points that raised the answer, which under fixed ranks are the lucky ones."""
+    kde = make(rng.standard_normal(20_000), 1.0, method="cells", seed=0)
+    for _ in range(30_000):
+        before, new = kde.query(0.0) * len(kde), kde.insert(2.0)
+        if not kde.query(0.0) * len(kde) > before * (1 + 1e-6):
+            kde.delete(new)
+    error = np.mean(kde.query(np.zeros(50))) / naive.query(kde.points(), [0.0], 1.0)[0] - 1
+    assert (abs(error) < 0.1) == holds

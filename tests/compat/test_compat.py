@@ -141,3 +141,42 @@ def test_gaussian_kde_with_eps(rng):
         dkde.gaussian_kde(data, eps=0.1, seed=0)(data[:, :100]) / stats.gaussian_kde(data)(data[:, :100]) - 1
     )
     assert 0.005 < errors.max() < 0.1
+
+
+def test_drop_ins_keep_their_digits_far_from_zero(rng):
+    assert dkde.gaussian_kde(np.array([0.0, 1, 3]) + 1e15).logpdf(1e15 + 1) == pytest.approx(-1.53760, abs=1e-5)
+    points = rng.integers(0, 9, (50, 2)) + 0.0
+    near, far = dkde.gaussian_kde(points.T), dkde.gaussian_kde(points.T + 1e15)
+    np.testing.assert_allclose(far.logpdf(points.T + 1e15), near.logpdf(points.T), 1e-12)
+    np.testing.assert_allclose(far.inv_cov, near.inv_cov, 1e-12)
+    kde = dkde.KernelDensity(metric="mahalanobis", metric_params={"V": [[2, 1], [1, 3]]})
+    np.testing.assert_allclose(
+        kde.fit(points).score_samples(points), kde.fit(points + 1e15).score_samples(points + 1e15)
+    )
+    assert abs(kde.sample(200, 0) - 1e15 - 4).max() < 12
+
+
+def test_integrals_keep_their_digits_in_both_tails():
+    kde, mirrored = dkde.gaussian_kde([0.0, 1, 3]), dkde.gaussian_kde([0.0, -1, -3])
+    masses = kde.integrate_box_1d(20, 30), kde.integrate_box([20], [np.inf]), mirrored.integrate_box_1d(-30, -20)
+    np.testing.assert_allclose([*masses, -kde.integrate_box_1d(30, 20)], 1.7475e-44, 1e-4)
+    assert kde.integrate_box_1d(-np.inf, np.inf) == pytest.approx(1)
+
+
+def test_one_point_of_weight_is_named_as_the_cause():
+    with pytest.raises(ValueError, match="weights are positive for only one point"):
+        dkde.gaussian_kde([0, 1, 2], weights=[0, 1, 0])
+    with pytest.raises(ValueError, match="more than one point's worth of weight"):
+        dkde.DynamicKDE([0, 1, 2], weights=[0, 1, 0])
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_settings_changed_after_fit_act_as_in_scikit_learn(metric, rng):
+    from sklearn.neighbors import KernelDensity
+
+    points = rng.standard_normal((3000, 2))
+    ours, theirs = (kind(metric=metric, rtol=0.5).fit(points) for kind in (dkde.KernelDensity, KernelDensity))
+    for kde in ours, theirs:
+        kde.set_params(kernel="tophat", rtol=0, bandwidth=9.0)  # the bandwidth waits for the next fit
+    np.testing.assert_allclose(ours.score_samples(points[:30]), theirs.score_samples(points[:30]), 1e-9)
+    assert abs(ours.fit([[0.0]]).set_params(kernel="gaussian").sample(500, 0)).max() > 9

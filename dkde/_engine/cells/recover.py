@@ -230,7 +230,7 @@ def answer(batch: Batch, walk: Walk) -> float:
         if not len(rows):
             return batch.answers[0]
         sketch_rows(walk.index.frame, search.rule.store, search.queries[: search.size], walk.sketches)
-        while search.waiting:
+        while search.waiting:  # `end_pass` says why this ends
             sweep(walk.index, walk)
             end_pass(search)
         deliver(search, batch, rows)

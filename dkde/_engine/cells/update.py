@@ -167,7 +167,7 @@ def _route(cells: Cells, sketch: np.ndarray, boost: np.float32, salt: int) -> tu
 @helper
 def _insert(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint32) -> bool:
     """Add a point. Return False if that needs a bucket and none is left."""
-    while True:
+    while True:  # ends, since `_tidy` leaves room in a bucket or uses up a spare one
         bucket, depth = _route(cells, sketch, boost, np.int64(slot))
         if cells.ends[bucket] < BUCKET:
             cells.wear += depth * _DEPTH_WEAR

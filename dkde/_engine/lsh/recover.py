@@ -125,7 +125,7 @@ def _answer_group(tables: Tables, probe: Probe) -> None:
     sketch_rows(tables.frame, store, search.queries, probe.sketch)
     place(tables.frame, store, search.queries, np.int64(1), tile)
     project(tile, np.int64(1), tables.directions, probe.projections)
-    while search.waiting:
+    while search.waiting:  # `end_pass` says why this ends
         if search.old_cuts[0] == np.inf:
             _clear(probe.offered)
         tops, runs, listed = simd.load(tables.shell_tops, 0, 16), 0, min(tables.logged, len(tables.log_slots))

@@ -7,12 +7,14 @@ from typing import Any
 
 from numba import types
 from numba.core import callconv
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 _WORDS = types.int64, types.int64
 
 
 @cache
+@global_compiler_lock
 def address_of(routine: Any, *signature: Any) -> int:
     """Compile a routine that takes two states or integers and returns a float, and return its address."""
     routine.compile(signature)

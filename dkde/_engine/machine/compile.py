@@ -1,10 +1,8 @@
-"""JIT options and the on-disk cache."""
+"""The options that routines are compiled with."""
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,12 +10,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import compiler, compiler_machinery, lowering, typed_passes
 
-
-def _source_digest() -> str:
-    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+from .cache import RoutineCache
 
 
 def _cpu_features() -> set[str]:
@@ -61,20 +54,26 @@ class _Pipeline(compiler.CompilerBase):
 
 
 CPU_FEATURES = _cpu_features()
-_DIGEST = _source_digest()
 # No fastmath: the routines rely on infinities, and on a bound rounding the same way wherever it is computed.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _Pipeline}
 
 
+class _NotCompiled:
+    """Stands for a routine while Numba is switched off. Vectors have no Python form, so it cannot run."""
+
+    def __call__(self, *arguments: Any) -> None:
+        raise RuntimeError("dkde needs Numba's compiler, and NUMBA_DISABLE_JIT is set; unset it")
+
+    compile = __call__
+
+
 def entry(function: Callable[..., Any], parallel: bool = False) -> Any:
     """Compile a routine that Python calls, and cache it on disk. It releases the GIL."""
-    # Numba names cache files after the function and misses edits to callees in other files.
-    # A digest of the whole engine in the name makes every release compile its own routines.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(function, cache=True, nogil=True, parallel=parallel, **_OPTIONS)
-    except RuntimeError:  # no cache folder is writable
-        return numba.njit(function, nogil=True, parallel=parallel, **_OPTIONS)
+    if numba.config.DISABLE_JIT:
+        return _NotCompiled()
+    routine = numba.njit(function, nogil=True, parallel=parallel, **_OPTIONS)
+    routine._cache = RoutineCache(function)
+    return routine
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -6,14 +6,16 @@ It calls serial routines through their addresses, so each is compiled once for b
 from __future__ import annotations
 
 import contextlib
+import multiprocessing
 import threading
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numba
 import numpy as np
 from numba import prange, types
+from numba.core.compiler_lock import global_compiler_lock
 
 from .calls import address_of, call_at, raise_if
 from .compile import entry
@@ -46,9 +48,22 @@ def _run_in_parallel(address: int, shared: int, owns: np.ndarray) -> None:
         raise_if(error)
 
 
+@cache
+@global_compiler_lock  # which a fork waits for
+def _start_pool() -> None:
+    """Start Numba's threads. That fixes the start method of `multiprocessing`, which is the user's to choose."""
+    chosen = multiprocessing.get_start_method(allow_none=True)
+    numba.get_num_threads()
+    if chosen is None:
+        multiprocessing.set_start_method(None, force=True)
+
+
 def thread_count(wanted: bool = True) -> int:
     """Return how many tasks to cut some work into."""
-    return numba.get_num_threads() if wanted and not _pool.claim.locked() else 1
+    if not wanted or _pool.claim.locked():
+        return 1
+    _start_pool()
+    return numba.np.ufunc.parallel._get_num_threads() or numba.get_num_threads()  # the second takes two locks
 
 
 def run(routine: Any, shared: State, owns: Sequence[Any]) -> None:

@@ -29,6 +29,8 @@ from numba.extending import (
 )
 from numba.np.arrayobj import populate_array
 
+from .cache import DIGEST
+
 Doubles = Annotated[np.ndarray, "f8", 1]
 Doubles2 = Annotated[np.ndarray, "f8", 2]
 Doubles3 = Annotated[np.ndarray, "f8", 3]
@@ -77,7 +79,9 @@ class State:
                 kind = hint._numba_type_
             fields[name] = word, kind
             word += 1 + getattr(kind, "ndim", 0)
-        cls._numba_type_, cls._size = StateType(f"dkde.{cls.__name__}", fields), word
+        # A user's cached function holds a copy of the routines that it calls. With the digest in the name of its
+        # argument's type, Numba compiles it again after an upgrade.
+        cls._numba_type_, cls._size = StateType(f"dkde.{cls.__name__}_{DIGEST}", fields), word
 
     def __init__(self, **values: Any) -> None:
         """Set the given fields. The rest start as zero, as an empty array, or as a null pointer."""

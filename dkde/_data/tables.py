@@ -1,0 +1,101 @@
+"""Tables and other labelled input, and the one place where labels are matched to an estimator's columns.
+
+Tables are known by what they offer, so that none of their libraries is imported.
+"""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+
+class Columns(list[Hashable]):
+    """Column names. Between two `strict` lists, names that differ are an error; otherwise a warning.
+
+    pandas and Polars tables are strict. Programs written for release 0.1 rely on position for all other input.
+    """
+
+    def __init__(self, names: Iterable[Any], strict: bool) -> None:
+        super().__init__(map(plain_name, names))
+        self.strict = strict
+
+
+def plain_name(column: Any) -> Any:
+    """Return a column name as JSON gives it back: tuples stay tuples, and what JSON cannot hold becomes text."""
+    if isinstance(column, tuple | list):
+        return tuple(map(plain_name, column))
+    column = column.item() if isinstance(column, np.generic) else column
+    return (
+        column if isinstance(column, str | int) or (isinstance(column, float) and np.isfinite(column)) else str(column)
+    )
+
+
+def table_names(value: Any) -> Columns | None:
+    """Return a table's column names, or None for anything else."""
+    if hasattr(value, "column_names") and hasattr(value, "num_rows"):  # an Arrow table or record batch
+        return Columns(value.column_names, strict=False)
+    if hasattr(value, "columns") and (hasattr(value, "to_numpy") or hasattr(value, "compute")):  # the second is Dask's
+        return Columns(value.columns, strict=hasattr(value, "to_numpy"))
+    return None
+
+
+def column_names(data: Any) -> Columns | None:
+    """Return the names that an estimator takes from its first points."""
+    names = table_names(data)
+    if names is not None and len(set(names)) < len(names):
+        if names.strict:
+            raise ValueError("data has two columns with one name; column names must differ")
+        return None
+    return names
+
+
+def labels_of(value: Any, axis: int = -1) -> Columns | None:
+    """Return the labels along an axis of a table, a pandas Series or an xarray, or None if it has none."""
+    if axis == -1 and (names := table_names(value)) is not None:
+        return names
+    if hasattr(value, "iloc") and hasattr(value, "to_numpy"):
+        return Columns(value.index, strict=False)
+    if hasattr(value, "indexes") and hasattr(value, "dims") and value.ndim and value.dims[axis] in value.indexes:
+        return Columns(value.indexes[value.dims[axis]], strict=False)
+    return None
+
+
+def order_by_name(labels: Columns | None, columns: Columns | None, name: str) -> list[int] | None:
+    """Return where each of an estimator's columns is among some labels, or None to go by position."""
+    if labels is None or columns is None or labels == columns:
+        return None
+    places = {label: place for place, label in enumerate(labels)}
+    if len(labels) == len(columns) and places.keys() == set(columns):
+        return [places[column] for column in columns]
+    if labels.strict and columns.strict:
+        raise ValueError(f"{name} has the columns {labels}; the columns {columns} are accepted, in any order")
+    numbered = any(all(type(label) is int for label in own) for own in (labels, columns))
+    if len(labels) == len(columns) and not numbered:
+        message = (
+            f"{name} has the labels {labels} and the estimator has the columns {columns}; they are matched by position"
+        )
+        warnings.warn(message, UserWarning, stacklevel=_frames_inside())
+    return None
+
+
+def _frames_inside() -> int:
+    """Return the `stacklevel` at which a warning from the caller points at the user's line."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("dkde."):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def table_parts(table: Any) -> list[Any]:
+    """Return a table's values as columns, or as one block of them."""
+    table = table if hasattr(table, "to_numpy") or hasattr(table, "num_rows") else table.compute()
+    if hasattr(table, "iloc"):
+        types = set(table.dtypes)
+        if len(types) == 1 and isinstance(types.pop(), np.dtype):
+            return [table.to_numpy()]
+        return [table.iloc[:, place] for place in range(len(table.columns))]
+    return table.columns if hasattr(table, "num_rows") else [table[label] for label in table.columns]

@@ -1,0 +1,77 @@
+"""The on-disk cache of compiled routines.
+
+Numba's own ignores a warm folder that is read-only, fails on a full disk, misses edits to callees in other files, and
+numbers a function's signatures in one index, which two processes can cross. Here each signature has its own files.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching, compiler
+from numba.misc.appdirs import AppDirs
+
+
+def _source_digest() -> str:
+    engine, digest = Path(__file__).parents[1], hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
+    for path in [*sorted(engine.rglob("*.py")), *engine.parent.glob("jit.py")]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+# Of all the code that is compiled.
+DIGEST = _source_digest()
+
+
+def _is_writable(folder: str) -> bool:
+    try:
+        os.makedirs(folder, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+class RoutineCache(caching.NullCache):
+    """Looks in each of Numba's usual folders up to the first that is writable, and saves there."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._source = Path(function.__code__.co_filename)
+        self._name = f"{self._source.stem}.{function.__name__}"
+
+    def _files(self, signature: Any, codegen: Any) -> Iterator[caching.IndexDataCacheFile]:
+        key = DIGEST, self._source.parent.name, str(signature), codegen.magic_tuple(), numba.__version__, sys.version
+        name = f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
+        own = caching._CacheLocator.get_suitable_cache_subpath(str(self._source))
+        chosen = [os.path.join(numba.config.CACHE_DIR, own)] if numba.config.CACHE_DIR else []
+        user = os.path.join(AppDirs(appname="numba", appauthor=False).user_cache_dir, own)
+        for folder in *chosen, str(self._source.parent / "__pycache__"), user:
+            yield caching.IndexDataCacheFile(folder, name, DIGEST)
+            if _is_writable(folder):
+                return
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        for file in self._files(signature, context.codegen()):
+            try:
+                saved = file.load(0)
+            except Exception:  # an unreadable or damaged file can raise anything, and only costs a compile
+                continue
+            if saved is not None:
+                return compiler.CompileResult._rebuild(context, *saved)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not compiled.library.has_dynamic_globals:
+            *_, file = self._files(signature, compiled.codegen)
+            with contextlib.suppress(OSError):
+                file._save_data(file._data_name(1), compiled._reduce())
+                file._save_index({0: file._data_name(1)})
