@@ -1,5 +1,7 @@
 """What must be true of an index after every change."""
 
+import itertools
+
 import numpy as np
 
 from dkde._engine.cells.state import BUCKET, LANES, LEAF
@@ -15,7 +17,7 @@ def sketches_of(frame, store, slots):
 
 
 def check_cells(cells, contents):
-    slots, dims, stage = contents.weighty_slots(), cells.frame.dims, cells.stage_dims
+    slots, dims, stage = contents.weighty_slots(), cells.frame.dims, cells.box_dims
     places = cells.places[slots]
     assert sorted(places) == np.flatnonzero(cells.boosts > -np.inf).tolist()
     assert np.count_nonzero(cells.places >= 0) == len(slots)
@@ -24,8 +26,13 @@ def check_cells(cells, contents):
     assert (np.bincount(places // BUCKET, minlength=len(cells.sizes)) == cells.sizes).all()
     assert (places % BUCKET < cells.ends[places // BUCKET]).all()
 
-    stored = cells.sketches.reshape(-1, dims // stage, LANES, stage // 2, LANES, 2).transpose(0, 2, 4, 1, 3, 5)
-    sketches = stored.reshape(-1, dims)[places]
+    buckets, parts = cells.sketches.reshape(len(cells.sizes), -1), []
+    for first, last in itertools.pairwise(cells.stages):
+        words = buckets[:, first * BUCKET : last * BUCKET].reshape(-1, last - first, LANES).transpose(0, 2, 1)
+        words = words.reshape(-1, last - first)[places]
+        parts.append(np.ascontiguousarray(words[:, 1:]).view(np.int16))
+        assert (words[:, 0] == np.square(parts[-1].astype(int)).sum(1)).all()
+    sketches = np.hstack(parts)
     assert (sketches == sketches_of(cells.frame, contents.store, slots)[:, :dims]).all()
     for depth, name in enumerate(("block", "bucket", "group"), 1):
         nodes = places // LANES**depth

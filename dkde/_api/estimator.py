@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._core.density import Density
 from .._core.model import Model
 from .._core.planner import Plan
-from .._data.contents import Change, Contents, Snapshot
+from .._data.contents import PLAIN, Change, Contents, Snapshot
 from .._data.inputs import as_ids, as_points, as_weights, require_one_each
 from .._engine.store import MAX_POINTS
 from .._options.checks import Seed, as_count, as_generator
@@ -26,8 +26,6 @@ from .handles import Gate, new_handle
 from .locks import ReadWriteLock
 from .progress import progress_bar
 from .summaries import Explanation, draw, explain, exponential, leave_one_out
-
-_PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 
 
 class Estimator:
@@ -144,17 +142,42 @@ class Estimator:
             value, name, contents.dims, np.float64 if name == "Q" else contents.dtype, self._density.columns
         )
 
-    def _change(self, edit: Callable[..., Change], *arguments: Any) -> None:
+    def _change(self, edit: Callable[..., Change | None], *arguments: Any) -> bool:
         """End the handles, and apply a method of `Contents`. The caller holds the write lock."""
         density = self._density
+        if not self._gate.has_handles:
+            return density.apply(edit, *arguments)
         version = density.contents.version
         self._gate.shut()
         try:
-            density.apply(edit, *arguments)
+            return density.apply(edit, *arguments)
         except BaseException:
             if density.contents.version == version:
                 self._gate.reopen()
             raise
+
+    def _insert(self, points: Any, weights: Any) -> Any:
+        contents = self._density.contents
+        first = contents.next_id
+        if weights is None and contents.is_ready(points) and self._change(Contents.insert_one, points):
+            return first
+        rows, single = self._as_points(points, "points")
+        ids = first + np.arange(len(rows), dtype=np.int64)
+        self._change(Contents.insert, ids, rows, as_weights(weights, len(rows)))
+        return first if single else ids
+
+    def _update(self, ids: Any, points: Any) -> None:
+        contents = self._density.contents
+        if (
+            type(ids) in (int, np.int64)
+            and contents.is_ready(points)
+            and (place := contents.ledger.place_of(int(ids))) >= 0
+        ):
+            self._change(Contents.update_one, place, points)
+            return
+        wanted, rows = as_ids(ids)[0], self._as_points(points, "points")[0]
+        require_one_each(wanted, rows)
+        self._change(Contents.update, wanted, rows)
 
     def insert(self, points: ArrayLike, weights: ArrayLike | None = None) -> Any:
         """Add points. With a window, the oldest make room for them.
@@ -176,16 +199,7 @@ class Estimator:
         >>> kde.insert([2.0, 3.0]), kde.ids
         (array([2, 3]), array([1, 2, 3]))
         """
-        rows, single = self._as_points(points, "points")
-        checked = as_weights(weights, len(rows))
-
-        def insert() -> np.ndarray:
-            ids = self._contents.next_id + np.arange(len(rows), dtype=np.int64)
-            self._change(Contents.insert, ids, rows, checked)
-            return ids
-
-        ids = self._lock.write(insert)
-        return int(ids[0]) if single else ids
+        return self._lock.write(self._insert, points, weights)
 
     def update(self, ids: ArrayLike, points: ArrayLike) -> None:
         """Replace points, keeping their ids and weights.
@@ -203,9 +217,7 @@ class Estimator:
         >>> kde.query([0, 0])
         1.0
         """
-        wanted, rows = as_ids(ids)[0], self._as_points(points, "points")[0]
-        require_one_each(wanted, rows)
-        self._lock.write(self._change, Contents.update, wanted, rows)
+        self._lock.write(self._update, ids, points)
 
     def delete(self, ids: ArrayLike) -> None:
         """Remove points.
@@ -275,7 +287,7 @@ class Estimator:
         contents, offset = density.contents, density.log_normaliser if normalised else 0.0
         if contents.dims == 1:
             row = np.array([Q]) if isinstance(Q, float) else None
-        elif type(Q) is np.ndarray and Q.shape == (contents.dims,) and Q.dtype in _PLAIN:
+        elif type(Q) is np.ndarray and Q.shape == (contents.dims,) and Q.dtype in PLAIN:
             row = Q.astype(np.float64) if contents.points is contents.rows else None
         # One ready point skips the checks: the engine answers NaN to a bad one, which is then refused below.
         if row is not None and contents.total and not math.isnan(log_sum := density.planner.one(row)):

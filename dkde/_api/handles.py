@@ -20,7 +20,7 @@ class Gate:
     """Stands between an estimator and its handles. `counts` is `Handle.gate`."""
 
     def __init__(self) -> None:
-        self.counts, self.has_handles, self._was_shut = np.zeros(2, np.int64), False, False
+        self.counts, self.has_handles = np.zeros(2, np.int64), False
 
     def after_fork(self) -> None:
         if self.counts[1]:  # another thread's query was cut off, and still claims its scratch
@@ -28,7 +28,6 @@ class Gate:
 
     def shut(self) -> None:
         """End the handles taken so far, and wait for their running queries."""
-        self._was_shut = self.has_handles
         if self.has_handles:
             running = count_change(self.counts, 1)
             while running:
@@ -38,9 +37,8 @@ class Gate:
 
     def reopen(self) -> None:
         """Undo `shut`, after a change was refused."""
-        if self._was_shut:
-            self.has_handles = True
-            count_change(self.counts, -1)
+        self.has_handles = True
+        count_change(self.counts, -1)
 
 
 def new_handle(density: Density, gate: Gate) -> Handle:

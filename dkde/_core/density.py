@@ -66,11 +66,12 @@ class Density:
             self._log_normaliser = log_normaliser(self.kernel, self.contents.bandwidth)
         return self._log_normaliser
 
-    def apply(self, edit: Callable[..., Change], ids: np.ndarray, *values: Any) -> None:
-        """Call `Contents.insert`, `update` or `delete`, and let the methods follow."""
-        if len(ids):
-            self._local = None
-            self.planner.follow(edit(self.contents, ids, *values))
+    def apply(self, edit: Callable[..., Change | None], *arguments: Any) -> bool:
+        """Call a method of `Contents` that changes it, and let the methods follow. Return whether it made a change."""
+        self._local = None
+        if change := edit(self.contents, *arguments):
+            self.planner.follow(change)
+        return change is not None
 
     def require_points(self) -> None:
         """Refuse to go on if there is no density."""

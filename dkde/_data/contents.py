@@ -22,6 +22,7 @@ _HEADROOM, _GROWTH = 1 / 32, 1.5
 _TOTAL_ERROR = 1e-12
 # A scalar bandwidth may move by this factor from the one that the store was scaled for and keep its indexes.
 _RESCALE = 4.0
+PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 _Write = tuple[np.ndarray, Any, Any]  # an array, where in it, and the values
 
 
@@ -71,6 +72,8 @@ class Contents:
         self.rows, self.weights = flat[:-WIDE].reshape(capacity, dims), np.zeros(capacity)
         self.points = np.zeros((capacity, dims), self.dtype) if whitened else self.rows
         self.coordinates = Coordinates(bandwidth, points, origin)
+        self._point_shape = None if whitened else (dims,) if dims > 1 else ()
+        self._ready_norm = min(float(self.coordinates.limits.min()), float(np.finfo(self.dtype).max))
         self.store = store = Store(
             dims=dims,
             used=count,
@@ -136,32 +139,30 @@ class Contents:
             self.total, self._total_error = float(self.weights[: store.used].sum()), 0.0
         store.log_total = self.log_total = math.log(self.total) if self.total else -math.inf
         store.uniform = self.count == store.used and not store.weighted
-        ledger.first = int(ledger.oldest(1)[0]) if self.count else ledger.end
+        ledger.first = ledger.next_oldest() if self.count else ledger.end
         if self.total:
-            store.anchor = ledger.slots[ledger.oldest(1, self.weights)[0] if store.weighted else ledger.first]
+            store.anchor = ledger.slots[ledger.next_oldest(self.weights) if store.weighted else ledger.first]
 
     def _apply(self, slots: np.ndarray, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> Change:
         """Make some writes to arrays and set some fields of their owners, which together change `slots`."""
         change, version = Change(self, slots, self.rows.take(slots, 0), self.weights.take(slots)), self.version + 1
-
-        def assign() -> None:
-            self.version = version
-            for array, where, values in writes:
-                array[where] = values
-            for owner, own in fields.items():
-                for name, value in own.items():
-                    setattr(owner, name, value)
-            if fields:
-                self._settle()
-
         try:
-            assign()
-        except MemoryError:
-            assign()
-        except BaseException:
-            assign()
-            raise
+            self._assign(version, writes, fields)
+        except BaseException as error:
+            self._assign(version, writes, fields)
+            if not isinstance(error, MemoryError):
+                raise
         return change
+
+    def _assign(self, version: int, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> None:
+        self.version = version
+        for array, where, values in writes:
+            array[where] = values
+        for owner, own in fields.items():
+            for name, value in own.items():
+                setattr(owner, name, value)
+        if fields:
+            self._settle()
 
     def _reallocate(self, room: int) -> None:
         """Move to a new store. The contents stay the same."""
@@ -172,10 +173,9 @@ class Contents:
         rows = self.rows, slots, coordinates.to_rows(points, "points", stored=True)
         return [rows] if self.points is self.rows else [rows, (self.points, slots, points)]
 
-    def _weight_change(self, gone: np.ndarray, added: float) -> dict[str, Any]:
+    def _weight_change(self, gone: float, added: float) -> dict[str, Any]:
         error = 2e-15 * (self.total + added) if self.store.weighted or added % 1 else 0.0
-        total = self.total - float(self.weights[gone].sum()) + added
-        return {"total": total, "_total_error": self._total_error + error}
+        return {"total": self.total - float(gone) + added, "_total_error": self._total_error + error}
 
     def update(self, ids: np.ndarray, points: np.ndarray) -> Change:
         """Replace points."""
@@ -192,7 +192,7 @@ class Contents:
             (self.weights, slots, 0),
             (self.store.log_weights, slots, -np.inf),
         ]
-        own = {"count": self.count - len(ids), "_spare": spare} | self._weight_change(slots, 0.0)
+        own = {"count": self.count - len(ids), "_spare": spare} | self._weight_change(self.weights[slots].sum(), 0.0)
         change = self._apply(slots, writes, {self: own})
         if 3 * self.count + 64 < self.store.used:  # scans read the free slots too
             with contextlib.suppress(MemoryError):
@@ -214,8 +214,10 @@ class Contents:
             self.ledger = Ledger(self.store.ids[slots], slots, max(len(ledger.ids), self.count + new + 1))
         return count, coordinates
 
-    def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> Change:
-        """Add one point or more under rising ids, in the place of the oldest if the window is full."""
+    def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> Change | None:
+        """Add points under rising ids, in the place of the oldest if the window is full."""
+        if not len(ids):
+            return None
         (count, coordinates), kept = self.reserve(points), slice(-(self.window or len(ids)), None)
         ids, points, weights = ids[kept], points[kept], None if weights is None else weights[kept]
         store, ledger, spare = self.store, self.ledger, self._spare - (count - self.count)
@@ -232,9 +234,43 @@ class Contents:
             (store.log_weights, slots, 0 if weights is None else _log(weights)),
         ]
         own = {"count": count, "coordinates": coordinates, "next_id": int(ids[-1]) + 1, "_spare": spare}
-        own |= self._weight_change(gone, len(ids) if weights is None else float(weights.sum()))
+        own |= self._weight_change(self.weights[gone].sum(), len(ids) if weights is None else float(weights.sum()))
         stored = {"used": max(store.used, int(slots.max()) + 1), "weighted": store.weighted or weights is not None}
         return self._apply(slots, writes, {self: own, store: stored, ledger: {"end": places.stop}})
+
+    # For one point, the calls above spend twenty microseconds in NumPy. These two do the same with scalars, for a point
+    # that `is_ready`.
+
+    def is_ready(self, point: Any) -> bool:
+        """Tell whether an argument is one valid point that is its own row."""
+        if (
+            type(point) not in (np.ndarray, np.float64, np.float32)
+            or point.shape != self._point_shape
+            or point.dtype not in PLAIN
+        ):
+            return False
+        return math.sqrt(np.vdot(point, point)) <= self._ready_norm
+
+    def update_one(self, place: int, point: np.ndarray) -> Change:
+        """Replace the point at a place in the ledger."""
+        slots = self.ledger.slots[place : place + 1].astype(np.uint32)
+        return self._apply(slots, [(self.rows, slots.item(), point)], {})
+
+    def insert_one(self, point: np.ndarray) -> Change | None:
+        """Add a point of weight 1, or return None if `insert` must first make room."""
+        store, ledger, id_, evicts = self.store, self.ledger, self.next_id, self.count == self.window
+        if not (evicts or self._spare) or ledger.end + 1 >= len(ledger.ids):
+            return None
+        slots = (ledger.slots[ledger.first :] if evicts else self._free[self._spare - 1 :])[:1].astype(np.uint32)
+        slot, own = slots.item(), self._weight_change(self.weights[slots.item()], 1.0)
+        writes: list[_Write] = [(ledger.slots, ledger.first, -1)] if evicts else []
+        writes += (ledger.slots, ledger.end, slot), (ledger.ids, ledger.end, id_), (store.ids, slot, id_)
+        writes += (self.rows, slot, point), (self.weights, slot, 1.0), (store.log_weights, slot, 0.0)
+        own["next_id"], fields = id_ + 1, {self: own, ledger: {"end": ledger.end + 1}}
+        if not evicts:
+            own["count"], own["_spare"] = self.count + 1, self._spare - 1
+            fields[store] = {"used": max(store.used, slot + 1)}
+        return self._apply(slots, writes, fields)
 
 
 def _log(weights: np.ndarray) -> np.ndarray:

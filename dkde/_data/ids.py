@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
+
 import numpy as np
 
-from .._engine.ledger import find_ids
 from .inputs import unknown_id
 
 
@@ -21,17 +22,31 @@ class Ledger:
         listed = self.slots[slice(*self.ids[: self.end].searchsorted([start, stop]))]
         return listed[listed >= 0].view(np.uint32)
 
+    def place_of(self, id_: int) -> int:
+        """Return the place of one id, or -1 if it is not stored."""
+        ids, end = self.ids.data, self.end
+        place = end - 1 - (ids[end - 1] - id_)  # right unless a later id has left the ledger
+        if not (0 <= place < end and ids[place] == id_):
+            place = bisect.bisect_left(ids, id_, 0, end)
+        return place if place < end and ids[place] == id_ and self.slots.data[place] >= 0 else -1
+
+    def _find(self, ids: np.ndarray) -> np.ndarray:
+        """Do the same for many."""
+        if len(ids) == 1:
+            return np.array([self.place_of(ids.item())])
+        places = np.clip(ids - (self.ids[self.end - 1] - self.end + 1), 0, self.end)
+        missed = self.ids[places] != ids
+        places[missed] = self.ids[: self.end].searchsorted(ids[missed])
+        return np.where((places < self.end) & (self.ids[places] == ids) & (self.slots[places] >= 0), places, -1)
+
     def stored_among(self, ids: np.ndarray) -> np.ndarray:
         """Return a mask of the ids that are stored."""
-        places = np.empty(len(ids), np.int64)
-        find_ids(self.ids, self.slots, self.end, ids, places)
-        return places >= 0
+        return self._find(ids) >= 0
 
     def places_of(self, ids: np.ndarray) -> np.ndarray:
         """Return the places of ids, or raise KeyError."""
-        places = np.empty(len(ids), np.int64)
-        if not find_ids(self.ids, self.slots, self.end, ids, places):
-            raise unknown_id(ids, places < 0)
+        if (unknown := (places := self._find(ids)) < 0).any():
+            raise unknown_id(ids, unknown)
         return places
 
     def slots_of(self, ids: np.ndarray) -> np.ndarray:
@@ -47,3 +62,11 @@ class Ledger:
             if len(found) >= count or len(slots) < span:
                 return found[:count] + self.first
             span *= 4
+
+    def next_oldest(self, weights: np.ndarray | None = None) -> int:
+        """Return ``oldest(1, weights)``, which must exist. Mostly it is at hand."""
+        slots = self.slots.data
+        for near in range(self.first, min(self.first + 2, self.end)):
+            if slots[near] >= 0 and (weights is None or weights[slots[near]] > 0):
+                return near
+        return int(self.oldest(1, weights)[0])

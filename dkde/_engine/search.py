@@ -230,24 +230,18 @@ def absorb(search: Search, count: int) -> None:
     log_kernel(search.rule.kernel, values, count)
     search.rows_read += count
     boosts, log_weights, weighted = search.offer_boosts, store.log_weights, store.weighted
-    i, room = 0, np.uint64(len(search.values) - 8)
-    while i < count:  # ends, since `_make_room` always frees some room
-        q, first = owners[i], i
-        terms, priorities, kept = search.terms[q], search.priorities[q], search.slots[q]
-        found, floor, excluded = np.uint64(search.found[q]), max(search.floors[q], -1e308), search.excluded[q]
-        while i < count and owners[np.uint64(i)] == q and found < room:
-            j = np.uint64(i)
-            slot, value = slots[j], values[j]
-            term = value + (log_weights[slot] if weighted else 0.0)
-            priority = max(value + boosts[j], term)
-            terms[found], priorities[found], kept[found] = term, priority, slot
-            found += np.uint64((priority >= floor) & (slot != excluded))
-            i += 1
-        search.found[q] = found
-        search.evaluations[q] += i - first
-        if found == room:
+    terms, priorities, kept, room = search.terms, search.priorities, search.slots, len(search.values) - 8
+    found, floors, excluded, evaluations = search.found, search.floors, search.excluded, search.evaluations
+    for i in range(count):
+        q, slot, value = owners[i], slots[i], values[i]
+        term, at = value + (log_weights[slot] if weighted else 0.0), np.uint64(found[q])
+        priority = max(value + boosts[i], term)
+        terms[q, at], priorities[q, at], kept[q, at] = term, priority, slot
+        evaluations[q] += 1
+        found[q] = np.int64(at) + ((priority >= max(floors[q], -1e308)) & (slot != excluded[q]))
+        if found[q] == room:
             _make_room(search, np.int64(q))
-        if search.evaluations[q] > search.patience:
+        if evaluations[q] > search.patience:
             search.cuts[q] = np.inf
 
 

@@ -12,7 +12,7 @@ from .._data.contents import Contents
 from .._data.limits import TooLargeError, require_memory
 from .._engine.cells import recover
 from .._engine.cells.build import buckets_for, plant
-from .._engine.cells.state import BUCKET, LANES, new_cells, new_walk
+from .._engine.cells.state import BUCKET, LANES, new_cells, new_walk, stage_rows
 from .._engine.cells.update import home_buckets, refresh
 from .._engine.machine.parallel import run, thread_count
 from .._engine.ranks import UNRANKED
@@ -51,7 +51,7 @@ class CellsIndex(Index):
     @classmethod
     def memory(cls, contents: Contents) -> int:
         places = padded(buckets_for(len(contents.weights)), LANES) * BUCKET
-        return places * (2 * min(padded(contents.dims, 4), MOST_AXES) + 20)
+        return places * (4 * int(stage_rows(min(padded(contents.dims, 4), MOST_AXES))[-1]) + 20)
 
     @classmethod
     def build(cls, setup: Setup) -> Method:

@@ -94,11 +94,10 @@ class Index(Method):
         slots = change.slots
         if self.state.wear + 3 * len(slots) > self._lifetime:
             return False
-        step = self._refresh_step
-        for first in range(0, len(slots), step):
-            if not self._refresh(self.state, self.rule.store, slots[first : first + step]):
-                return False
-        return True
+        if len(slots) <= (step := self._refresh_step):
+            return self._refresh(self.state, self.rule.store, slots)
+        pieces = (slots[first : first + step] for first in range(0, len(slots), step))
+        return all(self._refresh(self.state, self.rule.store, piece) for piece in pieces)
 
     def scratch(self) -> Any:
         """Take scratch for single queries, from the idle ones if there is any."""

@@ -146,3 +146,16 @@ def test_probes_meet_the_miss_budget_and_are_nested():
     assert ((1 - collisions) ** tables <= 1e-3).all()
     assert (np.diff(prefixes) <= 0).all()
     assert (np.diff(tables) >= 0).all()
+
+
+@pytest.mark.parametrize("dims", [3, 16, 40, 200])
+def test_tiles_of_four_and_of_one_recover_the_same_sample(dims, rng):
+    """Far queries and points sit on the rim of the ball, where the products are largest."""
+    points = rng.standard_normal((4000, dims)) / dims**0.5 * rng.choice([1, 1, 1, 1e6], (4000, 1))
+    kde = dkde.DynamicKDE(points, 0.5, weights=10 ** rng.uniform(-6, 6, 4000), eps=0.3, method="cells", seed=0)
+    queries = np.vstack([points[:300], -points[:100]])
+    np.testing.assert_allclose(kde.logpdf(queries), [kde.logpdf(query) for query in queries], 1e-12, 1e-9)
+    exact = naive.logpdf(points, queries[::10], 0.5)
+    np.testing.assert_allclose(
+        dkde.DynamicKDE(points, 0.5, eps=0, method="cells").logpdf(queries)[::10], exact, 1e-12, 1e-9
+    )

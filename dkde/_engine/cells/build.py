@@ -47,7 +47,7 @@ def _split(heads: np.ndarray, boosts: np.ndarray, members: np.ndarray, by_boost:
 
 def _grow(cells: Cells, root: int, points: Points, by_boost: bool, largest: int) -> Iterator[tuple[int, Points, bool]]:
     """Split a node until its parts have at most `largest` points. Yield each part's node, points and kind of split."""
-    heads, boosts = points[0][:, : cells.stage_dims], points[1]
+    heads, boosts = points[0][:, : cells.box_dims], points[1]
     stack = [(root, np.arange(len(boosts)), by_boost)]
     while stack:
         node, members, by_boost = stack.pop()

@@ -1,4 +1,4 @@
-"""Queries over `cells`: boxes choose blocks, sketches choose lanes, and the estimator reads the rows.
+"""Queries over `cells`: boxes choose blocks, `sift` chooses lanes, and the estimator reads the rows.
 
 A group of queries goes through the index together, bucket by bucket, so that each bucket is fetched once.
 """
@@ -11,29 +11,31 @@ import numpy as np
 
 from ..batch import Batch, deliver, take_group
 from ..machine import simd
-from ..machine.compile import entry, helper, inline, merged, typed_integer
+from ..machine.compile import entry, helper, inline, merged
 from ..machine.state import state_at
+from ..machine.tiles import load_pairs, pair_squares
 from ..ranks import draw_children
-from ..search import absorb, end_pass, lend, reclaim
+from ..search import end_pass, lend, reclaim
 from ..sketch import sketch_limit, sketch_rows
-from .state import BUCKET, LANES, OFFERS, QUEUE, STAGE, Cells, Walk
+from .sift import pack_sketch, sift
+from .state import (
+    BLOCK_DEPTH,
+    BUCKET,
+    BUCKET_DEPTH,
+    GROUP_DEPTH,
+    LANES,
+    PAIRINGS,
+    VISITS,
+    Cells,
+    Walk,
+    node_number,
+)
 
-# int16 values in one stage of one block.
-_STAGE_4, _STAGE_8, _STAGE_16 = (dims * LANES for dims in (4, 8, 16))
-# An index with fewer places than this stays in the cache.
-_CACHED = 2**17
+# int16 values in four coordinates of sixteen boxes' corners.
+_CORNERS = 4 * LANES
+_BOX_LINES = 2 * _CORNERS  # low and high
 # What a visit to a bucket costs beside its boxes, in cache misses and mispredicted branches.
-_VISIT_EFFORT = 80
-# A stage with more blocks left than this is read as a stream, which the CPU prefetches by itself.
-_SPARSE = 10
-# Depths in the 16-way tree over the places.
-_GROUP_DEPTH, _BUCKET_DEPTH, _BLOCK_DEPTH, _LANE_DEPTH = map(typed_integer, range(4))
-
-
-@inline
-def _node_number(parent: int, depth: int) -> int:
-    """Return a number that no other node has, for the parent of sixteen children at a depth."""
-    return (_LANE_DEPTH + 1) * parent + _LANE_DEPTH - depth
+_VISIT_EFFORT = 40
 
 
 @inline
@@ -42,105 +44,10 @@ def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q
     squares, own = simd.splat(np.int32(0), LANES), q * sketches.shape[1]
     for j in range(0, dims, 4):
         at = (parent * dims + j) * 2 * LANES
-        low, high = simd.load(boxes, at, _STAGE_4), simd.load(boxes, at + _STAGE_4, _STAGE_4)
-        query = simd.load_pairs(sketches, own + j, low)
-        squares = squares + simd.pair_squares(simd.minimum(simd.maximum(query, low), high) - query)
+        low, high = simd.load(boxes, at, _CORNERS), simd.load(boxes, at + _CORNERS, _CORNERS)
+        query = load_pairs(sketches, own + j, low)
+        squares = squares + pair_squares(simd.minimum(simd.maximum(query, low), high) - query)
     return simd.convert(squares, np.float32)
-
-
-@helper
-def _filter(cells: Cells, walk: Walk, like: Any) -> None:
-    """Add up sketch distances a stage at a time, and drop the blocks that have no lane left within reach.
-
-    `like` is a vector with the size of one stage of one block.
-    """
-    points, sketches, sums, limits = cells.sketches, walk.sketches, walk.squares, walk.block_limits
-    visitors, buckets, masks, dims, size = (
-        walk.visitors,
-        walk.buckets,
-        walk.blocks,
-        cells.frame.dims,
-        cells.stage_dims * LANES,
-    )
-    count, alone, read = walk.queued, walk.search.size == 1, 0
-    for start in range(0, dims, STAGE):
-        before = read
-        for visit in range(count):
-            todo, kept = masks[visit], 0
-            if not todo:
-                continue
-            read += simd.count_bits(todo)
-            query = simd.load_pairs(sketches, visitors[visit] * sketches.shape[1] + start, like)
-            first = (buckets[visit] * dims + start) * BUCKET
-            coming = masks[visit + 1] if alone and not start and visit + 1 < count else 0
-            next_first = buckets[visit + 1] * dims * BUCKET
-            while todo:
-                block = simd.lowest_bit(todo)
-                todo &= todo - 1
-                if coming:
-                    simd.prefetch(points, next_first + simd.lowest_bit(coming) * size, like)
-                    coming &= coming - 1
-                squares = simd.pair_squares(simd.load_like(points, first + block * size, like) - query)
-                if start:
-                    squares = squares + simd.load(sums, visit * BUCKET + block * LANES, LANES)
-                simd.store(sums, visit * BUCKET + block * LANES, squares)
-                kept |= (simd.bits(squares <= limits[visit, np.uint64(block)]) != 0) << block
-            masks[visit] = kept
-            while coming:
-                simd.prefetch(points, next_first + simd.lowest_bit(coming) * size, like)
-                coming &= coming - 1
-            if start + STAGE < dims and simd.count_bits(kept) <= _SPARSE:
-                while kept:
-                    simd.prefetch(points, first + STAGE * BUCKET + simd.lowest_bit(kept) * size, like)
-                    kept &= kept - 1
-        if read == before:
-            break
-    walk.search.effort += read * (cells.stage_dims // 2 + 2)
-
-
-@helper
-def _drain(cells: Cells, walk: Walk, last: bool) -> None:
-    """Offer the estimator the queued lanes that are within reach now and were not in the pass before."""
-    if cells.stage_dims == STAGE:
-        _filter(cells, walk, simd.splat(np.int16(0), _STAGE_16))
-    elif cells.stage_dims == 8:
-        _filter(cells, walk, simd.splat(np.int16(0), _STAGE_8))
-    else:
-        _filter(cells, walk, simd.splat(np.int16(0), _STAGE_4))
-    search, slots, boosts, frame, offered = walk.search, cells.slots, cells.boosts, cells.frame, walk.offered
-    owners, offer_slots, offer_boosts = search.offer_owners, search.offer_slots, search.offer_boosts
-    kernel, fresh, sums = search.rule.kernel, len(search.rule.stream), walk.squares
-    if len(slots) > _CACHED:
-        for visit in range(walk.queued):
-            todo = walk.blocks[visit]
-            while todo:
-                first = walk.buckets[visit] * BUCKET + simd.lowest_bit(todo) * LANES
-                simd.prefetch(boosts, first, 0)
-                simd.prefetch(slots, first, 0)
-                todo &= todo - 1
-    for visit in range(walk.queued):
-        todo, q = walk.blocks[visit], walk.visitors[visit]
-        cut, old_cut = search.cuts[q], search.old_cuts[q]
-        while todo:
-            block = simd.lowest_bit(todo)
-            todo &= todo - 1
-            first = walk.buckets[visit] * BUCKET + block * LANES
-            lifts = simd.load(boosts, first, LANES)
-            if fresh:
-                time, node = walk.block_times[visit, block], _node_number(first // LANES, _LANE_DEPTH)
-                lifts = lifts + draw_children(search.keys[q], node, time, np.int64(1), walk.lifts, np.int64(0))
-            squares = simd.convert(simd.load(sums, visit * BUCKET + block * LANES, LANES), np.float32)
-            new = (squares <= sketch_limit(frame, kernel, lifts, cut)) & (
-                squares > sketch_limit(frame, kernel, lifts, old_cut)
-            )
-            simd.store(owners, offered, simd.splat(q, LANES))
-            simd.store_where(offer_slots, offered, simd.load(slots, first, LANES), new)
-            simd.store_where(offer_boosts, offered, lifts, new)
-            offered += simd.count_bits(simd.bits(new))
-    if last or offered >= OFFERS:
-        absorb(search, offered)
-        offered = 0
-    walk.queued, walk.offered = 0, offered
 
 
 @inline
@@ -150,75 +57,112 @@ def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, dep
     if len(search.rule.stream):
         time = walk.times[q, (depth - 1) * LANES + parent % LANES] if depth else np.float32(-1)
         size, at = BUCKET * LANES >> 4 * depth, (3 * q + depth) * LANES
-        lifts = lifts + draw_children(search.keys[q], _node_number(parent, depth), time, size, walk.times, at)
+        lifts = lifts + draw_children(search.keys[q], node_number(parent, depth), time, size, walk.times, at)
     return sketch_limit(cells.frame, search.rule.kernel, lifts, search.cuts[q])
 
 
+@helper
+def _reach(cells: Cells, walk: Walk, count: int, parent: int, depth: int) -> int:
+    """Test the children of a node at a depth of groups or buckets against the listed queries. Return those reached."""
+    boxes, tops = (cells.bucket_boxes, cells.bucket_tops) if depth else (cells.group_boxes, cells.group_tops)
+    listed, reached, wanted = walk.listed[depth], walk.reached[depth], 0
+    for i in range(count):
+        q = np.int64(listed[i])
+        squares = _box_gaps(boxes, parent, cells.box_dims, walk.sketches, q)
+        mask = simd.bits(squares <= _limits(cells, walk, q, tops, parent, depth))
+        reached[i], wanted = mask, wanted | mask
+    simd.store(reached, count, simd.splat(np.int32(0), LANES))
+    walk.search.effort += count * (cells.box_dims + 4)
+    return wanted
+
+
+@inline
+def _narrow(walk: Walk, count: int, child: int, depth: int) -> int:
+    """List, one depth down, the queries that reach a child. Return how many they are."""
+    kept, room = 0, walk.listed.shape[1]
+    for i in range(depth * room, depth * room + count, LANES):
+        reaches = (simd.load(walk.reached, i, LANES) & (1 << child)) > 0
+        simd.store_where(walk.listed, (depth + 1) * room + kept, simd.load(walk.listed, i, LANES), reaches)
+        kept += simd.count_bits(simd.bits(reaches))
+    return kept
+
+
+@helper
+def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
+    """Pair up to sixteen queries with the blocks of a bucket that they reach."""
+    search, first, wanted, size = walk.search, walk.visits, 0, cells.sizes[bucket]
+    visit = first
+    for own in queries:
+        q = np.int64(own)
+        limits = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
+        mask = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q) <= limits)
+        walk.visitors[np.uint64(visit)], walk.block_masks[np.uint64(visit)], wanted = q, mask, wanted | mask
+        simd.store(walk.block_limits, visit * LANES, simd.convert(simd.minimum(limits * (1 + 1e-6), 2e9), np.int32))
+        if len(search.rule.stream):
+            simd.store(walk.block_times, visit * LANES, simd.load(walk.times, (3 * q + BLOCK_DEPTH) * LANES, LANES))
+        search.reading[own] += min(LANES * simd.count_bits(mask), size)
+        visit += mask != 0
+    search.effort += len(queries) * (cells.box_dims + _VISIT_EFFORT)
+    lanes, paired = simd.lane_numbers(), walk.pairings
+    if visit == first + 1:
+        reaches = ((simd.splat(np.int32(wanted), LANES) >> lanes) & 1) > 0
+        simd.store(walk.paired_visits, paired, simd.splat(np.uint32(first), LANES))
+        simd.store_where(walk.paired_blocks, paired, simd.convert(lanes + bucket * LANES, np.uint32), reaches)
+        paired += simd.count_bits(wanted)
+    else:
+        masks = simd.where(lanes < visit - first, simd.load(walk.block_masks, first, LANES), 0)
+        while wanted:
+            block = simd.lowest_bit(wanted)
+            reaches, wanted = (masks & (1 << block)) > 0, wanted & wanted - 1
+            simd.store(walk.paired_blocks, paired, simd.splat(np.uint32(bucket * LANES + block), LANES))
+            simd.store_where(walk.paired_visits, paired, simd.convert(lanes + first, np.uint32), reaches)
+            paired += simd.count_bits(simd.bits(reaches))
+    walk.visits, walk.pairings = visit, paired
+
+
 @merged
-def _visit_group(cells: Cells, walk: Walk, group: int) -> None:
-    """Queue the blocks of one group that are within reach of each waiting query."""
-    search, listed, near = walk.search, walk.listed, walk.near_buckets
-    count, wanted = 0, 0
-    for position in range(search.waiting):
-        q = np.int64(search.active[position])
-        if walk.near_groups[q] >> group % LANES & 1:
-            squares = _box_gaps(cells.bucket_boxes, group, cells.stage_dims, walk.sketches, q)
-            near[q] = simd.bits(squares <= _limits(cells, walk, q, cells.bucket_tops, group, _BUCKET_DEPTH))
-            listed[count] = q
-            count += near[q] != 0
-            wanted |= near[q]
-            search.effort += cells.stage_dims + 4
-    coming, box_size = wanted, 2 * LANES * cells.stage_dims
+def _visit_group(cells: Cells, walk: Walk, count: int, group: int) -> None:
+    coming = wanted = _reach(cells, walk, count, group, BUCKET_DEPTH)
+    box_size = 2 * LANES * cells.box_dims
     while coming:
         bucket = group * LANES + simd.lowest_bit(coming)
         coming &= coming - 1
         simd.prefetch(cells.block_tops, bucket * LANES, 0)
-        for at in range(bucket * box_size, (bucket + 1) * box_size, _STAGE_8):
-            simd.prefetch(cells.block_boxes, at, simd.splat(np.int16(0), _STAGE_8))
+        for at in range(bucket * box_size, (bucket + 1) * box_size, _BOX_LINES):
+            simd.prefetch(cells.block_boxes, at, simd.splat(np.int16(0), _BOX_LINES))
     while wanted:
-        lane = simd.lowest_bit(wanted)
-        bucket = group * LANES + lane
+        child = simd.lowest_bit(wanted)
+        visitors = walk.listed[BLOCK_DEPTH][: _narrow(walk, count, child, BUCKET_DEPTH)]
         wanted &= wanted - 1
-        for position in range(count):
-            q = np.int64(listed[position])
-            if near[q] >> lane & 1:
-                limits, visit = _limits(cells, walk, q, cells.block_tops, bucket, _BLOCK_DEPTH), np.uint64(walk.queued)
-                blocks = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.stage_dims, walk.sketches, q) <= limits)
-                walk.visitors[visit], walk.buckets[visit], walk.blocks[visit] = q, bucket, blocks
-                simd.store(
-                    walk.block_limits,
-                    walk.queued * LANES,
-                    simd.convert(simd.minimum(limits * (1 + 1e-6), 2e9), np.int32),
-                )
-                if len(search.rule.stream):
-                    simd.store(
-                        walk.block_times,
-                        walk.queued * LANES,
-                        simd.load(walk.times, (3 * q + _BLOCK_DEPTH) * LANES, LANES),
-                    )
-                search.reading[q] += min(LANES * simd.count_bits(blocks), cells.sizes[bucket])
-                search.effort += cells.stage_dims + _VISIT_EFFORT
-                walk.queued += blocks != 0
-                if walk.queued == QUEUE:
-                    _drain(cells, walk, np.bool_(False))
+        for first in range(0, len(visitors), LANES):
+            _visit(cells, walk, group * LANES + child, visitors[first : first + LANES])
+            if walk.visits >= VISITS or walk.pairings >= PAIRINGS:
+                sift(cells, walk, np.bool_(False))
 
 
 @entry
 def sweep(cells: Cells, walk: Walk) -> float:
     """Make one pass over this walk's share of the groups."""
-    search = walk.search
+    waiting = walk.search.waiting
+    for i in range(waiting):
+        walk.listed[GROUP_DEPTH, i] = walk.search.active[i]
     for top in range(len(cells.group_tops) // LANES):
-        wanted = 0
-        for position in range(search.waiting):
-            q = np.int64(search.active[position])
-            squares = _box_gaps(cells.group_boxes, top, cells.stage_dims, walk.sketches, q)
-            walk.near_groups[q] = simd.bits(squares <= _limits(cells, walk, q, cells.group_tops, top, _GROUP_DEPTH))
-            wanted |= walk.near_groups[q] & walk.share
+        wanted = _reach(cells, walk, waiting, top, GROUP_DEPTH) & walk.share
         while wanted:
-            _visit_group(cells, walk, top * LANES + simd.lowest_bit(wanted))
+            child = simd.lowest_bit(wanted)
+            _visit_group(cells, walk, _narrow(walk, waiting, child, GROUP_DEPTH), top * LANES + child)
             wanted &= wanted - 1
-    _drain(cells, walk, np.bool_(True))
+    sift(cells, walk, np.bool_(True))
     return 0.0
+
+
+@helper
+def _sketch_queries(walk: Walk) -> None:
+    cells, search = walk.index, walk.search
+    sketch_rows(cells.frame, search.rule.store, search.queries[: search.size], walk.sketches)
+    for q in range(search.size):
+        for stage in range(len(cells.stages) - 1):
+            pack_sketch(cells, walk.sketches[q], np.int64(-2), walk.words[q], cells.stages[stage], np.int64(1), stage)
 
 
 @entry
@@ -229,7 +173,7 @@ def answer(batch: Batch, walk: Walk) -> float:
         rows = take_group(search, batch)
         if not len(rows):
             return batch.answers[0]
-        sketch_rows(walk.index.frame, search.rule.store, search.queries[: search.size], walk.sketches)
+        _sketch_queries(walk)
         while search.waiting:  # `end_pass` says why this ends
             sweep(walk.index, walk)
             end_pass(search)
@@ -249,11 +193,13 @@ def between_sweeps(lead: Walk, team: np.ndarray) -> bool:
         end_pass(search)
         solo.answers[0] = search.answers[0]
     elif len(take_group(search, solo)):
-        sketch_rows(lead.index.frame, search.rule.store, search.queries, lead.sketches)
+        _sketch_queries(lead)
     if search.waiting:
         for address in team:
             other = state_at(address, lead)
             lend(search, other.search)
             for j in range(0, lead.sketches.shape[1], LANES):
                 simd.store(other.sketches, j, simd.load(lead.sketches, j, LANES))
+            for row in range(lead.index.rows):
+                other.words[0, row] = lead.words[0, row]
     return search.waiting > 0

@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..batch import Batch, new_solo
-from ..machine.state import Indices, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
+from ..machine.compile import inline, typed_integer
+from ..machine.state import Indices, Indices2, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
 from ..search import Rule, Search, new_search
 from ..sketch import Frame
 from ..store import padded
@@ -18,14 +19,25 @@ LANES = 16
 BUCKET = LANES * LANES
 # Points in a newly built bucket: two free blocks absorb updates without a split.
 FILL = BUCKET - 2 * LANES
-# Sketch coordinates read between two checks for a lane within reach. Boxes and splits use the first stage alone.
-STAGE = 16
-# Visits to buckets that are filtered together: enough to prefetch ahead, few enough for the L1 cache.
-QUEUE = 16
+# Boxes and splits use this many leading sketch coordinates.
+BOXED = 16
+# Sketches are read in *stages*, with a check for a lane within reach after each. The first has `BOXED` coordinates, and
+# each later one doubles what has been read, up to this many: a block that lasts long tends to last longer.
+_WIDEST_STAGE = 32
+# Visits and pairings that are filtered together: enough to prefetch ahead, few enough for the L1 cache.
+VISITS, PAIRINGS = 48, 128
 # Offers that are held back until there are this many, so that rows can be prefetched.
-OFFERS = 128
+OFFERS = 256
 # Values of `Cells.axes` for the nodes that do not split on a coordinate.
 LEAF, BY_BOOST = -1, -2
+# Depths in the 16-way tree over the places.
+GROUP_DEPTH, BUCKET_DEPTH, BLOCK_DEPTH, LANE_DEPTH = map(typed_integer, range(4))
+
+
+@inline
+def node_number(parent: int, depth: int) -> int:
+    """Return a number that no other node has, for the parent of sixteen children at a depth."""
+    return (LANE_DEPTH + 1) * parent + LANE_DEPTH - depth
 
 
 class Cells(State):
@@ -33,15 +45,17 @@ class Cells(State):
 
     frame: Frame
     key: int  # of the ranks in the boosts
-    sketches: Shorts  # (buckets, stages, blocks, stage_dims / 2, LANES, 2)
+    stages: Longs  # (stages + 1,) the first row of each. Row 0 of a stage is a squared norm, and the rest are pairs
+    rows: int  # in all the stages
+    sketches: Ints  # (buckets, stages, blocks, the stage's rows, LANES)
     boosts: Singles  # (places,) -inf in an empty lane
     slots: Indices  # (places,)
     places: Ints  # (store capacity,) a slot's place, or -1
     block_tops: Singles  # (blocks,) the largest boost in each
     bucket_tops: Singles
     group_tops: Singles
-    stage_dims: int
-    block_boxes: Shorts  # (buckets, stage_dims / 4, low and high, 2 pairs, LANES, 2)
+    box_dims: int
+    block_boxes: Shorts  # (buckets, box_dims / 4, low and high, 2 pairs, LANES, 2)
     bucket_boxes: Shorts  # the same, one level up
     group_boxes: Shorts
     sizes: Ints  # (buckets,) points in each
@@ -67,39 +81,53 @@ class Walk(State):
     solo: Batch
     share: int  # mask of the groups, in every sixteen, that this walk visits
     sketches: Shorts2  # (queries, padded sketch dims)
-    near_groups: Longs  # (queries,) masks over the sixteen groups at hand
-    near_buckets: Longs  # (queries,) masks over the group at hand
-    listed: Indices  # (queries,) those with a bucket in the group at hand
+    words: Ints2  # (queries, rows) the same as rows of one lane, with each coordinate times -2
+    listed: Indices2  # (3, padded queries) those that reach the group, and the bucket, at hand; row 0 is all that wait
+    reached: Ints2  # (2, padded queries) for each in that row of `listed`, a mask of the children that it reaches
     times: Singles2  # (queries, 3 * LANES) arrival times of the groups, buckets and blocks at hand, for fresh ranks
     offered: int  # offers held back
-    queued: int  # visits waiting in the arrays below
-    visitors: Indices  # (QUEUE + 1,) the query
-    buckets: Indices
-    blocks: Longs  # mask of those still within reach
-    block_times: Singles2  # (QUEUE, LANES)
-    block_limits: Ints2  # (QUEUE, LANES) the largest squared sketch distance that matters in each block
-    squares: Ints2  # (QUEUE, BUCKET) squared sketch distances over the stages read so far
+    visits: int  # of a query to a bucket, waiting in the next four arrays
+    visitors: Indices  # the query
+    block_masks: Ints  # the blocks whose boxes are within reach
+    block_times: Singles2  # (visits, LANES)
+    block_limits: Ints2  # (visits, LANES) the largest squared sketch distance that matters in each block
+    pairings: (
+        int  # of a visit with one of its blocks, waiting in the next three arrays. Those of one block are adjacent
+    )
+    paired_visits: Indices
+    paired_blocks: Indices
+    squares: Ints2  # (pairings, LANES) squared sketch distances over the stages read so far
     lifts: Singles  # (LANES,) one block's boosts
+
+
+def stage_rows(dims: int) -> np.ndarray:
+    """Return `Cells.stages` for sketches of this length."""
+    starts = [0]
+    while starts[-1] < dims:
+        starts.append(min(starts[-1] + min(max(starts[-1], BOXED), _WIDEST_STAGE), dims))
+    return np.array([start // 2 + stage for stage, start in enumerate(starts)], np.int64)
 
 
 def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
     """Allocate an index with no buckets in use and no tree."""
-    buckets = padded(buckets, LANES)
-    groups, stage_dims = padded(buckets // LANES, LANES), min(frame.dims, STAGE)
+    buckets, stages = padded(buckets, LANES), stage_rows(frame.dims)
+    groups, box_dims = padded(buckets // LANES, LANES), min(frame.dims, BOXED)
     return Cells(
         frame=frame,
         key=key,
-        sketches=aligned(buckets * BUCKET * frame.dims, np.int16),
+        stages=stages,
+        rows=stages[-1],
+        sketches=aligned(buckets * BUCKET * int(stages[-1]), np.int32),
         boosts=aligned(buckets * BUCKET, np.float32, -np.inf),
         slots=aligned(buckets * BUCKET, np.uint32),
         places=np.full(capacity, -1, np.int32),
         block_tops=aligned(buckets * LANES, np.float32, -np.inf),
         bucket_tops=aligned(buckets, np.float32, -np.inf),
         group_tops=aligned(groups, np.float32, -np.inf),
-        stage_dims=stage_dims,
-        block_boxes=aligned(buckets * LANES * 2 * stage_dims, np.int16),
-        bucket_boxes=aligned(buckets * 2 * stage_dims, np.int16),
-        group_boxes=aligned(groups * 2 * stage_dims, np.int16),
+        box_dims=box_dims,
+        block_boxes=aligned(buckets * LANES * 2 * box_dims, np.int16),
+        bucket_boxes=aligned(buckets * 2 * box_dims, np.int16),
+        group_boxes=aligned(groups * 2 * box_dims, np.int16),
         sizes=aligned(buckets, np.int32),
         ends=aligned(buckets, np.int32),
         leaves=aligned(buckets, np.int32),
@@ -116,21 +144,23 @@ def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
 
 def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
     """Allocate scratch for `size` queries."""
+    room, visits, pairings = padded(size, LANES) + LANES, VISITS + 2 * LANES, PAIRINGS + BUCKET + 2 * LANES
     return Walk(
         index=cells,
         share=-1,
         solo=new_solo(rule.store.dims),
-        search=new_search(rule, size, QUEUE * BUCKET + OFFERS + LANES),
+        search=new_search(rule, size, OFFERS + pairings * LANES),
         sketches=aligned((size, padded(cells.frame.dims, LANES)), np.int16),
-        near_groups=aligned(size, np.int64),
-        near_buckets=aligned(size, np.int64),
-        listed=aligned(size, np.uint32),
+        words=aligned((size, cells.rows), np.int32),
+        listed=aligned((3, room), np.uint32),
+        reached=aligned((2, room), np.int32),
         times=aligned((size, 3 * LANES), np.float32),
-        visitors=aligned(QUEUE + 1, np.uint32),
-        buckets=aligned(QUEUE + 1, np.uint32),
-        blocks=aligned(QUEUE + 1, np.int64),
-        block_times=aligned((QUEUE, LANES), np.float32),
-        block_limits=aligned((QUEUE, LANES), np.int32),
-        squares=aligned((QUEUE, BUCKET), np.int32),
+        visitors=aligned(visits, np.uint32),
+        block_masks=aligned(visits, np.int32),
+        block_times=aligned((visits, LANES), np.float32),
+        block_limits=aligned((visits, LANES), np.int32),
+        paired_visits=aligned(pairings, np.uint32),
+        paired_blocks=aligned(pairings, np.uint32),
+        squares=aligned((pairings, LANES), np.int32),
         lifts=aligned(LANES, np.float32),
     )

@@ -13,19 +13,15 @@ from ..machine.compile import entry, helper, inline, merged
 from ..ranks import boost_of, hash_word
 from ..sketch import SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
-from .state import BUCKET, BY_BOOST, FILL, LANES, LEAF, STAGE, Cells
+from .sift import pack_sketch, stage_at
+from .state import BOXED, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells
 
 # A bucket this small is merged away; it is well under half of a split one, so that the two cannot alternate.
 _MERGE = BUCKET // 8
+# No sketch coordinate is this large.
+_BEYOND = 2**15 - 1
 # Wear from a point outside the frame's ball, and from each step down the tree, where one change counts as 1.
 _OUTSIDE_WEAR, _DEPTH_WEAR = 8.0, 1 / 128
-
-
-@inline
-def _coordinate(dims: int, place: int, axis: int) -> int:
-    """Return where an even coordinate of a place is in `Cells.sketches`. The odd one follows it."""
-    within = place % BUCKET // LANES * min(dims, STAGE) + axis % STAGE
-    return np.uint64((place // BUCKET * dims + axis // STAGE * STAGE) * BUCKET + within * LANES + place % LANES * 2)
 
 
 @inline
@@ -35,24 +31,25 @@ def _cover(boxes: np.ndarray, tops: np.ndarray, node: int, dims: int, sketch: np
     tops[node] = max(tops[node], boost)
     for axis in range(dims):
         low = np.uint64(
-            (node // LANES * dims + axis // 4 * 4) * 2 * LANES + (axis & 2) * LANES + node % LANES * 2 + axis % 2
+            (node // LANES * dims + (axis & -4)) * 2 * LANES + (axis & 2) * LANES + node % LANES * 2 + (axis & 1)
         )
-        high = low + np.uint64(4 * LANES)
-        boxes[low] = sketch[axis] if empty else min(boxes[low], sketch[axis])
-        boxes[high] = sketch[axis] if empty else max(boxes[high], sketch[axis])
+        high, value = low + np.uint64(4 * LANES), sketch[np.uint64(axis)]
+        boxes[low], boxes[high] = (
+            min(_BEYOND if empty else boxes[low], value),
+            max(-_BEYOND if empty else boxes[high], value),
+        )
 
 
 @helper
 def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, slot: np.uint32) -> None:
-    place, dims = bucket * BUCKET + cells.ends[bucket], cells.frame.dims
-    blocks = cells.sketches
-    for axis in range(0, dims, 2):
-        at = _coordinate(dims, place, axis)
-        blocks[at], blocks[at + np.uint64(1)] = sketch[axis], sketch[axis + 1]
+    place = bucket * BUCKET + cells.ends[bucket]
+    for stage in range(len(cells.stages) - 1):
+        at = stage_at(cells, place // LANES, cells.stages[stage], cells.stages[stage + 1] - cells.stages[stage])
+        pack_sketch(cells, sketch, np.int64(1), cells.sketches, at + place % LANES, np.int64(LANES), stage)
     cells.boosts[place], cells.slots[place], cells.places[slot] = boost, slot, place
-    _cover(cells.block_boxes, cells.block_tops, place // LANES, cells.stage_dims, sketch, boost)
-    _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.stage_dims, sketch, boost)
-    _cover(cells.group_boxes, cells.group_tops, bucket // LANES, cells.stage_dims, sketch, boost)
+    _cover(cells.block_boxes, cells.block_tops, place // LANES, cells.box_dims, sketch, boost)
+    _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.box_dims, sketch, boost)
+    _cover(cells.group_boxes, cells.group_tops, bucket // LANES, cells.box_dims, sketch, boost)
     cells.ends[bucket] += 1
     cells.sizes[bucket] += 1
 
@@ -60,10 +57,10 @@ def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, sl
 @helper
 def _sort_widest(sketches: np.ndarray, dims: int, order: np.ndarray) -> int:
     """Sort a list of points along their widest axis, and return that axis."""
-    first = second = simd.splat(np.float32(0), STAGE)
-    origin = simd.convert(simd.load(sketches, order[0] * sketches.shape[1], STAGE), np.float32)
+    first = second = simd.splat(np.float32(0), BOXED)
+    origin = simd.convert(simd.load(sketches, order[0] * sketches.shape[1], BOXED), np.float32)
     for i in order:
-        values = simd.convert(simd.load(sketches, i * sketches.shape[1], STAGE), np.float32) - origin
+        values = simd.convert(simd.load(sketches, i * sketches.shape[1], BOXED), np.float32) - origin
         first, second = first + values, simd.fma(values, values, second)
     spreads = simd.where(simd.lane_numbers() < dims, second - first * first / len(order), -np.inf)
     axis = simd.lowest_bit(simd.bits(spreads == simd.largest(spreads)))
@@ -86,7 +83,7 @@ def _fill(cells: Cells, bucket: int, points: tuple, order: np.ndarray) -> None:
     span = BUCKET
     while span > LANES:
         for start in range(0, len(order) - span // 2, span):
-            _sort_widest(sketches, cells.stage_dims, order[start : start + span])
+            _sort_widest(sketches, cells.box_dims, order[start : start + span])
         span //= 2
     for i in order:
         _append(cells, bucket, sketches[i], boosts[i], slots[i])
@@ -109,17 +106,17 @@ def fill_bucket(cells: Cells, bucket: int, points: tuple) -> None:
 @helper
 def _take_out(cells: Cells, bucket: int) -> tuple:
     """Empty a bucket, and return its sketches, boosts and slots."""
-    size, dims, count, blocks = np.int64(cells.sizes[bucket]), cells.frame.dims, 0, cells.sketches
-    sketches, boosts, slots = (
-        np.zeros((size, max(dims, STAGE)), np.int16),
-        np.empty(size, np.float32),
-        np.empty(size, np.uint32),
-    )
+    size, count = np.int64(cells.sizes[bucket]), 0
+    sketches = np.zeros((size, max(cells.frame.dims, BOXED)), np.int16)
+    boosts, slots = np.empty(size, np.float32), np.empty(size, np.uint32)
     for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
         if cells.boosts[place] > -np.inf:
-            for axis in range(0, dims, 2):
-                at = _coordinate(dims, place, axis)
-                sketches[count, axis], sketches[count, axis + 1] = blocks[at], blocks[at + np.uint64(1)]
+            for stage in range(len(cells.stages) - 1):
+                first, rows = cells.stages[stage], cells.stages[stage + 1] - cells.stages[stage]
+                at = stage_at(cells, place // LANES, first, rows) + place % LANES
+                for row in range(1, rows):
+                    pair, axis = cells.sketches[np.uint64(at + row * LANES)], np.uint64(2 * (first - stage + row - 1))
+                    sketches[count, axis], sketches[count, axis + np.uint64(1)] = pair, pair >> 16
             boosts[count], slots[count] = cells.boosts[place], cells.slots[place]
             count += 1
         cells.boosts[place] = cells.block_tops[place // LANES] = -np.inf
@@ -141,7 +138,7 @@ def _tidy(cells: Cells, bucket: int) -> None:
     points = _take_out(cells, bucket)
     order = _count_up(len(points[2]))
     if len(order) > FILL + LANES:
-        axis, node = _sort_widest(points[0], cells.stage_dims, order), np.int64(cells.leaves[bucket])
+        axis, node = _sort_widest(points[0], cells.box_dims, order), np.int64(cells.leaves[bucket])
         cells.spare_buckets -= 1
         other = np.int64(cells.free_buckets[cells.spare_buckets])
         cells.axes[node], cells.splits[node] = axis, points[0][order[BUCKET // 2], axis]
@@ -229,7 +226,7 @@ def home_buckets(cells: Cells, store: Store, queries: np.ndarray, out: np.ndarra
     """Find the bucket of low boosts that each query falls in. Neighbouring numbers are neighbours in space."""
     rows, sketches = (
         np.zeros((SKETCH_ROWS, len(store.scale))),
-        np.empty((SKETCH_ROWS, STAGE), np.int16),
+        np.empty((SKETCH_ROWS, BOXED), np.int16),
     )
     for first in range(0, len(queries), SKETCH_ROWS):
         count = min(SKETCH_ROWS, len(queries) - first)

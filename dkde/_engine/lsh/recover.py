@@ -9,6 +9,7 @@ import numpy as np
 from ..batch import Batch, deliver, take_group
 from ..machine import simd
 from ..machine.compile import entry, helper, merged
+from ..machine.tiles import load_pairs, pair_squares
 from ..search import absorb, end_pass
 from ..sketch import place, project, sketch_limit, sketch_rows, tile_for
 from .collision import choose_probe
@@ -32,7 +33,7 @@ def _drain(tables: Tables, probe: Probe) -> None:
     query = simd.load(probe.sketch, 0, ENTRY)
     for i in range(count):
         simd.prefetch(entries, queue[min(i + _AHEAD, count - 1)] * ENTRY, query)
-        pairs = simd.pair_squares(simd.load(entries, queue[i] * ENTRY, ENTRY) - query)
+        pairs = pair_squares(simd.load(entries, queue[i] * ENTRY, ENTRY) - query)
         squares[i] = simd.total(simd.where(simd.lane_numbers() < ENTRY // 2 - 1, pairs, 0))
         boosts[i] = all_boosts[queue[i], ENTRY // 2 - 1]
     for first in range(0, count, 16):
@@ -94,10 +95,10 @@ def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, firs
 def _read_heads(tables: Tables, probe: Probe) -> None:
     """Queue every slot whose head is within reach."""
     search, heads, boosts, queue = probe.search, tables.heads, tables.head_boosts, probe.queue
-    query = simd.load_pairs(probe.sketch, 0, simd.splat(np.int16(0), _HEAD_VALUES))
+    query = load_pairs(probe.sketch, 0, simd.splat(np.int16(0), _HEAD_VALUES))
     queued, cut, used = 0, search.cuts[0], search.rule.store.used
     for first in range(0, used, 16):
-        squares = simd.convert(simd.pair_squares(simd.load(heads, first * HEAD, _HEAD_VALUES) - query), np.float32)
+        squares = simd.convert(pair_squares(simd.load(heads, first * HEAD, _HEAD_VALUES) - query), np.float32)
         near = squares <= sketch_limit(tables.frame, search.rule.kernel, simd.load(boosts, first, 16), cut)
         simd.store_where(queue, queued, simd.convert(simd.lane_numbers() + first, np.uint32), near)
         queued += simd.count_bits(simd.bits(near))

@@ -18,8 +18,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from .compile import CPU_FEATURES
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
-# Independent sums in `pair_squares`: LLVM alone makes one chain, whose latency then sets the pace.
-_CHAINS = 4
 literal_intrinsic = intrinsic(prefer_literal=True)
 
 
@@ -56,7 +54,7 @@ def pick(builder: Any, first: Any, lanes: Any, second: Any = None) -> Any:
     return builder.shuffle_vector(first, first if second is None else second, order)
 
 
-def _spread(builder: Any, scalar: Any, lanes: int) -> Any:
+def spread(builder: Any, scalar: Any, lanes: int) -> Any:
     one = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, I32(0))
     return pick(builder, one, [0] * lanes)
 
@@ -70,7 +68,7 @@ def _broadcast(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]
     return [
         value
         if isinstance(kind, Vector)
-        else _spread(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
+        else spread(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
         for kind, value in zip(kinds, values, strict=True)
     ]
 
@@ -117,7 +115,7 @@ for _row in (
     _define_operator(*_row)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+def vector_at(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
     view = context.make_array(kind)(context, builder, array)
     if config.BOUNDSCHECK:
         last = builder.add(offset, I64(vector.count - 1))
@@ -136,7 +134,7 @@ def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(
-            _address(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
+            vector_at(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
         )
 
     return result(array, types.intp, lanes), emit
@@ -149,28 +147,10 @@ def load_like(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(
-            _address(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
+            vector_at(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
         )
 
     return result(array, types.intp, like), emit
-
-
-@intrinsic
-def load_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
-    """Read pairs of int16 values and repeat each sixteen times, up to the lanes of `like`: a power of two."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = like.lanes // 32
-        first = _address(context, builder, array, args[0], args[1], ir.VectorType(ir.IntType(16), 2 * pairs))
-        words = (
-            builder.load(builder.gep(builder.bitcast(first, I32.as_pointer()), [I64(i)]), align=2) for i in range(pairs)
-        )
-        parts = [builder.bitcast(_spread(builder, word, 16), ir.VectorType(ir.IntType(16), 32)) for word in words]
-        while len(parts) > 1:
-            parts = [pick(builder, a, range(2 * a.type.count), b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0]
-
-    return like(array, types.intp, like), emit
 
 
 @intrinsic
@@ -178,9 +158,18 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args[0], args[1], args[2].type), align=1)
+        builder.store(args[2], vector_at(context, builder, array, args[0], args[1], args[2].type), align=1)
 
     return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
+
+
+def _set_lanes(builder: Any, mask: Any) -> Any:
+    """Emit a look-up of the positions of an 8-bit mask's set bits, as eight int32 lanes."""
+    if (table := builder.module.globals.get("set_lanes")) is None:
+        rows = (bytes(bit for bit in range(8) if byte >> bit & 1).ljust(8, b"\0") for byte in range(256))
+        table = cgutils.global_constant(builder.module, "set_lanes", cgutils.make_bytearray(b"".join(rows)))
+    row = builder.gep(builder.bitcast(table, ir.VectorType(ir.IntType(8), 8).as_pointer()), [builder.zext(mask, I64)])
+    return builder.zext(builder.load(row, align=1), ir.VectorType(I32, 8))
 
 
 @intrinsic
@@ -189,12 +178,19 @@ def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         words = builder.bitcast(args[2], ir.VectorType(I32, 16))
-        target = _address(context, builder, array, args[0], args[1], words.type)
+        target = vector_at(context, builder, array, args[0], args[1], words.type)
         if "avx512f" in CPU_FEATURES:
             packed = call(builder, "llvm.x86.avx512.mask.compress.v16i32", words.type, words, words, args[3])
             builder.store(packed, target, align=1)
             return
         cell = builder.bitcast(target, I32.as_pointer())
+        if "avx2" in CPU_FEATURES:
+            for half in range(8), range(8, 16):
+                some, mask = pick(builder, words, half), builder.bitcast(pick(builder, args[3], half), ir.IntType(8))
+                packed = call(builder, "llvm.x86.avx2.permd", some.type, some, _set_lanes(builder, mask))
+                builder.store(packed, builder.bitcast(cell, some.type.as_pointer()), align=1)
+                cell = builder.gep(cell, [builder.ctpop(builder.zext(mask, I64))])
+            return
         for lane in map(I32, range(16)):
             builder.store(builder.extract_element(words, lane), cell)
             cell = builder.gep(cell, [builder.zext(builder.extract_element(args[3], lane), I64)])
@@ -208,7 +204,7 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     result = Vector(types.unliteral(value), lanes.literal_value)
-    return result(result.dtype, lanes), lambda context, builder, _, args: _spread(builder, args[0], result.lanes)
+    return result(result.dtype, lanes), lambda context, builder, _, args: spread(builder, args[0], result.lanes)
 
 
 @intrinsic
@@ -302,7 +298,9 @@ def row_totals(_: Any, array: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        rows = [builder.load(_address(context, builder, array, args[0], I64(16 * i), kind), align=1) for i in range(16)]
+        rows = [
+            builder.load(vector_at(context, builder, array, args[0], I64(16 * i), kind), align=1) for i in range(16)
+        ]
         add = builder.fadd if signature.return_type.floating else builder.add
         while len(rows) > 1:
             pairs = zip(rows[::2], rows[1::2], strict=True)
@@ -332,42 +330,11 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
         element = values.type.element
         for lane in map(I32, range(result.lanes)):
             offset = builder.sext(builder.extract_element(args[1], lane), I64)
-            one = _address(context, builder, array, args[0], offset, ir.VectorType(element, 1))
+            one = vector_at(context, builder, array, args[0], offset, ir.VectorType(element, 1))
             values = builder.insert_element(values, builder.load(builder.bitcast(one, element.as_pointer())), lane)
         return values
 
     return result(array, indices), emit
-
-
-def _pair_squares(builder: Any, gaps: Any) -> Any:
-    if "avx512bw" in CPU_FEATURES:
-        return call(builder, "llvm.x86.avx512.pmaddw.d.512", ir.VectorType(I32, 16), gaps, gaps)
-    if "avx2" in CPU_FEATURES:
-        halves = (pick(builder, gaps, range(start, start + 16)) for start in (0, 16))
-        low, high = (call(builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(I32, 8), half, half) for half in halves)
-        return pick(builder, low, range(16), high)
-    wide = builder.sext(gaps, ir.VectorType(I32, 32))
-    squares = builder.mul(wide, wide)
-    return builder.add(pick(builder, squares, range(0, 32, 2)), pick(builder, squares, range(1, 32, 2)))
-
-
-@intrinsic
-def pair_squares(_: Any, gaps: Any) -> Any:
-    """Square int16 lanes and add them up into 16 int32 lanes: lane i takes lanes 2i and 2i + 1 of every 32."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [pick(builder, args[0], range(at, at + 32)) for at in range(0, gaps.lanes, 32)]
-        sums = [_pair_squares(builder, part) for part in parts[: _CHAINS if "avx512vnni" in CPU_FEATURES else None]]
-        for i, part in enumerate(parts[len(sums) :]):
-            words = builder.bitcast(part, sums[0].type)
-            sums[i % _CHAINS] = call(
-                builder, "llvm.x86.avx512.vpdpwssd.512", words.type, sums[i % _CHAINS], words, words
-            )
-        while len(sums) > 1:
-            sums = [*sums[2:], builder.add(*sums[:2])]
-        return sums[0]
-
-    return Vector(types.int32, 16)(gaps), emit
 
 
 @intrinsic
@@ -402,7 +369,7 @@ def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         cell = builder.bitcast(
-            _address(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
+            vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
         )
         return builder.atomic_rmw("add", cell, args[2], "seq_cst")
 
@@ -415,7 +382,7 @@ def try_claim(_: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         cell = builder.bitcast(
-            _address(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
+            vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
         )
         return builder.icmp_signed("==", builder.atomic_rmw("xchg", cell, I64(1), "seq_cst"), I64(0))
 
