@@ -42,7 +42,7 @@ with needing_extra("dask", "dkde.distributed"):
 
 __all__ = ["ShardedKDE", "WorkerLostError"]
 
-_METHODS = ("auto", "cells", "scan")
+_METHODS = ("auto", "cells", "grid", "scan")
 # Values in one message, and queries that the shards work on together.
 _MESSAGE, _ROUND = 2**23, 4096
 
@@ -62,7 +62,7 @@ class ShardedKDE:
     bandwidth, kernel, eps, delta, min_density, seed
         As in `DynamicKDE`. Bandwidth rules use all the data.
     weights : array-like or Dask array of shape (n,), optional
-    method : {"auto", "cells", "scan"}, default "auto"
+    method : {"auto", "cells", "grid", "scan"}, default "auto"
 
     Examples
     --------
@@ -225,7 +225,7 @@ class ShardedKDE:
         return sums
 
     def _log_means(self, Q: ArrayLike, progress: bool) -> Any:
-        queries, single = as_points(Q, "Q", self.dims, np.float64, self._columns)
+        queries, shape = as_points(Q, "Q", self.dims, np.float64, self._columns, stacked=True)
         with self._settled(), progress_bar(progress, len(queries)) as report:
             if not self._totals.any():
                 raise ValueError("the estimator has no point with a positive weight, so it has no density; insert one")
@@ -238,7 +238,7 @@ class ShardedKDE:
                 )
                 report(len(some))
             means = np.minimum(sums - math.log(self._totals.sum()), 0.0)
-        return float(means[0]) if single else means
+        return means.reshape(shape) if shape else float(means[0])
 
     def query(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the weighted mean kernel value, as `DynamicKDE.query` does."""
@@ -260,7 +260,7 @@ class ShardedKDE:
 
     def insert(self, points: ArrayLike, weights: ArrayLike | None = None) -> Any:
         """Add points and return their ids, as `DynamicKDE.insert` does. They are dealt out to the workers in turn."""
-        rows, single = as_points(points, "points", self.dims, self._dtype, self._columns)
+        rows, shape = as_points(points, "points", self.dims, self._dtype, self._columns)
         checked, workers = as_weights(weights, len(rows)), len(self._counts)
         with self._settled():
             ids = self._next_id + np.arange(len(rows), dtype=np.int64)
@@ -270,7 +270,7 @@ class ShardedKDE:
             )
             self._next_id += len(rows)
             self._commit()
-        return int(ids[0]) if single else ids
+        return ids if shape else int(ids[0])
 
     def _change(self, ids: np.ndarray, points: np.ndarray | None) -> None:
         with self._settled():

@@ -31,8 +31,8 @@ class RobustKDE(Estimator):
     copies : int, optional
         For ``"median"``, in place of the number that the proof needs. `delta` then has no effect: a query fixed in
         advance is wrong with probability at most ``0.2 ** copies``, and too few cover no more than that.
-    method : {"auto", "cells", "scan", "lsh"}, default "auto"
-        ``"lsh"`` works only with ``"median"``.
+    method : {"auto", "grid", "cells", "scan", "lsh"}, default "auto"
+        ``"lsh"`` works only with ``"median"``. ``"grid"`` uses no chance, so it needs neither strategy.
     seed : int or numpy.random.Generator, optional
         Keep it from whoever chooses the queries. With ``"resample"``, a copy, a loaded file or a forked process takes
         new randomness from the operating system.

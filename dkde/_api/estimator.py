@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from .._saving import archive
 from .._saving.archive import Arrays
 from .._saving.formats import decode, encode
 from .arguments import choose_bandwidth
+from .grids import Grid, make_grid
 from .handles import Gate, new_handle
 from .locks import ReadWriteLock
 from .progress import progress_bar
@@ -136,10 +137,10 @@ class Estimator:
         points = self._lock.read(lambda: self._contents.points[self._contents.ledger.slots_of(wanted)])
         return points[0] if single else points
 
-    def _as_points(self, value: ArrayLike, name: str) -> tuple[np.ndarray, bool]:
-        contents = self._density.contents
+    def _as_points(self, value: ArrayLike, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
+        contents, asked = self._density.contents, name == "Q"
         return as_points(
-            value, name, contents.dims, np.float64 if name == "Q" else contents.dtype, self._density.columns
+            value, name, contents.dims, np.float64 if asked else contents.dtype, self._density.columns, asked
         )
 
     def _change(self, edit: Callable[..., Change | None], *arguments: Any) -> bool:
@@ -161,10 +162,10 @@ class Estimator:
         first = contents.next_id
         if weights is None and contents.is_ready(points) and self._change(Contents.insert_one, points):
             return first
-        rows, single = self._as_points(points, "points")
+        rows, shape = self._as_points(points, "points")
         ids = first + np.arange(len(rows), dtype=np.int64)
         self._change(Contents.insert, ids, rows, as_weights(weights, len(rows)))
-        return first if single else ids
+        return ids if shape else first
 
     def _update(self, ids: Any, points: Any) -> None:
         contents = self._density.contents
@@ -292,25 +293,27 @@ class Estimator:
         # One ready point skips the checks: the engine answers NaN to a bad one, which is then refused below.
         if row is not None and contents.total and not math.isnan(log_sum := density.planner.one(row)):
             return min(log_sum - contents.log_total, 0.0) - offset
-        queries, single = self._as_points(Q, "Q")
-        if single:
+        queries, shape = self._as_points(Q, "Q")
+        if not shape:
             return min(density.log_sum(queries[0]) - contents.log_total, 0.0) - offset
         with progress_bar(progress, len(queries)) as report:
-            return np.minimum(density.log_sums(queries, report=report) - contents.log_total, 0.0) - offset
+            return (
+                np.minimum(density.log_sums(queries, report=report).reshape(shape) - contents.log_total, 0.0) - offset
+            )
 
     def query(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the weighted mean kernel value, which lies in [0, 1].
 
         Parameters
         ----------
-        Q : array-like of shape (m, d), or one point
+        Q : array-like of shape (m, d) or (..., d), or one point
             When d is 1, shape (m,) is m points and a scalar is one.
         progress : bool, default False
             Show a progress bar. Needs tqdm.
 
         Returns
         -------
-        ndarray of shape (m,), or float
+        ndarray of shape (m,) or (...), or float
 
         Examples
         --------
@@ -384,10 +387,10 @@ class Estimator:
         >>> dkde.DynamicKDE([[1.0, 2.0]], 0.5).gradient([0.0, 0.0])
         array([4., 8.])
         """
-        queries, single = self._as_points(Q, "Q")
+        queries, shape = self._as_points(Q, "Q")
         with progress_bar(progress, len(queries)) as report:
             slopes = self._lock.read(lambda: self._density.gradients(queries, report))
-        return slopes[0] if single else slopes
+        return slopes.reshape(*shape, self.dims)
 
     def explain(self, Q: ArrayLike) -> Explanation:
         """Answer queries as `query` would, and report the work instead of the answers.
@@ -407,8 +410,33 @@ class Estimator:
         >>> work.method, work.points_touched
         ('scan', 3)
         """
-        queries, single = self._as_points(Q, "Q")
-        return self._lock.read(lambda: explain(self._density, queries, single))
+        queries, shape = self._as_points(Q, "Q")
+        return self._lock.read(lambda: explain(self._density, queries, shape))
+
+    def grid(self, size: int | Sequence[int] | None = None, limits: ArrayLike | None = None) -> Grid:
+        """Return the density on a regular grid, in up to three dimensions.
+
+        Each value errs by at most ``eps * max(true, 1e-4 * peak)``, with the usual probability where the method samples.
+
+        Parameters
+        ----------
+        size : int or d ints, optional
+            Points along each axis. By default 1024, 256 or 64, in one, two or three dimensions.
+        limits : (low, high) or d such pairs, optional
+            By default they show the bulk of the density, and leave out far outliers.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import dkde
+        >>> grid = dkde.DynamicKDE([0.0], 1.0).grid(3, (-1, 1))
+        >>> grid.axes[0], grid.density.round(3)
+        (array([-1.,  0.,  1.]), array([0.242, 0.399, 0.242]))
+        """
+        return self._lock.read(lambda: make_grid(self._density, size, limits))
 
     def sample(self, size: int = 1, seed: Seed = None) -> np.ndarray:
         """Draw from the density.

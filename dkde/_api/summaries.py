@@ -67,7 +67,7 @@ def leave_one_out(density: Density, progress: bool) -> np.ndarray:
     return np.minimum(log_sums - np.log(others), 0.0) - offset
 
 
-def explain(density: Density, queries: np.ndarray, single: bool) -> Explanation:
+def explain(density: Density, queries: np.ndarray, shape: tuple[int, ...]) -> Explanation:
     """Count the work behind (m, d) queries."""
     rows, planner, name = density.rows(queries), density.planner, density.settings.method
     work, levels = np.zeros((2, len(rows)), np.int64), np.zeros((len(rows), _LEVELS), np.int64)
@@ -79,8 +79,8 @@ def explain(density: Density, queries: np.ndarray, single: bool) -> Explanation:
             halvings = values[:-8][values[:-8] > -np.inf] / -math.log(2)
             levels[i] += np.bincount(np.clip(halvings, 0, _LEVELS - 1).astype(int), minlength=_LEVELS)
             work[:, i] += trace.touched, trace.evaluations
-    touched, evaluations = work[:, 0].tolist() if single else work
-    return Explanation(name, touched, evaluations, levels[0] if single else levels)
+    touched, evaluations = work.reshape(2, *shape) if shape else work[:, 0].tolist()
+    return Explanation(name, touched, evaluations, levels.reshape(*shape, _LEVELS))
 
 
 def draw(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:

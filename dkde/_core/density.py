@@ -50,10 +50,17 @@ class Density:
     def after_fork(self) -> None:
         self._stream[0] = secrets.randbits(63)
 
-    def model(self) -> Model:
-        """Return a copy of everything that fixes the answers."""
+    def with_settings(self, **changes: Any) -> Density:
+        """Return a density that shares these points, and what suits of the methods. Only one of the two may be changed."""
+        return Density(
+            self.model(np.empty(0, np.uint32))._replace(settings=dataclasses.replace(self.settings, **changes)),
+            old=self,
+        )
+
+    def model(self, slots: np.ndarray | None = None) -> Model:
+        """Return a copy of everything that fixes the answers: with all the points, or those in some slots."""
         contents, rest = self.contents, (self.kernel, self.settings, self.key, self.columns, self.robustness)
-        return Model(contents.snapshot(), contents.bandwidth, *rest)
+        return Model(contents.snapshot(slots), contents.bandwidth, *rest)
 
     @property
     def nbytes(self) -> int:
@@ -142,7 +149,12 @@ class Density:
             planner, own = density.planner, np.zeros(rows.shape)
             for i, row in enumerate(rows):
                 (trace,) = planner.traces(row, False, True)[1]
-                own[i] = log_sum_gradient(density.contents.store, planner.setup.compiled, row, trace.slots, trace.level)
+                if trace.slopes is None:
+                    own[i] = log_sum_gradient(
+                        density.contents.store, planner.setup.compiled, row, trace.slots, trace.level
+                    )
+                else:
+                    own[i] = trace.slopes
                 report(1)
             slopes[some] = own
         return self.contents.coordinates.slopes(slopes)

@@ -63,17 +63,22 @@ def _copy_settings(settings: Settings) -> Settings:
 
 
 class MedianPlanner(Planner):
-    """A planner that scans, unless its copies do less work. Each has its own ranks and index over the one store."""
+    """A planner of the methods that are right everywhere, unless its copies do less work.
+
+    Each copy has its own ranks and index over the one store.
+    """
 
     copies: int
 
     def __init__(self, setup: Setup, copies: int | None) -> None:
         self._settings = settings = setup.settings
-        super().__init__(dataclasses.replace(setup, settings=dataclasses.replace(settings, method="scan")))
+        voting = not settings.exact and (settings.method == "auto" or METHODS[settings.method].random)
+        own = dataclasses.replace(settings, method="scan") if voting and settings.method != "auto" else settings
+        super().__init__(dataclasses.replace(setup, settings=own), lambda kind: not kind.random)
         self.net = design_net(setup.kernel, settings, self.contents.dims)
         self.copies, self._planners = copies or self.net.copies, list[Planner]()
-        self._method = "scan" if settings.exact else "cells" if settings.method == "auto" else settings.method
-        if self._method != "scan":
+        self._method = None if not voting else "cells" if settings.method == "auto" else settings.method
+        if self._method:
             size = self.copies * (METHODS[self._method].memory(self.contents) + _COPY_OVERHEAD)
             what = f"strategy='median' with {self.copies:,} copies"
             require_memory(size, what, f"give fewer `copies`, or {_ALTERNATIVE}")
@@ -83,8 +88,8 @@ class MedianPlanner(Planner):
         return super().nbytes + sum(planner.nbytes for planner in self._planners)
 
     def _voters(self, batch: bool) -> list[Planner]:
-        """Return the copies, or none if a scan, which is right everywhere, does less work."""
-        if self._method == "scan":
+        """Return the copies, or none if the planner's own method does less work."""
+        if not self._method:
             return []
         setup, own = self.setup, _copy_settings(self._settings)
         if own.method == "auto":
@@ -107,6 +112,7 @@ class MedianPlanner(Planner):
             return np.where(np.abs(cells) < 2.0**53, np.rint(cells) * steps, queries)
 
     def prepare(self) -> None:
+        super().prepare()
         if self._settings.method != "auto":
             for planner in self._voters(False):
                 planner.prepare()
@@ -136,4 +142,4 @@ class MedianPlanner(Planner):
     def traces(self, query: np.ndarray, batch: bool, for_gradient: bool) -> tuple[str, list[Trace]]:
         if for_gradient or not (voters := self._voters(batch)):
             return super().traces(query, batch, for_gradient)
-        return self._method, [planner.traces(self._snap(query), batch, False)[1][0] for planner in voters]
+        return str(self._method), [planner.traces(self._snap(query), batch, False)[1][0] for planner in voters]

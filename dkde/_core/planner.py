@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,12 +12,9 @@ import numpy as np
 from .._data.contents import Change
 from .._engine.machine.forks import BUILDING, new_lock
 from .._methods import METHODS, costs
-from .._methods.method import BATCH, Method, Report, Trace
+from .._methods.method import BATCH, Method, Report, Trace, exclusions, no_progress
 from .._methods.setup import Setup
 from .._options.settings import Settings
-
-# Counted work of surveying the data, which comes before any index.
-_SURVEY_COST = 1e7
 
 
 @dataclass
@@ -37,8 +36,19 @@ class Planner:
 
     copies: int | None = None  # that vote on each answer
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, allowed: Callable[[type[Method]], bool] = lambda kind: True) -> None:
+        """Under "auto", only the `allowed` methods are tried."""
         self.setup, self.contents, self.plan = setup, setup.contents, Plan()
+        asked, shape = setup.settings.method, (setup.kernel, setup.contents.dims)
+        if asked != "auto" and (reason := METHODS[asked].unsuited(*shape)):
+            raise ValueError(f"method {asked!r} cannot be used: {reason}; 'auto' and 'cells' are accepted")
+        strategy = "resample" if len(setup.stream) else None
+        self._kinds = [
+            kind
+            for name, kind in METHODS.items()
+            if usable(name, setup.settings, strategy) and allowed(kind) and not kind.unsuited(*shape)
+        ]
+        self._backup: Planner | None = None
         self._scanned = 0.0  # work that exact scans have done and an index might have saved
         self.building = new_lock(BUILDING)
         self._reset()
@@ -59,7 +69,9 @@ class Planner:
 
     @property
     def nbytes(self) -> int:
-        return self.setup.compiled.nbytes + sum(method.nbytes for method in list(self._built.values()))
+        return self.setup.compiled.nbytes + sum(
+            method.nbytes for method in [*self._built.values(), self._backup] if method
+        )
 
     def method(self, batch: bool) -> Method:
         """Return the method for a kind of call, building what it needs."""
@@ -82,12 +94,32 @@ class Planner:
     def one(self, query: np.ndarray) -> float:
         if not self._chosen:
             self._scanned += self.setup.scanner.cost(False)
-        return self.method(False).one(query)
+        method = self.method(False)
+        answer = method.one(query)
+        return self.backup().one(query) if method.partial and math.isnan(answer) else answer
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
         batch = len(queries) >= BATCH
         self._scanned += len(queries) * self.setup.scanner.cost(batch)
-        return self.method(batch).many(queries, excluded, report)
+        method = self.method(batch)
+        answers = method.many(queries, excluded, report)
+        if method.partial and (left := np.isnan(answers)).any():
+            answers[left] = self.backup().many(queries[left], exclusions(excluded, left), no_progress)
+        return answers
+
+    def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
+        """Do as `Method.on_axes` does."""
+        return self.method(True).on_axes(axes, floor)
+
+    def backup(self) -> Planner:
+        """Return the planner for what a partial method leaves. It is exact, so the whole stays free of chance."""
+        with self.building:
+            if self._backup is None:
+                settings = dataclasses.replace(self.setup.settings, eps=0, method="auto")
+                self._backup = Planner(
+                    dataclasses.replace(self.setup, settings=settings), lambda kind: not kind.partial
+                )
+        return self._backup
 
     def for_handle(self) -> Method:
         """Return the method that compiled code uses, which is there for many single queries."""
@@ -97,7 +129,9 @@ class Planner:
     def traces(self, query: np.ndarray, batch: bool, for_gradient: bool) -> tuple[str, list[Trace]]:
         """Answer one query, and return the method's name and what each copy of it did."""
         method = self.method(batch)
-        return method.name, [method.trace(query, for_gradient)]
+        if math.isnan((trace := method.trace(query, for_gradient)).log_sum):
+            return self.backup().traces(query, batch, for_gradient)
+        return method.name, [trace]
 
     def follow(self, change: Change) -> None:
         """Catch up with one change of the contents. Whatever is left unfinished is rebuilt by the next query."""
@@ -105,6 +139,8 @@ class Planner:
         current = self._version + 1 == contents.version and self.setup.scanner.store is contents.store
         self._version = -1
         self.setup.forget_survey()
+        if self._backup:
+            self._backup.follow(change)
         plan.changes_left -= len(change.slots)
         if plan.changes_left < 0 and plan.choices:
             plan.choices, current, self._scanned = {}, False, 0.0
@@ -126,9 +162,10 @@ class Planner:
         return method
 
     def _scans_for_now(self) -> bool:
-        """Exact answers are the same either way, so scan until that has cost more than trying an index would."""
-        settings, build = self.setup.settings, self.contents.count * costs.build_point(self.contents.store)
-        return settings.method == "auto" and settings.exact and self._scanned <= 2 * (_SURVEY_COST + build)
+        """Exact answers are the same either way, so scan until that has cost more than trying another method would."""
+        if self.setup.settings.method != "auto" or not self.setup.settings.exact:
+            return False
+        return self._scanned <= 2 * min(kind.build_cost(self.setup) for kind in self._kinds)
 
     def _choose(self, batch: bool) -> str:
         settings, plan, scan = self.setup.settings, self.plan, self.setup.scanner.name
@@ -149,8 +186,7 @@ class Planner:
         setup, scan = self.setup, self.setup.scanner.cost(batch)
         if scan < 2 * costs.SEARCH:
             return None
-        for name, kind in METHODS.items():
-            promising = usable(name, setup.settings, "resample" if len(setup.stream) else None)
-            if promising and kind.forecast(setup, batch) < scan and self._build(name).cost(batch) < scan:
-                return name
+        for kind in self._kinds:
+            if kind.forecast(setup, batch) < scan and self._build(kind.name).cost(batch) < scan:
+                return kind.name
         return None

@@ -77,7 +77,7 @@ class Contents:
         self.store = store = Store(
             dims=dims,
             used=count,
-            log_weights=np.full(capacity, -np.inf),
+            log_weights=np.zeros(capacity),
             ids=np.zeros(capacity, np.int64),
             weighted=weights is not None,
             scale=np.append(bandwidth.scale, np.zeros(padded(dims) - dims)),
@@ -88,15 +88,26 @@ class Contents:
         if whitened:
             self.points[:count] = points
         self.weights[:count] = 1 if weights is None else weights
-        store.log_weights[:count], store.ids[:count] = 0 if weights is None else _log(weights), ids
-        self.ledger = Ledger(ids, np.arange(count), capacity + capacity // 4 + 16)
-        self._free, self._spare = np.arange(capacity, dtype=np.uint32)[::-1].copy(), capacity - count
-        self.total, self._total_error = 0.0, math.inf
+        store.ids[:count], store.log_weights[count:] = ids, -np.inf
+        if weights is not None:
+            store.log_weights[:count], store.anchor = _log(weights), (weights > 0).argmax() if count else 0
+        self._ledger: Ledger | None = None
+        self._free, self._spare = np.empty(capacity, np.uint32), capacity - count
+        self._free[: self._spare] = np.arange(capacity - 1, count - 1, -1)
+        self.total, self._total_error = float(count if weights is None else weights.sum()), 0.0
         self._settle()
 
     @property
+    def ledger(self) -> Ledger:
+        """Made when it is first needed, which is before any change: until then, slots are in id order."""
+        if self._ledger is None:
+            size = len(self.weights) + len(self.weights) // 4 + 16
+            self._ledger = Ledger(self.store.ids[: self.count], np.arange(self.count, dtype=np.int32), size)
+        return self._ledger
+
+    @property
     def nbytes(self) -> int:
-        arrays = [self.weights, self.ledger.ids, self.ledger.slots, self._free]
+        arrays = [self.weights, self._free, *((self._ledger.ids, self._ledger.slots) if self._ledger else ())]
         return self.store.nbytes + sum(a.nbytes for a in arrays) + self.points.nbytes * (self.points is not self.rows)
 
     @property
@@ -119,7 +130,7 @@ class Contents:
 
     def slots(self) -> np.ndarray:
         """Return the slots of all the points, in id order."""
-        return self.ledger.between(0, 2**63 - 1)
+        return self._ledger.between(0, 2**63 - 1) if self._ledger else np.arange(self.count, dtype=np.uint32)
 
     def weighty_slots(self) -> np.ndarray:
         """Return the slots of the points with a positive weight, in id order."""
@@ -134,11 +145,13 @@ class Contents:
 
     def _settle(self) -> None:
         """Recompute what follows from the arrays."""
-        store, ledger = self.store, self.ledger
+        store, ledger = self.store, self._ledger
         if self._total_error > _TOTAL_ERROR * self.total or not self.count:
             self.total, self._total_error = float(self.weights[: store.used].sum()), 0.0
         store.log_total = self.log_total = math.log(self.total) if self.total else -math.inf
         store.uniform = self.count == store.used and not store.weighted
+        if ledger is None:
+            return
         ledger.first = ledger.next_oldest() if self.count else ledger.end
         if self.total:
             store.anchor = ledger.slots[ledger.next_oldest(self.weights) if store.weighted else ledger.first]
@@ -211,7 +224,7 @@ class Contents:
             return self.reserve(points)
         if ledger.end + new >= len(ledger.ids):
             slots = self.slots()
-            self.ledger = Ledger(self.store.ids[slots], slots, max(len(ledger.ids), self.count + new + 1))
+            self._ledger = Ledger(self.store.ids[slots], slots, max(len(ledger.ids), self.count + new + 1))
         return count, coordinates
 
     def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> Change | None:

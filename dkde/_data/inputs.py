@@ -101,23 +101,25 @@ def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
     return _clean(array, np.float32 if array.dtype.str[1:] == "f4" else np.float64, name, any_layout=True)
 
 
-def as_points(value: Any, name: str, dims: int, dtype: Any, columns: Columns | None = None) -> tuple[np.ndarray, bool]:
-    """Return (m, dims) points, and whether the caller gave a single one."""
+def as_points(
+    value: Any, name: str, dims: int, dtype: Any, columns: Columns | None = None, stacked: bool = False
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Return (m, dims) points, and the shape that they came in: () for a single one. Only if `stacked` may it be longer."""
     array = as_real(value, name)
     if (
         columns is not None
-        and (array.ndim == 2 or dims > 1)
+        and (array.ndim > 1 or dims > 1)
         and (order := order_by_name(labels_of(value), columns, name))
     ):
         array = array[..., order]
-    single = array.shape == ((dims,) if dims > 1 else ())
-    if single or (array.ndim == 1 and (dims == 1 or not array.size)):
-        array = array.reshape(-1, dims)
-    if array.ndim != 2 or array.shape[1] != dims:
-        accepted = f"(m, {dims}) or ({dims},)" if dims > 1 else "(m, 1), (m,) or a scalar"
+    if array.ndim < 2 and (dims == 1 or not array.size):
+        array = array.reshape(*array.shape, dims)
+    if array.shape[-1:] != (dims,) or (array.ndim > 2 and not stacked):
+        rows = "..." if stacked else "m"
+        accepted = f"({rows}, {dims}) or ({dims},)" if dims > 1 else f"({rows}, 1), (m,) or a scalar"
         raise ValueError(f"{name} has shape {array.shape}; {accepted} is accepted")
-    require_shape(len(array), array.shape[1], name)
-    return _clean(array, dtype, name), single
+    require_shape(math.prod(shape := array.shape[:-1]), dims, name)
+    return _clean(array.reshape(-1, dims), dtype, name), shape
 
 
 def as_weights(weights: Any, count: int) -> np.ndarray | None:

@@ -6,13 +6,14 @@ from typing import Any
 
 from .._options.checks import as_choice
 from .cells import CellsIndex
+from .grid import GridMethod
 from .lsh import LshIndex
 from .method import Method
 from .sampler import Sampler
 from .scanner import Scanner
 
 # "auto" takes the first of these whose counted work is below the scan's.
-_KINDS: list[type[Method]] = [LshIndex, CellsIndex, Scanner, Sampler]
+_KINDS: list[type[Method]] = [GridMethod, LshIndex, CellsIndex, Scanner, Sampler]
 METHODS = {kind.name: kind for kind in _KINDS}
 
 

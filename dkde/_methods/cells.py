@@ -54,6 +54,10 @@ class CellsIndex(Index):
         return places * (4 * int(stage_rows(min(padded(contents.dims, 4), MOST_AXES))[-1]) + 20)
 
     @classmethod
+    def build_cost(cls, setup: Setup) -> float:
+        return costs.SURVEY + setup.contents.count * costs.build_point(setup.contents.store)
+
+    @classmethod
     def build(cls, setup: Setup) -> Method:
         contents, survey = setup.contents, setup.survey()
         key = UNRANKED if setup.settings.exact or len(setup.stream) else setup.key

@@ -15,6 +15,8 @@ PER_CALL = 3e8
 SERIAL_SCAN = 2**19
 # What a search spends whatever it reads: sketching, solving for the level, and the call.
 SEARCH = 3000.0
+# Surveying the data, which comes before any index.
+SURVEY = 1e7
 
 
 def _row_bytes(store: Store) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.contents import Change, Contents
 from .._engine.machine.state import State
+from .._options.kernels import AnyKernel
 
 if TYPE_CHECKING:
     from .setup import Setup
@@ -33,6 +34,7 @@ class Trace(NamedTuple):
     slots: np.ndarray  # the points that the answer is made of
     touched: int
     evaluations: int
+    slopes: np.ndarray | None = None  # the gradient of `log_sum`, from a method that lists no points
 
 
 class Method(ABC):
@@ -40,7 +42,19 @@ class Method(ABC):
 
     name: ClassVar[str]
     exact: ClassVar[bool] = False  # whether it can give exact sums
+    random: ClassVar[bool] = True  # whether its answers depend on the key
+    partial: ClassVar[bool] = False  # whether it may answer NaN to a valid query, which another method then takes
     refusals: ClassVar[dict[str, str]] = {}  # why it cannot serve a strategy of `RobustKDE`
+
+    @classmethod
+    def unsuited(cls, kernel: AnyKernel, dims: int) -> str | None:
+        """Return why it cannot serve a kernel in this many dimensions, if it cannot."""
+        return None
+
+    @classmethod
+    def build_cost(cls, setup: Setup) -> float:
+        """Return the work of finding out whether it pays, for a method that "auto" may try for exact sums."""
+        return math.inf
 
     @classmethod
     def forecast(cls, setup: Setup, batch: bool) -> float:
@@ -88,6 +102,10 @@ class Method(ABC):
     @abstractmethod
     def for_handle(self) -> tuple[Any, State]:
         """Return a compiled ``routine(solo, scratch)`` that answers the query in a `Batch`, and a scratch for it."""
+
+    def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
+        """Answer on a regular grid, to within ``eps * max(sum, floor)``; or return None to be asked point by point."""
+        return None
 
 
 def exclusions(excluded: np.ndarray, some: np.ndarray | slice) -> np.ndarray:

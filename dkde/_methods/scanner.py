@@ -44,7 +44,7 @@ _RELEVANT = 25.0
 class Scanner(Method):
     """The exact sum, to within `eps` / 4 for certain and usually to six digits."""
 
-    name, exact = "scan", True
+    name, exact, random = "scan", True, False
 
     def __init__(self, contents: Contents, kernel: Kernel, eps: float) -> None:
         self.contents, self.store, self.kernel = contents, contents.store, kernel

@@ -5,6 +5,7 @@ A reader names its version's fields itself, and gives defaults for whatever came
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._core.planner import Plan, usable
 from .._data.contents import Snapshot
 from .._data.inputs import as_data, as_ids, as_weights
 from .._data.tables import Columns
-from .._methods import as_method
+from .._methods import METHODS, as_method
 from .._options.bandwidth import resolve
 from .._options.checks import as_choice, as_count
 from .._options.kernels import AnyKernel, TabulatedKernel, as_kernel
@@ -50,7 +51,9 @@ def encode(model: Model, plan: Plan) -> Arrays:
     return pack(header | (robustness._asdict() if robustness.strategy else {}), arrays)
 
 
-def _read_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan]:
+def _read_version_1(
+    header: dict[str, Any], arrays: Arrays, methods: Iterable[str] = ("scan", "cells", "lsh")
+) -> tuple[Model, Plan]:
     method = as_method(header["method"])
     settings = Settings(header["eps"], header["delta"], header["min_density"], method, header["window"])
     if arrays["points"].ndim != 2 or arrays["ids"].ndim != 1:
@@ -71,7 +74,11 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan
     robustness = Robustness()
     if as_choice(header["estimator"], "estimator", ("DynamicKDE", "RobustKDE")) == "RobustKDE":
         robustness = as_robustness(header["strategy"], header["copies"], method)
-    names = [name for name in ("scan", "cells", "lsh") if usable(name, settings, robustness.strategy)]
+    names = [
+        name
+        for name in methods
+        if usable(name, settings, robustness.strategy) and not METHODS[name].unsuited(kernel, points.shape[1])
+    ]
     choices = {_CALLS[call]: as_choice(name, "choice", names) for call, name in header["choices"].items()}
     bandwidth, key = resolve(arrays["bandwidth"], points.shape[1]), as_count(header["key"], "key", 1, 2**63 - 1)
     plan = Plan(choices, as_count(header["changes_left"], "changes_left", 0, _MAX_ID))
@@ -79,7 +86,7 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan
 
 
 def _read_version_2(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan]:
-    model, plan = _read_version_1(header, arrays)
+    model, plan = _read_version_1(header, arrays, ("scan", "cells", "lsh", "grid"))
     if model.columns is not None:
         model = model._replace(columns=Columns(model.columns, strict=bool(header["strict_columns"])))
     return model, plan

@@ -94,7 +94,7 @@ class Shard:
         if old.settings.exact or not self.contents.total:
             return None
         if (own := self._own_settings(self.contents.count, old.settings.method == "cells")) != old.settings:
-            self._density = Density(old.model()._replace(settings=own), old=old)
+            self._density = old.with_settings(method=own.method)
         method = self._density.planner.method(True)
         return method if isinstance(method, Index) else None
 

@@ -208,6 +208,21 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def outer(_: Any, a: Any, b: Any) -> Any:
+    """Return the products of every lane of `a` with every lane of `b`, as ``np.outer(a, b).ravel()`` does."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = range(a.lanes * b.lanes)
+        left, right = (
+            pick(builder, args[0], [i // b.lanes for i in lanes]),
+            pick(builder, args[1], [i % b.lanes for i in lanes]),
+        )
+        return builder.fmul(left, right)
+
+    return Vector(a.dtype, a.lanes * b.lanes)(a, b), emit
+
+
+@intrinsic
 def zeros_like(_: Any, like: Any) -> Any:
     """Return a vector of zeros."""
     return like(like), lambda context, builder, signature, args: args[0].type(None)

@@ -42,6 +42,8 @@ Ints = Annotated[np.ndarray, "i4", 1]
 Ints2 = Annotated[np.ndarray, "i4", 2]
 Indices = Annotated[np.ndarray, "u4", 1]
 Indices2 = Annotated[np.ndarray, "u4", 2]
+Flags = Annotated[np.ndarray, "u1", 1]
+Longs2 = Annotated[np.ndarray, "i8", 2]
 Shorts = Annotated[np.ndarray, "i2", 1]
 Shorts2 = Annotated[np.ndarray, "i2", 2]
 

@@ -1,0 +1,141 @@
+"""Reading the lattice at a query, and certifying the answer."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..batch import Batch
+from ..handle import scan_solo
+from ..machine import simd
+from ..machine.compile import entry, helper, inline
+from ..machine.state import State
+from ..scan import Scan
+from .state import LAST_NODE, QUAD, SIDE, Lattice, Window
+from .window import block_hash, factors_of, locate, open_window, quad_at, quads_along, read_point
+
+# Beside the additions into a node, this many roundings bound those of one reading.
+_ROUNDINGS = 2000
+
+
+class Reader(State):
+    """A lattice with the terms of its certificate, and one thread's scratch. Errors are shares of the true sum."""
+
+    lattice: Lattice
+    scan: Scan  # exact; its store and kernel are the estimator's
+    window: Window
+    cell: float  # turns a sum over nodes into a sum of kernel values
+    tolerance: float  # the error allowed
+    ripple: float  # the error of an endless lattice
+    cut: float  # a point of weight 1 loses at most this much of its kernel value to the windows' edges
+    reach: int  # quads beyond which a kernel value is below `cut`
+    min_density: float
+
+
+@helper
+def _gather(lattice: Lattice, window: Window, nodes: np.ndarray) -> float:
+    """Return the sum of an open window's factors times its nodes."""
+    quads, leading = lattice.quads, window.factors[0]
+    if lattice.dims == 1:
+        line = simd.splat(0.0, QUAD)
+        for c in range(quads):
+            at = quad_at(window, 0, 0, c)
+            if at >= 0:
+                line = simd.fma(factors_of(window, 2, c), simd.load(nodes, at, QUAD), line)
+        return simd.total(line)
+    sums = simd.splat(0.0, SIDE)
+    for b in range(quads):
+        for c in range(quads):
+            plane = simd.splat(0.0, SIDE)
+            for a in range(quads_along(lattice, 0)):
+                at = quad_at(window, a, b, c)
+                if at >= 0 and lattice.dims == 2:
+                    plane = simd.load(nodes, at, SIDE)
+                elif at >= 0:
+                    for i in range(a * QUAD, a * QUAD + QUAD):
+                        plane, at = simd.fma(simd.load(nodes, at, SIDE), leading[np.uint64(i)], plane), at + SIDE
+            sums = simd.fma(plane, simd.outer(factors_of(window, 1, b), factors_of(window, 2, c)), sums)
+    return simd.total(sums)
+
+
+@inline
+def _blocks_near(reader: Reader, axis: int) -> range:
+    first, reach = reader.window.firsts[axis], reader.reach if axis >= 3 - reader.lattice.dims else 0
+    return range(first - reach >> 2, (first + reach >> 2) + 1)
+
+
+@helper
+def _loose_nearby(reader: Reader) -> bool:
+    counts, found = reader.lattice.loose_counts, 0
+    for a in _blocks_near(reader, 0):
+        for b in _blocks_near(reader, 1):
+            for c in _blocks_near(reader, 2):
+                found |= counts[block_hash(a, b, c, len(counts))]
+    return found != 0
+
+
+@entry
+def certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
+    """Return the log sum at a query, or NaN if its error cannot be shown to be within the tolerance."""
+    lattice, window, store = reader.lattice, reader.window, reader.scan.store
+    own, first = 0.0, 3 - lattice.dims
+    if excluded >= 0:
+        read_point(store, excluded, window)
+        for j in range(first, 3):
+            own -= 0.5 * ((window.point[j] - query[j - first]) * lattice.per_bandwidth[j]) ** 2
+        own = math.exp(own + store.log_weights[excluded] + math.log(lattice.unit))
+    for j in range(first, 3):
+        window.point[j] = query[j - first]
+    if not locate(lattice, window, LAST_NODE / 2) or (lattice.loose_total and _loose_nearby(reader)):
+        return np.nan
+    open_window(lattice, window, np.int64(0))
+    added = reader.cell * _gather(lattice, window, lattice.added)
+    removed = reader.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
+    total, value = math.exp(store.log_total + math.log(lattice.unit)), added - removed - own
+    error = reader.cut * total + 2.3e-16 * (window.terms + _ROUNDINGS) * (removed + own) + reader.ripple * own + 1e-280
+    if error <= (reader.tolerance - reader.ripple) * (value - error):
+        return math.log(value) - math.log(lattice.unit)
+    if excluded < 0 and 2 * error <= (reader.tolerance - reader.ripple) * reader.min_density * total:
+        return math.log(max(value, error)) - math.log(lattice.unit)  # small, and not zero
+    return np.nan
+
+
+@entry
+def read_batch(batch: Batch, reader: Reader) -> float:
+    """Answer runs of a batch until none is left."""
+    while True:
+        first = simd.fetch_add(batch.cursor, 0, batch.group)
+        if first >= len(batch.order):
+            return 0.0
+        for row in batch.order[first : first + batch.group]:
+            excluded = batch.excluded[row] if len(batch.excluded) else -1
+            batch.answers[row] = certified_sum(reader, batch.queries[row], excluded)
+
+
+@entry
+def read_solo(solo: Batch, reader: Reader) -> float:
+    """Be the routine of a handle: scan if the lattice cannot answer."""
+    answer = certified_sum(reader, solo.queries[0], np.int64(-1))
+    return scan_solo(solo, reader.scan) if math.isnan(answer) else answer
+
+
+@entry
+def read_slopes(reader: Reader, out: np.ndarray) -> None:
+    """Write the gradient of the log sum at the query that `certified_sum` has just answered."""
+    lattice, window = reader.lattice, reader.window
+    total = _net(lattice, window)
+    for axis in range(3 - lattice.dims, 3):
+        per_bandwidth = lattice.per_bandwidth[axis]
+        for i in range(QUAD * lattice.quads):
+            gap = (window.firsts[axis] * QUAD + i) * lattice.spacings[axis] - window.point[axis]
+            window.factors[axis, i] *= 2 * gap * per_bandwidth
+        out[axis - 3 + lattice.dims] = _net(lattice, window) / total * per_bandwidth
+        open_window(lattice, window, np.int64(0))
+
+
+@inline
+def _net(lattice: Lattice, window: Window) -> float:
+    return _gather(lattice, window, lattice.added) - (
+        _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
+    )

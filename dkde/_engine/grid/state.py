@@ -1,0 +1,88 @@
+"""Layout of the lattice.
+
+Along each axis, four *nodes* make a *quad* and four quads make a *block*. Only the blocks near points are stored. A point
+or a query has a *window* of whole quads around it. Axes are numbered 0 to 2, and with fewer dimensions the first are unused.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..machine.state import Doubles, Doubles2, Flags, Ints, Longs, Longs2, State, aligned
+
+QUAD = 4
+SIDE = QUAD * QUAD
+# A window has at most this many quads along an axis, so it meets at most three blocks.
+MOST_QUADS, SPAN = 9, 3
+# A node's position is exact up to this number. Farther points are left out, and queries past half of it are not answered.
+LAST_NODE = 2.0**44
+
+
+class Lattice(State):
+    """Sums of ``weight * unit * exp(-|point - node|**2)``, with distances in bandwidths."""
+
+    dims: int
+    quads: int  # in a window, along each axis
+    spacings: Doubles  # (3,) between nodes, in the rows' units. Each has eight significant bits
+    per_spacing: Doubles  # (3,) their inverses
+    per_bandwidth: Doubles  # (3,)
+    steps: Doubles2  # (3, 4) the distances of a quad's nodes from its first
+    curvatures: Doubles  # (3,) exp(-32 * step**2)
+    unit: float  # a power of two that brings the weights near 1
+    size: int  # nodes in a block
+    table: Longs2  # (a power of two, 4) a block's three coordinates and 1 + its number; 0 if free. At most half full
+    blocks: int  # in use
+    most_blocks: int
+    added: Doubles  # (most_blocks, quads of each axis, nodes of each axis) over all points ever inserted
+    removed: Doubles  # the same over those since deleted, kept apart so that rounding can be bounded; or empty
+    terms: Longs  # (most_blocks,) at least how many have been added to any one node
+    spent: float  # the sum of the deleted weights, times `unit`
+    loose: Flags  # (store capacity,) whether a slot's point found no room for its blocks, and is in no node
+    loose_counts: Ints  # (a power of two,) loose points, by the hash of the block that they lie in
+    loose_total: int
+
+
+class Window(State):
+    """One thread's scratch for the window at hand."""
+
+    point: Doubles  # (3,)
+    firsts: Longs  # (3,) the first quad
+    factors: Doubles2  # (3, nodes) exp(-gap**2)
+    starts: Longs  # (SPAN**3,) where each block that it meets starts in `Lattice.added`; minus a block if it has none
+    places: Longs2  # (6, MOST_QUADS) each quad's share of an index into `starts`, then of an offset within a block
+    terms: int  # the most of any of those blocks
+
+
+def new_window() -> Window:
+    """Allocate scratch."""
+    return Window(
+        point=aligned(3, np.float64),
+        firsts=aligned(3, np.int64),
+        factors=aligned((3, QUAD * MOST_QUADS), np.float64, 1),
+        starts=aligned(SPAN**3, np.int64),
+        places=aligned((6, MOST_QUADS), np.int64),
+    )
+
+
+def new_lattice(widths: np.ndarray, step: float, quads: int, total: float, most_blocks: int, capacity: int) -> Lattice:
+    """Allocate an empty lattice with no nodes yet, for bandwidths in the rows' units and a step in bandwidths."""
+    dims, widths = len(widths), np.append(np.ones(3 - len(widths)), widths)
+    fractions, exponents = np.frexp(step * widths)
+    spacings = np.ldexp(np.floor(fractions * 256) / 256, exponents)
+    return Lattice(
+        dims=dims,
+        quads=quads,
+        spacings=spacings,
+        per_spacing=1 / spacings,
+        per_bandwidth=1 / widths,
+        steps=np.outer(spacings / widths, np.arange(QUAD)),
+        curvatures=np.exp(-32 * (spacings / widths) ** 2),
+        unit=2.0 ** -max(math.frexp(total)[1], -1000),
+        size=SIDE**dims,
+        table=np.zeros((2 << most_blocks.bit_length(), 4), np.int64),
+        most_blocks=most_blocks,
+        loose=np.zeros(capacity, np.uint8),
+        loose_counts=np.zeros(1 << capacity.bit_length(), np.int32),
+    )

@@ -1,0 +1,255 @@
+"""`grid` as a method."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.contents import Change
+from .._data.limits import require_memory
+from .._engine.batch import Batch
+from .._engine.grid.read import Reader, certified_sum, read_batch, read_slopes, read_solo
+from .._engine.grid.state import LAST_NODE, MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
+from .._engine.grid.update import Share, Spreading, claim_blocks, exchange, spread_share
+from .._engine.machine.parallel import run, thread_count
+from .._engine.machine.state import State, aligned
+from .._options.kernels import AnyKernel
+from . import costs
+from .method import Method, Report, Trace
+from .scanner import Scanner
+from .setup import Setup
+
+# The coarsest answers, by dimension: finer than the eye can see in a plot. An exact answer is within the last figure.
+_COARSEST, _EXACT = {1: 1e-3, 2: 1e-3, 3: 1e-2}, 9e-11
+# Windows are wide enough to certify mean kernel values down to this.
+_LEAST_CERTIFIED = 3e-7
+# Nodes may take this many bytes a point, and always a few blocks.
+_BYTES_A_POINT, _FEW_BLOCKS = 400, 64
+# Deleted weight, over the weight that is left, at which rounding starts to cost certificates; for each unit of tolerance.
+_SPENT = 3e10
+# Queries that a thread takes at once.
+_RUN = 64
+# Fewer windows than this are done before other threads have woken.
+_SERIAL = 2000
+# A table for this many blocks stays in the cache, and is nearly always enough.
+_CACHED_BLOCKS = 4096
+# With a larger share of loose points, "auto" looks for another method.
+_LOOSE_SHARE = 0.05
+# The most values in a matrix or a dense piece of lattice, on the way to a regular grid.
+_DENSE_VALUES = 2**25
+
+
+class Design(NamedTuple):
+    """The lattice for an accuracy. It follows from the settings alone."""
+
+    tolerance: float
+    step: float  # between nodes, in bandwidths; the real ones are up to 1% smaller
+    quads: int
+    ripple: float  # these two are as in `Reader`
+    cut: float
+
+
+@cache
+def design(eps: float, dims: int) -> Design:
+    """Spend a third of the tolerance on the ripple, and widen the windows until little is cut."""
+    tolerance = min(eps, _COARSEST[dims]) or _EXACT
+    step = math.pi / math.sqrt(2 * math.log(6 * dims / tolerance))
+    ripple = (1 + 2.001 * math.exp(-((math.pi / step) ** 2) / 2)) ** dims - 1 + 1e-12
+    for quads in range(3, MOST_QUADS + 1):
+        # The nearest node outside a window is at least this far from its point.
+        radius = (2 * quads - 1.51) * step * 0.99
+        cut = 4.1 * dims * step / math.sqrt(math.pi / 2) * math.exp(-(radius**2))
+        if cut <= _LEAST_CERTIFIED * tolerance:
+            break
+    return Design(tolerance, step, quads, ripple, cut)
+
+
+def _design_for(setup: Setup) -> Design:
+    return design(0.0 if setup.settings.exact else setup.settings.eps, setup.contents.dims)
+
+
+def _window_cost(setup: Setup) -> float:
+    return 30.0 + (QUAD * _design_for(setup).quads) ** setup.contents.dims / 8
+
+
+def _nearby_first(rows: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """Return an order in which windows overlap. Only in three dimensions do they outgrow the cache."""
+    if lattice.dims < 3:
+        return np.arange(len(rows), dtype=np.int64)
+    with np.errstate(all="ignore"):
+        cells = (rows * (lattice.per_spacing / 8).astype(rows.dtype) + 4096).astype(np.int32) & 31
+    return np.argsort((cells[:, 0] << 10 | cells[:, 1] << 5 | cells[:, 2]).astype(np.uint16), kind="stable")
+
+
+class GridMethod(Method):
+    """Every point is spread over the nodes near it, and a query gathers the nodes near itself."""
+
+    name, exact, random, partial = "grid", True, False, True
+
+    @classmethod
+    def unsuited(cls, kernel: AnyKernel, dims: int) -> str | None:
+        if kernel.name != "gaussian":
+            return f"it needs the Gaussian kernel, not {kernel.name!r}"
+        return f"it needs at most 3 dimensions, not {dims}" if dims > 3 else None
+
+    @classmethod
+    def forecast(cls, setup: Setup, batch: bool) -> float:
+        return _window_cost(setup)
+
+    @classmethod
+    def build_cost(cls, setup: Setup) -> float:
+        return setup.contents.count * _window_cost(setup)
+
+    @classmethod
+    def build(cls, setup: Setup) -> Method:
+        contents = setup.contents
+        most = _FEW_BLOCKS + _BYTES_A_POINT * contents.count // (8 * SIDE**contents.dims + 128)
+        job = _claim_blocks(setup, min(most, _CACHED_BLOCKS))
+        if job.lattice.loose_total:  # in a random order, what room there is goes to the dense regions
+            job = _claim_blocks(setup, most, shuffled=True)
+        if job.lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
+            job = _claim_blocks(setup, 0)
+        lattice = job.lattice
+        lattice.most_blocks = blocks = min(lattice.most_blocks, 2 * lattice.blocks + _FEW_BLOCKS)
+        require_memory(16 * blocks * lattice.size, "the 'grid' lattice", "use method='cells'")
+        lattice.added, lattice.terms = aligned(blocks * lattice.size, np.float64), np.zeros(blocks, np.int64)
+        slots = _nearby_first(contents.rows[: contents.store.used], lattice).astype(np.uint32)
+        job.tasks = min(1 << thread_count(contents.dims > 1 and len(slots) > _SERIAL).bit_length() - 1, 4)
+        shares = [Share(task=task, window=new_window()) for task in range(job.tasks)]
+        for job.slots in _pieces(slots, setup):
+            run(spread_share, job, shares)
+        return cls(setup, lattice)
+
+    def __init__(self, setup: Setup, lattice: Lattice) -> None:
+        self.setup, self.lattice, self._design, contents = setup, lattice, _design_for(setup), setup.contents
+        self._idle, self._share = list[Reader](), Share(window=new_window())
+        self._job = Spreading(lattice=lattice, store=contents.store, weights=contents.weights, tasks=1)
+        self._job.slots, self._most_loose = np.zeros(1, np.uint32), 2 * lattice.loose_total + contents.count // 64 + 16
+
+    def cost(self, batch: bool) -> float:
+        loose_share = self.lattice.loose_total / self.setup.contents.count
+        return _window_cost(self.setup) if loose_share < _LOOSE_SHARE else math.inf
+
+    def follow(self, change: Change) -> bool:
+        lattice, contents, (_, slots, old_rows, old_weights) = self.lattice, change.contents, change
+        weight = contents.total * lattice.unit
+        if len(slots) > contents.count // 2 + 16 or not 1e-100 < weight < 1e100:
+            return False
+        if not hasattr(lattice, "removed") and old_weights.any():
+            lattice.removed = aligned(len(lattice.added), np.float64)
+        old_rows, step = old_rows.astype(np.float64, copy=False), _SERIAL
+        for first in range(0, len(slots), step):
+            some = slice(first, first + step)
+            exchange(self._job, self._share, slots[some], old_rows[some], old_weights[some])
+        return lattice.loose_total <= self._most_loose and lattice.spent <= weight * min(
+            _SPENT * self._design.tolerance, 1e3
+        )
+
+    def carry_over(self, setup: Setup) -> Method | None:
+        suits = not self.unsuited(setup.kernel, setup.contents.dims) and _design_for(setup) == self._design
+        return (
+            type(self)(setup, self.lattice) if suits and setup.compiled.width2 == self.setup.compiled.width2 else None
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self.lattice.nbytes
+
+    def _reader(self) -> Reader:
+        """Take a reader, from the idle ones if there is any."""
+        with contextlib.suppress(IndexError):
+            return self._idle.pop()
+        setup, own, steps = self.setup, self._design, self.lattice.steps[3 - self.lattice.dims :, 1]
+        return Reader(
+            lattice=self.lattice,
+            scan=Scanner(setup.contents, setup.compiled, 0.0).whole,
+            window=new_window(),
+            cell=np.prod(steps / math.sqrt(math.pi / 2)),
+            tolerance=own.tolerance,
+            ripple=own.ripple,
+            cut=own.cut,
+            reach=math.ceil(math.sqrt(-2 * math.log(own.cut)) / (QUAD * steps.min())) + 1,
+            min_density=0 if setup.settings.exact else setup.settings.min_density,
+        )
+
+    def one(self, query: np.ndarray) -> float:
+        answer = certified_sum(reader := self._reader(), query, -1)
+        self._idle.append(reader)
+        return answer
+
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        batch = Batch(queries=queries, excluded=excluded, group=_RUN, answers=np.empty(len(queries)))
+        readers = [self._reader() for _ in range(thread_count(len(queries) > _SERIAL))]
+        for batch.order in _pieces(_nearby_first(queries, self.lattice), self.setup):
+            batch.cursor = np.zeros(1, np.int64)
+            run(read_batch, batch, readers)
+            report(len(batch.order))
+        self._idle += readers
+        return batch.answers
+
+    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
+        reader, slopes = self._reader(), np.zeros(len(query))
+        answer = certified_sum(reader.replace(min_density=0) if for_gradient else reader, query, -1)
+        if for_gradient and not math.isnan(answer):
+            read_slopes(reader, slopes)
+        self._idle.append(reader)
+        return Trace(answer, -math.inf, np.empty(0, np.uint32), 0, 0, slopes)
+
+    def for_handle(self) -> tuple[Any, State]:
+        return read_solo, self._reader()
+
+    def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
+        lattice, own, dims, reader = self.lattice, self._design, len(axes), self._reader()
+        rounding = 2.3e-16 * (lattice.terms.max(initial=0) + 2000) * lattice.spent / lattice.unit
+        error = own.cut * self.setup.contents.total + rounding
+        if lattice.loose_total or not error <= (own.tolerance - own.ripple) * floor:
+            return None
+        rows = lattice.table[lattice.table[:, 3] > 0]
+        reach, factors, corners = QUAD * own.quads / 2 + 2, [], []
+        for axis, j in zip(axes, range(3 - dims, 3), strict=True):
+            low, high = (np.array([axis[0], axis[-1]]) * lattice.per_spacing[j] + [-reach, reach]) // SIDE
+            rows = rows[(low <= rows[:, j]) & (rows[:, j] <= high)]
+        for axis, j in zip(axes, range(3 - dims, 3), strict=True):
+            blocks, places = np.unique(rows[:, j], return_inverse=True)
+            if (
+                len(blocks) * SIDE * len(axis) > _DENSE_VALUES
+                or np.abs(axis).max() * lattice.per_spacing[j] > LAST_NODE / 2
+            ):
+                return None
+            nodes = (blocks[:, None] * SIDE + np.arange(SIDE)).ravel() * lattice.spacings[j]
+            squares = np.square((nodes - axis[:, None]) * lattice.per_bandwidth[j])
+            factors.append(np.exp(-np.minimum(squares, 150)))  # subnormal numbers are slow
+            corners.append(places)
+        shape = [own.shape[1] // SIDE for own in factors]
+        if math.prod(max(own.shape) for own in factors) > _DENSE_VALUES:
+            return None
+        net = lattice.added - lattice.removed if lattice.spent else lattice.added
+        dense = np.zeros(shape + [QUAD] * 2 * dims)
+        dense[tuple(corners)] = net.reshape(-1, *[QUAD] * 2 * dims)[rows[:, 3] - 1]
+        sums = dense.transpose([part * dims + j for j in range(dims) for part in range(3)])
+        sums = sums.reshape([count * SIDE for count in shape])
+        for matrix in factors:
+            sums = np.tensordot(sums, matrix, (0, 1))
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(sums * reader.cell, 0)) - math.log(lattice.unit)
+
+
+def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:
+    """Cut a list of windows into the work of one compiled call each."""
+    return np.array_split(order, int(len(order) * _window_cost(setup) / costs.PER_CALL) + 1)
+
+
+def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> Spreading:
+    """Return a new lattice in which each point has its blocks or is loose."""
+    contents, own, window = setup.contents, _design_for(setup), new_window()
+    widths = math.sqrt(setup.compiled.width2) / contents.bandwidth.scale
+    lattice = new_lattice(widths, own.step, own.quads, contents.total, room, len(contents.weights))
+    job = Spreading(lattice=lattice, store=contents.store, weights=contents.weights, tasks=1)
+    slots = np.arange(contents.store.used, dtype=np.uint32)
+    for job.slots in _pieces(np.random.default_rng(0).permutation(slots) if shuffled else slots, setup):
+        claim_blocks(job, window)
+    return job
