@@ -6,6 +6,7 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+from ._api.arguments import BandwidthWarning, select_bandwidth
 from ._api.grids import Grid
 from ._api.summaries import Explanation
 from ._saving import archive as _archive
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from .compat._sklearn import KernelDensity as KernelDensity
 
 __version__ = "0.1.0"
-__all__ = ["DynamicKDE", "Explanation", "Grid", "RobustKDE", "load"]
+__all__ = ["BandwidthWarning", "DynamicKDE", "Explanation", "Grid", "RobustKDE", "load", "select_bandwidth"]
 
 # Names that are imported at first use, because they need an extra or are seldom wanted.
 _CLASSES = {"KernelDensity": ".compat._sklearn", "gaussian_kde": ".compat._scipy"}

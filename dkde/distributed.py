@@ -14,17 +14,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._api.arguments import as_bandwidth
+from ._api.arguments import as_bandwidth, warn_if_inflated
 from ._api.extras import needing_extra
 from ._api.progress import progress_bar
 from ._api.summaries import exponential
 from ._core.model import Model
+from ._core.moments import Moments, apply_rule, combine
 from ._core.planner import Plan
-from ._core.rules import CV_KEY, CV_SETTINGS, RULES, apply_rule, best_multiple
+from ._core.rules import RULES, Sample, choose
 from ._data.contents import Snapshot
 from ._data.inputs import as_data, as_ids, as_points, as_weights, require_one_each, unknown_id
 from ._data.tables import column_names
-from ._methods.method import NO_EXCLUSIONS
 from ._options.bandwidth import Bandwidth
 from ._options.checks import Seed, as_choice, draw_key
 from ._options.kernels import as_kernel, log_normaliser
@@ -60,7 +60,7 @@ class ShardedKDE:
     data : array-like, DataFrame or Dask array of shape (n, d), or (n,)
         A Dask array's chunks go from worker to worker.
     bandwidth, kernel, eps, delta, min_density, seed
-        As in `DynamicKDE`. Bandwidth rules use all the data.
+        As in `DynamicKDE`. ``"auto"`` and ``"cv"`` use a sample of up to eight million values.
     weights : array-like or Dask array of shape (n,), optional
     method : {"auto", "cells", "grid", "scan"}, default "auto"
 
@@ -114,8 +114,7 @@ class ShardedKDE:
             self._stage(Snapshot(data, ids, as_weights(weights, len(data)), len(data)))
         is_rule = isinstance(bandwidth, str) and bandwidth in RULES
         parts = [part for own in self._shards.call("gather", self.dims, self._dtype, is_rule) for part in own]
-        value = apply_rule(bandwidth, parts, self._columns) if is_rule else bandwidth
-        value = self._cross_validate(value) if is_rule and bandwidth == "cv" else value
+        value = self._by_rule(bandwidth, parts) if is_rule else bandwidth
         self._build(as_bandwidth(value, self.dims, self._columns))
         if len(self) and not self._totals.any():
             raise ValueError("weights are all zero; at least one must be positive")
@@ -130,20 +129,24 @@ class ShardedKDE:
                 "stage", [(np.array(points[s]), ids[s], None if weights is None else weights[s]) for s in pieces]
             )
 
-    def _build(self, bandwidth: Bandwidth, trial: bool = False) -> None:
-        settings, key = (CV_SETTINGS, CV_KEY) if trial else (self._settings, self._key)
+    def _build(self, bandwidth: Bandwidth) -> None:
         self._bandwidth = bandwidth
-        self._record(self._shards.call("build", bandwidth, self._kernel, settings, key, not trial))
+        self._record(self._shards.call("build", bandwidth, self._kernel, self._settings, self._key))
         self._log_guess = float(np.logaddexp.reduce(self._shards.call("log_guess")))
 
-    def _cross_validate(self, start: np.ndarray) -> np.ndarray:
-        ids, points, shares = map(np.concatenate, zip(*self._shards.call("held_out"), strict=True))
+    def _by_rule(self, rule: str, parts: list[Moments]) -> np.ndarray:
+        """Apply a rule to the shards' moments, or to a sample and then at the rate for all the points."""
+        share = min(_MESSAGE / self.dims / max(self._next_id, 1), 1)
+        if rule in ("scott", "silverman") or not parts:
+            value = apply_rule(rule, parts, self._columns)
+            warn_if_inflated(rule, self._sample(min(2000 / self._next_id, share)), combine(parts).spread, self._columns)
+            return value
+        return choose(rule, self._sample(share), self._kernel, None, self._columns) * share ** (1 / (self.dims + 4))
 
-        def log_sums(bandwidth: Bandwidth) -> np.ndarray:
-            self._build(bandwidth, trial=True)
-            return self._log_sums(points, ids, CV_SETTINGS)
-
-        return best_multiple(start, shares, log_sums)
+    def _sample(self, share: float) -> Sample:
+        parts = [part for part in self._shards.call("sample", share) if len(part.points)]
+        weights = None if parts[0].weights is None else np.concatenate([part.weights for part in parts])
+        return Sample(np.concatenate([part.points for part in parts]), weights)
 
     def _record(self, sizes: list[tuple[int, float]]) -> None:
         self._counts, self._totals = (np.array(column) for column in zip(*sizes, strict=True))
@@ -205,11 +208,12 @@ class ShardedKDE:
             out[here] = points
         return out[0] if single else out
 
-    def _log_sums(self, queries: np.ndarray, excluded: np.ndarray, settings: Settings) -> np.ndarray:
+    def _log_sums(self, queries: np.ndarray) -> np.ndarray:
+        settings = self._settings
         first, self._rows_read = [True], np.zeros(len(self._counts), np.int64)
 
         def ask(rows: np.ndarray, quota: float, floors: np.ndarray) -> np.ndarray:
-            about = ("start", queries, excluded) if first and first.pop() else ("search", rows)
+            about = ("start", queries) if first and first.pop() else ("search", rows)
             curves, read = zip(*self._shards.call(*about, quota, floors), strict=True)
             self._rows_read += read
             return np.array(curves)
@@ -233,9 +237,7 @@ class ShardedKDE:
             for first in range(0, len(queries), _ROUND):
                 some = queries[first : first + _ROUND]
                 narrow = some.astype(np.float32) if np.abs(some).max() < 1e38 else some  # half the bytes, if exact
-                sums[first : first + _ROUND] = self._log_sums(
-                    narrow if (narrow == some).all() else some, NO_EXCLUSIONS, self._settings
-                )
+                sums[first : first + _ROUND] = self._log_sums(narrow if (narrow == some).all() else some)
                 report(len(some))
             means = np.minimum(sums - math.log(self._totals.sum()), 0.0)
         return means.reshape(shape) if shape else float(means[0])
@@ -311,9 +313,9 @@ class ShardedKDE:
     def load(cls, client: Any, path: archive.Path) -> Self:
         """Spread a saved `ShardedKDE` or `DynamicKDE` over a client's workers, however many there are now."""
         model = decode(archive.read(path), source := os.fsdecode(path))[0]
-        if model.robustness.strategy or model.settings.window or model.settings.method not in _METHODS:
+        if model.robustness.strategy or model.domain or model.settings.window or model.settings.method not in _METHODS:
             raise ValueError(
-                f"{source} has a strategy, window or method that cannot be sharded; open it with dkde.load"
+                f"{source} has a strategy, domain, window or method that cannot be sharded; open it with dkde.load"
             )
         self = object.__new__(cls)
         self._settings, self._kernel, self._key, self._columns = model.settings, model.kernel, model.key, model.columns

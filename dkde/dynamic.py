@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.arguments import new_model
-from ._api.estimator import Estimator
+from ._api.reading import Readable
 from ._methods import as_method
 from ._options.checks import Seed, draw_key
 from ._options.settings import Settings
 
 
-class DynamicKDE(Estimator):
+class DynamicKDE(Readable):
     """A kernel density estimate over a changing set of points, answered in sublinear time.
 
     For any data, each answer is within ``eps * max(true, min_density)`` of the true value with probability at least
@@ -27,8 +27,9 @@ class DynamicKDE(Estimator):
     data : array-like or DataFrame of shape (n, d), or (n,)
         Copied. float32 stays float32, and anything else becomes float64. With a numeric bandwidth, n may be 0.
     bandwidth : float, array-like or str, default "scott"
-        One value, one for each dimension, a (d, d) covariance matrix, ``"scott"``, ``"silverman"``, or ``"cv"`` for
-        the multiple of Scott's with the best leave-one-out likelihood. Updates do not move it.
+        One value, one for each dimension, a (d, d) covariance matrix, or a rule. ``"auto"`` follows the data's shape
+        and is the one to use. ``"scott"`` and ``"silverman"`` see only its spread, and ``"cv"`` is the multiple of
+        Scott's with the best leave-one-out likelihood. Updates do not move it.
     kernel : str or callable, default "gaussian"
         ``"gaussian"``, ``"exponential"``, ``"epanechnikov"``, ``"linear"``, ``"cosine"``, ``"tophat"``, or a
         vectorised function of t = distance / bandwidth that falls from 1 and never rises.
@@ -49,6 +50,13 @@ class DynamicKDE(Estimator):
         Keep only this many of the newest points.
     seed : int or numpy.random.Generator, optional
         The same seed and calls give the same answers, up to rounding.
+    bounds : optional
+        ``(low, high)`` when d is 1; else a pair for each column, or a dict of some. None is an open side. The density
+        integrates to 1 inside and is 0 outside, and only points inside may be stored.
+    periodic : True or some columns, optional
+        These wrap at their two bounds.
+    log_scale : True or some columns, optional
+        These are smoothed in their natural log, in which their bandwidth is given. All else is in your units.
 
     Examples
     --------
@@ -74,6 +82,9 @@ class DynamicKDE(Estimator):
         method: str = "auto",
         window: int | None = None,
         seed: Seed = None,
+        bounds: Any = None,
+        periodic: Any = None,
+        log_scale: Any = None,
     ) -> None:
         settings = Settings(eps, delta, min_density, as_method(method), window)
-        self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(seed)))
+        self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(seed), bounds, periodic, log_scale))

@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.arguments import new_model
-from ._api.estimator import Estimator
+from ._api.reading import Readable
 from ._core.model import as_robustness
 from ._methods import as_method
 from ._options.checks import Seed, as_generator, draw_key
 from ._options.settings import Settings
 
 
-class RobustKDE(Estimator):
+class RobustKDE(Readable):
     """A `DynamicKDE` whose guarantee holds even when queries and updates are chosen after seeing earlier answers.
 
     Parameters
     ----------
-    data, bandwidth, kernel, eps, delta, weights, min_density, window
+    data, bandwidth, kernel, eps, delta, weights, min_density, window, bounds, periodic, log_scale
         As in `DynamicKDE`.
     strategy : {"resample", "median"}, default "resample"
         ``"resample"`` draws fresh randomness for each query. Each answer is right with probability ``1 - delta``,
@@ -62,10 +62,13 @@ class RobustKDE(Estimator):
         method: str = "auto",
         window: int | None = None,
         seed: Seed = None,
+        bounds: Any = None,
+        periodic: Any = None,
+        log_scale: Any = None,
     ) -> None:
         settings, rng = Settings(eps, delta, min_density, as_method(method), window), as_generator(seed)
         robustness, secret = as_robustness(strategy, copies, method), draw_key(rng)
-        model = new_model(data, bandwidth, kernel, weights, settings, draw_key(rng))
+        model = new_model(data, bandwidth, kernel, weights, settings, draw_key(rng), bounds, periodic, log_scale)
         self._open(model._replace(robustness=robustness), secret=secret)
 
     @property

@@ -2,23 +2,51 @@
 
 from __future__ import annotations
 
+import math
+import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.model import Model
-from .._core.rules import RULES, apply_rule, cross_validate, moments
+from .._core.moments import apply_rule, combine, moments
+from .._core.rules import RULES, Sample, choose
 from .._data.contents import Snapshot
 from .._data.inputs import as_data, as_real, as_weights
-from .._data.tables import Columns, column_names, labels_of, order_by_name
+from .._data.tables import Columns, column_names, column_numbers, labels_of, order_by_name
 from .._options.bandwidth import Bandwidth, resolve
+from .._options.bounds import Domain
+from .._options.checks import as_choice, warn
 from .._options.kernels import AnyKernel, as_kernel
 from .._options.settings import Settings
+
+# Rows that stand for the data when outliers are looked for, and the ratio of spreads that gives them away.
+_LOOKED_AT, _INFLATED = 600, 4.0
+
+
+class BandwidthWarning(UserWarning):
+    """Outliers or heavy tails have made ``"scott"`` or ``"silverman"`` several times too wide.
+
+    Examples
+    --------
+    >>> import dkde, warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = dkde.DynamicKDE([*range(50), 1e6])
+    >>> caught[0].category.__name__
+    'BandwidthWarning'
+    """
+
+
+BandwidthWarning.__module__ = "dkde"
 
 
 def first_snapshot(data: Any, weights: Any, window: int | None) -> Snapshot:
     """Check an estimator's first points, and keep those in its window."""
     points = as_data(data)
+    if 2 <= len(points) <= 10 and points.shape[1] >= 100 * len(points):
+        warn(f"data has {len(points)} points of {points.shape[1]} dimensions; rows are points, so you may want data.T")
     weights, kept = as_weights(weights, len(points)), slice(-window if window else None, None)
     if weights is not None and len(points) and not weights[kept].any():
         raise ValueError("weights are all zero; at least one must be positive")
@@ -45,15 +73,136 @@ def as_bandwidth(value: Any, dims: int, columns: Columns | None) -> Bandwidth:
     return resolve(array, dims)
 
 
-def choose_bandwidth(bandwidth: Any, snapshot: Snapshot, kernel: AnyKernel, columns: Columns | None) -> Bandwidth:
+def _as_bounds(bounds: Any, dims: int, columns: Columns | None) -> np.ndarray:
+    ends, accepted = np.outer(np.ones(dims), [-np.inf, np.inf]), "(low, high) with low < high and None for an open side"
+    if hasattr(bounds, "keys"):
+        places, pairs = (
+            column_numbers(list(bounds.keys()), columns, dims, "bounds"),
+            [pair for _, pair in bounds.items()],
+        )
+    else:
+        places, pairs = (
+            list(range(dims)),
+            [None] * dims if bounds is None else list(bounds) if np.iterable(bounds) else [],
+        )
+        pairs = [pairs] if dims == 1 and len(pairs) == 2 else pairs
+    if len(pairs) != len(places):
+        raise ValueError(f"bounds is {bounds!r}; a pair for each of the {dims} columns, or a dict of some, is accepted")
+    for place, pair in zip(places, pairs, strict=True):
+        if pair is not None:
+            valid = np.iterable(pair) and len(pair) == 2 and all(isinstance(end, numbers.Real | None) for end in pair)
+            if valid:
+                ends[place] = [default if end is None else end for default, end in zip(ends[place], pair, strict=True)]
+            if not (valid and ends[place, 0] < ends[place, 1]):
+                raise ValueError(f"bounds has {pair!r} for column {place}; {accepted} is accepted")
+    return ends.T
+
+
+def as_domain(bounds: Any, periodic: Any, log_scale: Any, dims: int, columns: Columns | None) -> Domain | None:
+    """Check the three arguments that make a domain. Return None if they leave every column free."""
+    if bounds is None and periodic is None and log_scale is None:
+        return None
+    masks = np.zeros((2, dims), bool)
+    for mask, name, chosen in zip(masks, ("periodic", "log_scale"), (periodic, log_scale), strict=True):
+        if isinstance(chosen, bool | np.bool_ | None):
+            mask[:] = bool(chosen)
+        else:
+            mask[column_numbers(chosen, columns, dims, name)] = True
+    low, high = _as_bounds(bounds, dims, columns)
+    return Domain(low, high, masks[0], masks[1]).checked()
+
+
+def warn_if_inflated(rule: str, sample: Sample, spreads: np.ndarray, columns: Columns | None) -> None:
+    """Warn if a column's standard deviation is several times what the middle 90% of its values suggest."""
+    points, count = sample.points, len(sample.points)
+    if sample.weights is not None and not sample.weights.any():
+        return
+    if count > _LOOKED_AT or sample.weights is not None or sample.counts is not None:
+        shares = None if sample.weights is None and sample.counts is None else sample.masses / sample.masses.sum()
+        points = points[np.random.default_rng(0).choice(count, _LOOKED_AT, p=shares)]
+    if count >= 10:
+        ordered, trimmed = np.sort(points, axis=0).astype(np.float64), math.ceil(len(points) / 20)
+        robust = (ordered[-1 - trimmed] - ordered[trimmed]) / 3.29
+        if (inflated := (robust > 0) & (spreads > _INFLATED * robust)).any():
+            j = int(inflated.argmax())
+            warn(
+                f"outliers or heavy tails in column {columns[j] if columns else j!r} make bandwidth={rule!r} about "
+                f"{spreads[j] / robust[j]:.0f} times too wide; use bandwidth='auto'",
+                BandwidthWarning,
+            )
+
+
+def by_rule(
+    rule: str, sample: Sample, kernel: AnyKernel, columns: Columns | None, domain: Domain | None, full: bool = False
+) -> np.ndarray:
+    """Apply a rule to points in the user's units."""
+    if domain is not None:
+        sample = sample._replace(points=domain.checked_free(sample.points, "data"))
+    if rule in ("scott", "silverman"):
+        value = apply_rule(rule, parts := moments(*sample), columns)
+        warn_if_inflated(rule, sample, combine(parts).spread, columns)
+        if not full:
+            return value
+    return choose(rule, sample, kernel, domain, columns, full)
+
+
+def choose_bandwidth(
+    bandwidth: Any, snapshot: Snapshot, kernel: AnyKernel, columns: Columns | None, domain: Domain | None
+) -> Bandwidth:
     """Resolve the `bandwidth` argument."""
     if isinstance(bandwidth, str) and bandwidth in RULES:
-        value = apply_rule(bandwidth, moments(snapshot.points, snapshot.weights), columns)
-        bandwidth = cross_validate(snapshot, value, kernel) if bandwidth == "cv" else value
+        bandwidth = by_rule(bandwidth, Sample(snapshot.points, snapshot.weights), kernel, columns, domain)
     return as_bandwidth(bandwidth, snapshot.points.shape[1], columns)
 
 
-def new_model(data: Any, bandwidth: Any, kernel: Any, weights: Any, settings: Settings, key: int) -> Model:
-    """Check a constructor's arguments."""
+def new_model(
+    data: Any, bandwidth: Any, kernel: Any, weights: Any, settings: Settings, key: int, *region: Any
+) -> Model:
+    """Check a constructor's arguments. `region` is its `bounds`, `periodic` and `log_scale`."""
     kernel, snapshot, columns = as_kernel(kernel), first_snapshot(data, weights, settings.window), column_names(data)
-    return Model(snapshot, choose_bandwidth(bandwidth, snapshot, kernel, columns), kernel, settings, key, columns)
+    domain = as_domain(*region, dims=snapshot.points.shape[1], columns=columns)
+    chosen = choose_bandwidth(bandwidth, snapshot, kernel, columns, domain)
+    return Model(snapshot, chosen, kernel, settings, key, columns, domain=domain)
+
+
+def select_bandwidth(
+    data: ArrayLike,
+    rule: str = "auto",
+    *,
+    kernel: str | Callable[[np.ndarray], Any] = "gaussian",
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    full: bool = False,
+    bounds: Any = None,
+    periodic: Any = None,
+    log_scale: Any = None,
+) -> np.ndarray:
+    """Choose a bandwidth to give to a constructor.
+
+    Parameters
+    ----------
+    data, kernel, weights, bounds, periodic, log_scale
+        As in `DynamicKDE`. `weights` says how much each row matters.
+    rule : {"auto", "scott", "silverman", "cv"}, default "auto"
+    counts : array-like of shape (n,), optional
+        How often each row was seen. Give the constructor these as its `weights`.
+    full : bool, default False
+        Return a covariance matrix that follows the correlations.
+
+    Returns
+    -------
+    ndarray of shape (d,), or (d, d)
+
+    Examples
+    --------
+    >>> import dkde, numpy as np
+    >>> values = np.append(np.random.default_rng(0).standard_normal(1000), 1e6)
+    >>> dkde.select_bandwidth(values).round(1)
+    array([0.3])
+    """
+    rule, snapshot, columns = as_choice(rule, "rule", RULES), first_snapshot(data, weights, None), column_names(data)
+    sample = Sample(snapshot.points, snapshot.weights, as_weights(counts, len(snapshot.ids), "counts"))
+    if counts is not None and len(snapshot.ids) and not sample.masses.any():
+        raise ValueError("counts are zero wherever there is weight; at least one must be positive")
+    domain = as_domain(bounds, periodic, log_scale, snapshot.points.shape[1], columns)
+    return by_rule(rule, sample, as_kernel(kernel), columns, domain, full)

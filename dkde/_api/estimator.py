@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.density import Density
+from .._core.domain import folded_gradients, log_densities
 from .._core.model import Model
 from .._core.planner import Plan
 from .._data.contents import PLAIN, Change, Contents, Snapshot
@@ -22,7 +24,6 @@ from .._saving import archive
 from .._saving.archive import Arrays
 from .._saving.formats import decode, encode
 from .arguments import choose_bandwidth
-from .grids import Grid, make_grid
 from .handles import Gate, new_handle
 from .locks import ReadWriteLock
 from .progress import progress_bar
@@ -55,9 +56,10 @@ class Estimator:
             else f"<{'x'.join(map(str, value.shape))} array>"
         )
         fields = {"n": len(self), "d": self.dims, "bandwidth": shown, "kernel": repr(self.kernel)}
-        return fields | {
-            name: repr(value) for name, value in vars(self._density.settings).items() if value or name == "eps"
+        settings = vars(self._density.settings) | {
+            name: getattr(self, name) for name in ("bounds", "periodic", "log_scale")
         }
+        return fields | {name: repr(value) for name, value in settings.items() if value or name == "eps"}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in self._describe().items())})"
@@ -101,6 +103,31 @@ class Estimator:
     def window(self) -> int | None:
         """The most points that are kept."""
         return self._density.settings.window
+
+    @property
+    def bounds(self) -> Any:
+        """``(low, high)`` when d is 1, or else a pair for each column. None is an open side, or no bounds at all."""
+        if (domain := self._density.domain) is None or not np.isfinite(domain[:2]).any():
+            return None
+        pairs = [
+            tuple(end if math.isfinite(end) else None for end in pair) for pair in np.transpose(domain[:2]).tolist()
+        ]
+        return pairs[0] if self.dims == 1 else tuple(pairs)
+
+    def _columns_where(self, field: str) -> Any:
+        if (domain := self._density.domain) is None or not (mask := getattr(domain, field)).any():
+            return None
+        return bool(mask.all()) or tuple(itertools.compress(self._density.columns or range(self.dims), mask))
+
+    @property
+    def periodic(self) -> Any:
+        """The columns that wrap at their bounds: True for all, or None."""
+        return self._columns_where("periodic")
+
+    @property
+    def log_scale(self) -> Any:
+        """The columns that are smoothed in their natural log: True for all, or None."""
+        return self._columns_where("log_scale")
 
     @property
     def nbytes(self) -> int:
@@ -272,7 +299,7 @@ class Estimator:
             model = model._replace(kernel=new_kernel or model.kernel, settings=settings)
             if bandwidth is not None:
                 model = model._replace(
-                    bandwidth=choose_bandwidth(bandwidth, model.snapshot, model.kernel, model.columns)
+                    bandwidth=choose_bandwidth(bandwidth, model.snapshot, model.kernel, model.columns, model.domain)
                 )
             density = Density(model, old=self._density)
             density.planner.prepare()
@@ -287,22 +314,21 @@ class Estimator:
         density, row = self._density, None
         contents, offset = density.contents, density.log_normaliser if normalised else 0.0
         if contents.dims == 1:
-            row = np.array([Q]) if isinstance(Q, float) else None
+            row = np.array([Q]) if isinstance(Q, float) and density.domain is None else None
         elif type(Q) is np.ndarray and Q.shape == (contents.dims,) and Q.dtype in PLAIN:
             row = Q.astype(np.float64) if contents.points is contents.rows else None
         # One ready point skips the checks: the engine answers NaN to a bad one, which is then refused below.
         if row is not None and contents.total and not math.isnan(log_sum := density.planner.one(row)):
             return min(log_sum - contents.log_total, 0.0) - offset
         queries, shape = self._as_points(Q, "Q")
-        if not shape:
+        if not shape and density.domain is None:
             return min(density.log_sum(queries[0]) - contents.log_total, 0.0) - offset
         with progress_bar(progress, len(queries)) as report:
-            return (
-                np.minimum(density.log_sums(queries, report=report).reshape(shape) - contents.log_total, 0.0) - offset
-            )
+            logs = log_densities(density, queries, normalised, report)
+        return logs.reshape(shape) if shape else float(logs[0])
 
     def query(self, Q: ArrayLike, *, progress: bool = False) -> Any:
-        """Return the weighted mean kernel value, which lies in [0, 1].
+        """Return the weighted mean kernel value, which lies in [0, 1] unless a domain folds it.
 
         Parameters
         ----------
@@ -389,7 +415,7 @@ class Estimator:
         """
         queries, shape = self._as_points(Q, "Q")
         with progress_bar(progress, len(queries)) as report:
-            slopes = self._lock.read(lambda: self._density.gradients(queries, report))
+            slopes = self._lock.read(lambda: folded_gradients(self._density, queries, report))
         return slopes.reshape(*shape, self.dims)
 
     def explain(self, Q: ArrayLike) -> Explanation:
@@ -412,31 +438,6 @@ class Estimator:
         """
         queries, shape = self._as_points(Q, "Q")
         return self._lock.read(lambda: explain(self._density, queries, shape))
-
-    def grid(self, size: int | Sequence[int] | None = None, limits: ArrayLike | None = None) -> Grid:
-        """Return the density on a regular grid, in up to three dimensions.
-
-        Each value errs by at most ``eps * max(true, 1e-4 * peak)``, with the usual probability where the method samples.
-
-        Parameters
-        ----------
-        size : int or d ints, optional
-            Points along each axis. By default 1024, 256 or 64, in one, two or three dimensions.
-        limits : (low, high) or d such pairs, optional
-            By default they show the bulk of the density, and leave out far outliers.
-
-        Returns
-        -------
-        Grid
-
-        Examples
-        --------
-        >>> import dkde
-        >>> grid = dkde.DynamicKDE([0.0], 1.0).grid(3, (-1, 1))
-        >>> grid.axes[0], grid.density.round(3)
-        (array([-1.,  0.,  1.]), array([0.242, 0.399, 0.242]))
-        """
-        return self._lock.read(lambda: make_grid(self._density, size, limits))
 
     def sample(self, size: int = 1, seed: Seed = None) -> np.ndarray:
         """Draw from the density.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.density import Density
+from .._core.domain import log_densities
 from .._data.contents import Contents
 from .._data.inputs import as_real
 from .._data.limits import require_memory
@@ -51,29 +52,32 @@ Grid.__module__ = "dkde"  # so that pickles name the public path
 
 
 def typical_points(contents: Contents, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points that have weight with their shares of it, or a repeatable draw of `count` of them by weight."""
+    """Return the free points that have weight with their shares of it, or a repeatable draw of `count` of them by weight."""
     slots = None if contents.store.uniform and contents.count > count else contents.weighty_slots()
     if slots is not None and len(slots) <= count:
-        return contents.points[slots].astype(np.float64), contents.weights[slots] / contents.total
+        return contents.coordinates.to_free(contents.points[slots]), contents.weights[slots] / contents.total
     shares = None if slots is None else contents.weights[slots] / contents.total
     drawn = np.random.default_rng(0).choice(contents.count if slots is None else slots, count, p=shares)
-    return contents.points[drawn].astype(np.float64), np.full(count, 1 / count)
+    return contents.coordinates.to_free(contents.points[drawn]), np.full(count, 1 / count)
 
 
 def bulk_limits(density: Density) -> np.ndarray:
     """Return (d, 2) limits around the points, but for those far outside the middle 98% of a column."""
     (points, shares), contents = typical_points(density.contents, _SAMPLE), density.contents
     trimmed = max(0.01, min(1.5 / len(points), 0.3)) if len(points) > 4 else 0.0  # a small set may have an outlier too
-    spreads = np.hypot.reduce(contents.bandwidth.stretch(np.eye(contents.dims)), axis=0, initial=0.0)
     limits = []
-    for values, margin in zip(points.T, spreads * min(density.kernel.reach(6.0), 8), strict=True):
+    for values, margin in zip(points.T, contents.bandwidth.spreads * min(density.kernel.reach(6.0), 8), strict=True):
         order = np.argsort(values)
         ends = shares[order].cumsum()
         low, high = values[order[ends.searchsorted([trimmed, (1 - trimmed) * ends[-1]])]]
         fence = (high - low) * (0.5 + 20 * (trimmed - 0.01)) + margin if trimmed else math.inf
         inside = values[(low - fence <= values) & (values <= high + fence)]
         limits.append((inside.min() - margin, inside.max() + margin))
-    return np.array(limits)
+    if (domain := density.domain) is None:
+        return np.array(limits)
+    box = np.array(domain.free_bounds)
+    ends = np.where(domain.periodic, box, np.transpose(limits).clip(*box))
+    return domain._replace(periodic=np.zeros_like(domain.periodic)).from_free(ends).T
 
 
 def as_axes(size: Any, limits: Any, default: Callable[[], np.ndarray], dims: int) -> list[np.ndarray]:
@@ -91,31 +95,31 @@ def as_axes(size: Any, limits: Any, default: Callable[[], np.ndarray], dims: int
     return [np.linspace(*own, count) for own, count in zip(np.broadcast_to(ends, (dims, 2)), sizes, strict=True)]
 
 
-def log_sums_on(density: Density, axes: list[np.ndarray]) -> np.ndarray:
-    """Return log sums at every combination of some rising coordinates."""
+def density_on(density: Density, axes: list[np.ndarray]) -> np.ndarray:
+    """Return the density at every combination of some rising coordinates."""
     contents, settings, shape = density.contents, density.settings, [len(axis) for axis in axes]
-    density.rows(np.array([axis[[0, -1]] for axis in axes]).T)  # refuses limits that are too far out
     if not settings.exact:
-        density.planner.method(True)
-        probe = density.with_settings(min_density=0) if settings.min_density else density
-        peak = probe.log_sums(np.resize(typical_points(contents, _PEAK_SAMPLE)[0], (_PEAK_SAMPLE, len(axes)))).max()
+        density.planner.method(True)  # so that it is kept, and shared with the densities below
+        density = density.with_settings(min_density=0) if settings.min_density else density
+    if not settings.exact and density.domain is None:
+        density.rows(np.array([axis[[0, -1]] for axis in axes]).T)  # refuses limits that are too far out
+        peak = density.log_sums(np.resize(typical_points(contents, _PEAK_SAMPLE)[0], (_PEAK_SAMPLE, len(axes)))).max()
         floor = _FLOOR * math.exp(peak - contents.log_total) / 2  # the estimate of the peak may be too high
         if (
             contents.points is contents.rows
             and (sums := density.planner.on_axes(axes, floor * contents.total)) is not None
         ):
-            return sums
+            return exponential(sums - contents.log_total - density.log_normaliser)
         density = density.with_settings(min_density=floor)
-    sums = np.empty(math.prod(shape))
-    for first in range(0, len(sums), _BLOCK):
-        places = np.unravel_index(np.arange(first, min(first + _BLOCK, len(sums))), shape)
-        sums[first : first + _BLOCK] = density.log_sums(np.column_stack(list(map(np.take, axes, places))))
-    return sums.reshape(shape)
+    logs = np.empty(math.prod(shape))
+    for first in range(0, len(logs), _BLOCK):
+        places = np.unravel_index(np.arange(first, min(first + _BLOCK, len(logs))), shape)
+        logs[first : first + _BLOCK] = log_densities(density, np.column_stack(list(map(np.take, axes, places))))
+    return exponential(logs.reshape(shape))
 
 
 def make_grid(density: Density, size: Any, limits: Any) -> Grid:
     """Do what `DynamicKDE.grid` does."""
     density.require_points()
     axes = as_axes(size, limits, lambda: bulk_limits(density), density.contents.dims)
-    logs = log_sums_on(density, axes) - density.contents.log_total - density.log_normaliser
-    return Grid(tuple(axes), exponential(logs))
+    return Grid(tuple(axes), density_on(density, axes))

@@ -44,6 +44,8 @@ class Gate:
 def new_handle(density: Density, gate: Gate) -> Handle:
     """Return a handle with scratch for each of Numba's threads."""
     density.require_points()
+    if density.domain is not None:
+        raise ValueError("a handle cannot serve bounds, periodic or log_scale; call logpdf, or build without them")
     contents, method, threads = density.contents, density.planner.for_handle(), range(numba.config.NUMBA_NUM_THREADS)
     routines, scratches = zip(*(method.for_handle() for _ in threads), strict=True)
     solos = [new_solo(contents.dims) for _ in threads]

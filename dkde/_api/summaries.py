@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.density import Density
+from .._core.domain import finished_logs, folded_sums, log_densities, with_images
+from .._core.model import Robustness
 from .._data.limits import require_memory
 from .._engine.kernel import log_kernel
 from .._engine.terms import distances_to
@@ -18,6 +21,8 @@ from .progress import progress_bar
 _LEVELS = 64
 # Values that `leave_one_out` copies at a time.
 _BLOCK = 2**22
+# With this many draws, an error of 0.01 in a share of the mass is at least four standard deviations.
+_LEVEL_DRAWS = 40_000
 
 
 class Explanation(NamedTuple):
@@ -54,24 +59,27 @@ Explanation.__module__ = "dkde"  # so that pickles name the public path
 def leave_one_out(density: Density, progress: bool) -> np.ndarray:
     """Return each stored point's log density under the others, in id order."""
     contents, slots = density.contents, density.contents.slots().astype(np.int64)
-    weights, step, offset = contents.weights[slots], _BLOCK // contents.dims, density.log_normaliser
+    weights, step = contents.weights[slots], _BLOCK // contents.dims
     if np.count_nonzero(weights) < 2:
         raise ValueError("leave_one_out needs at least two points with a positive weight; insert more")
     others = contents.total - weights
     others[weights.argmax()] = np.delete(weights, weights.argmax()).sum()  # the only one that can cancel
-    log_sums = np.empty(len(slots))
+    scores = np.empty(len(slots))
     with progress_bar(progress, len(slots), "point") as report:
         for first in range(0, len(slots), step):
-            some = slots[first : first + step]
-            log_sums[first : first + step] = density.log_sums(contents.points[some], some, report)
-    return np.minimum(log_sums - np.log(others), 0.0) - offset
+            points = contents.points[slots[some := slice(first, first + step)]]
+            scores[some] = finished_logs(
+                density, points, folded_sums(density, points, slots[some], report) - np.log(others[some]), True
+            )
+    return scores
 
 
 def explain(density: Density, queries: np.ndarray, shape: tuple[int, ...]) -> Explanation:
     """Count the work behind (m, d) queries."""
+    count, (queries, owners) = len(queries), with_images(density, queries)
     rows, planner, name = density.rows(queries), density.planner, density.settings.method
-    work, levels = np.zeros((2, len(rows)), np.int64), np.zeros((len(rows), _LEVELS), np.int64)
-    for i, row in enumerate(rows):
+    work, levels = np.zeros((2, count), np.int64), np.zeros((count, _LEVELS), np.int64)
+    for i, row in zip(owners, rows, strict=True):
         name, traces = planner.traces(row, len(rows) >= BATCH, False)
         for trace in traces:
             values = distances_to(density.contents.store, row, trace.slots)
@@ -90,7 +98,8 @@ def draw(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:
     density.require_points()
     offsets = contents.bandwidth.stretch(draw_offsets(density.kernel, rng, count, contents.dims))
     shares = contents.weights[slots] / contents.total if contents.store.weighted else None
-    return contents.points[rng.choice(slots, count, p=shares)] + offsets
+    free = contents.coordinates.to_free(contents.points[rng.choice(slots, count, p=shares)]) + offsets
+    return free if density.domain is None else density.domain.from_free(free)
 
 
 def exponential(logs: Any) -> Any:
@@ -99,3 +108,21 @@ def exponential(logs: Any) -> Any:
         return math.exp(logs) if logs < 709.78 else math.inf
     with np.errstate(over="ignore", under="ignore"):
         return np.exp(logs)
+
+
+def log_levels(density: Density, masses: np.ndarray) -> np.ndarray:
+    """Return the log densities whose contours hold some shares of the mass, from the densities of fixed draws."""
+    if "levels" not in density.cache:
+        draws, settings = draw(density, _LEVEL_DRAWS, np.random.default_rng(0)), density.settings
+        if density.robustness.strategy or settings.method == "sample":  # these do not repeat, or have no guarantee
+            settings = dataclasses.replace(settings, method="auto")
+            plain = Density(density.model()._replace(settings=settings, robustness=Robustness()))
+        else:
+            plain = density
+        rough = log_densities(plain.with_settings(min_density=0) if settings.min_density else plain, draws[:1000])
+        # The less the log density varies, the more mass an error in it moves.
+        needed = max(float(np.ptp(np.quantile(rough.clip(-1e300), [0.25, 0.75]))) / 40, 2e-3)
+        sharp = plain.with_settings(eps=min(settings.eps, needed), min_density=0)
+        density.cache["levels"] = np.sort(log_densities(sharp, draws))
+    logs = density.cache["levels"]
+    return np.where(masses < 1, logs[np.minimum((1 - masses) * len(logs), len(logs) - 1).astype(np.intp)], -np.inf)

@@ -23,26 +23,34 @@ from .planner import Planner
 class Density:
     """A changing kernel density, with no lock and no checks of shape or dtype.
 
-    Queries may run side by side; a change must run alone. Under ``strategy="resample"`` each query draws its
+    Queries are in free coordinates: `domain.py` folds them. They may run side by side;
+    a change must run alone. Under ``strategy="resample"`` each query draws its
     ranks from `secret`, which is never saved. Without one, and after a fork, the operating system gives it.
     """
 
     def __init__(self, model: Model, secret: int | None = None, old: Density | None = None, origin: Any = None) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
-        snapshot, bandwidth, self.kernel, self.settings, self.key, self.columns, self.robustness = model
+        snapshot, bandwidth, self.kernel, self.settings, self.key, self.columns, self.robustness, self.domain = model
         strategy, copies = self.robustness
         self._stream: np.ndarray = NO_STREAM
         self.contents: Contents = (
             old.contents.with_bandwidth(bandwidth)
             if old
-            else Contents(snapshot, bandwidth, self.settings.window, 0, origin)
+            else Contents(snapshot, bandwidth, self.settings.window, self.domain, 0, origin)
         )
         self._log_normaliser: float | None = None
         self._local: Density | None = None  # the last from `_centred_near`, until the points change
         if strategy == "resample":
             self._stream = old._stream if old else np.array([secret or secrets.randbits(63), 1], np.int64)
             mend_after_fork(self)
-        setup = Setup(self.contents, self.kernel, self.settings, self.key, self._stream)
+        # Under a domain, a query's nearest images share the chance of failure and the floor.
+        self.sampled_images, own = min(3 ** len(self.domain.folded), 27) if self.domain else 1, self.settings
+        if (share := self.sampled_images) > 1:
+            own = dataclasses.replace(
+                own, eps=own.eps * 0.98, delta=own.delta / share, min_density=own.min_density / share
+            )
+        self.cache: dict[Any, Any] = {}  # for what summaries derive from the points, until they change
+        setup = Setup(self.contents, self.kernel, own, self.key, self._stream)
         self.planner: Planner = MedianPlanner(setup, copies) if strategy == "median" else Planner(setup)
         if old and old.contents.store is self.contents.store:
             self.planner.inherit(old.planner)
@@ -59,7 +67,10 @@ class Density:
 
     def model(self, slots: np.ndarray | None = None) -> Model:
         """Return a copy of everything that fixes the answers: with all the points, or those in some slots."""
-        contents, rest = self.contents, (self.kernel, self.settings, self.key, self.columns, self.robustness)
+        contents, rest = (
+            self.contents,
+            (self.kernel, self.settings, self.key, self.columns, self.robustness, self.domain),
+        )
         return Model(contents.snapshot(slots), contents.bandwidth, *rest)
 
     @property
@@ -75,7 +86,7 @@ class Density:
 
     def apply(self, edit: Callable[..., Change | None], *arguments: Any) -> bool:
         """Call a method of `Contents` that changes it, and let the methods follow. Return whether it made a change."""
-        self._local = None
+        self._local, self.cache = None, {}
         if change := edit(self.contents, *arguments):
             self.planner.follow(change)
         return change is not None
@@ -124,7 +135,11 @@ class Density:
             todo = todo[~near]
 
     def log_sums(
-        self, queries: np.ndarray, excluded: np.ndarray = NO_EXCLUSIONS, report: Report = no_progress
+        self,
+        queries: np.ndarray,
+        excluded: np.ndarray = NO_EXCLUSIONS,
+        report: Report = no_progress,
+        exact: bool = False,
     ) -> np.ndarray:
         """Return logs of weighted sums of kernel values, leaving one slot out of each unless `excluded` is empty."""
         sums = np.empty(len(queries))
@@ -132,9 +147,9 @@ class Density:
             own = exclusions(excluded, some)
             if density is not self:  # its slots are in id order
                 listed = density.contents.store.ids[: self.contents.count]
-                own = np.where(own < 0, -1, listed.searchsorted(self.contents.store.ids[own]))
+                own = listed.searchsorted(self.contents.store.ids[own])
             if len(rows):
-                sums[some] = density.planner.many(rows, own, report)
+                sums[some] = (density.planner.certain() if exact else density.planner).many(rows, own, report)
         return sums
 
     def log_sum(self, query: np.ndarray) -> float:

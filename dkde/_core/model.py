@@ -9,6 +9,7 @@ from .._data.tables import Columns
 from .._engine.store import MAX_POINTS
 from .._methods import METHODS
 from .._options.bandwidth import Bandwidth
+from .._options.bounds import Domain
 from .._options.checks import as_choice, as_count
 from .._options.kernels import AnyKernel
 from .._options.settings import Settings
@@ -45,3 +46,4 @@ class Model(NamedTuple):
     key: int
     columns: Columns | None = None
     robustness: Robustness = Robustness()
+    domain: Domain | None = None

@@ -111,6 +111,12 @@ class Planner:
         """Do as `Method.on_axes` does."""
         return self.method(True).on_axes(axes, floor)
 
+    def certain(self) -> Planner:
+        """Return a planner whose answers depend on no chance and have no floor."""
+        settings = self.setup.settings
+        sure = settings.exact or not (self.copies or settings.min_density or self.method(True).random)
+        return self if sure else self.backup()
+
     def backup(self) -> Planner:
         """Return the planner for what a partial method leaves. It is exact, so the whole stays free of chance."""
         with self.building:

@@ -1,7 +1,8 @@
-"""Rules that choose a bandwidth: Scott's, Silverman's, and the multiple of Scott's that cross-validates best."""
+"""The rules that choose a bandwidth. None depends on the order of the rows or on a seed."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cache
@@ -10,121 +11,189 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.contents import Snapshot
-from .._options.bandwidth import Bandwidth, resolve
-from .._options.kernels import AnyKernel
+from .._options.bandwidth import resolve
+from .._options.bounds import Domain
+from .._options.kernels import AnyKernel, as_kernel
 from .._options.settings import Settings
 from .density import Density
+from .domain import folded_sums
 from .model import Model
+from .moments import apply_rule, moments
+from .plugin import describe, plug_in
 
-RULES = ("scott", "silverman", "cv")
-# Values read at once by a rule, to keep its float64 copies small.
-_BLOCK = 2**18
-# Points whose likelihoods are averaged. Each is still scored against all the others.
-_HELD_OUT = 2000
-# The search doubles or halves at most this often, then narrows to this share of an octave.
+RULES = ("auto", "scott", "silverman", "cv")
+# Rows whose likelihoods are averaged, each against all the others: under "cv", and when "auto" refines a factor.
+_HELD_OUT, _REFINED_ON = 2000, 400
+# In few dimensions the likelihood is so flat that "cv" must score every row. It takes up to this many, by dimension
+# for the Gaussian kernel, which the grid serves, and else the last figure.
+_ALL_SCORED = {1: 500_000, 2: 200_000, 3: 50_000, 0: 20_000}
+# A search doubles or halves at most this often, then narrows to this share of an octave.
 _OCTAVES, _PRECISION = 24, 0.03
-# The estimator's own ranks must not choose its bandwidth, so the search has its own.
-CV_KEY = 1
-CV_SETTINGS = Settings(eps=0.05, delta=0.05, min_density=0.0, method="auto", window=None)
+# "auto" refines a common factor from this many varying columns on, and looks at columns' shapes up to the second
+# figure.
+_REFINED, _SHAPED = 3, 16
+# The share of the lowest likelihoods that "auto" takes for outliers.
+_TRIMMED = 0.05
 
 
-class Moments(NamedTuple):
-    """What a rule needs from weighted points. `combine` merges those of several sets."""
+class Sample(NamedTuple):
+    """Free points as a rule sees them."""
 
-    total: float  # of the weights
-    concentration: float  # sum of the squared shares of the weight: 1 / effective size
-    anchor: np.ndarray  # one of the points
-    mean: np.ndarray  # less the anchor, so that it keeps its digits far from zero
-    spread: np.ndarray  # root of the weighted mean squared deviation
+    points: np.ndarray
+    weights: np.ndarray | None
+    counts: np.ndarray | None = None  # how often each row was seen
 
+    @property
+    def masses(self) -> np.ndarray:
+        weights = np.ones(len(self.points)) if self.weights is None else self.weights / self.weights.max()
+        return weights if self.counts is None else weights * self.counts
 
-def _root_mean_square(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    size = np.abs(values).max(0)
-    return size * np.sqrt(shares @ np.square(values / np.where(size > 0, size, 1)))
-
-
-def combine(parts: list[Moments]) -> Moments:
-    """Return the moments of a union."""
-    totals, concentrations, anchors, means, spreads = (np.array(column) for column in zip(*parts, strict=True))
-    shares = totals / totals.sum()
-    anchor = anchors[shares.argmax()]
-    means = anchors - anchor + means
-    mean = shares @ means
-    spread = _root_mean_square(np.hypot(spreads, means - mean), shares)
-    return Moments(totals.sum(), shares**2 @ concentrations, anchor, mean, spread)
+    def take(self, rows: np.ndarray) -> Sample:
+        return Sample(self.points[rows], *(None if own is None else own[rows] for own in self[1:]))
 
 
-def moments(points: np.ndarray, weights: np.ndarray | None) -> list[Moments]:
-    """Return the moments of blocks of the points that have weight."""
-    parts, step = [], max(1, _BLOCK // points.shape[1])
-    for start in range(0, len(points), step):
-        block = points[start : start + step].astype(np.float64)
-        own = np.ones(len(block)) if weights is None else weights[start : start + step]
-        block, own = block[own > 0], own[own > 0]
-        if len(own):
-            shares = own / own.sum()
-            offsets = block - block[shares.argmax()]  # so that equal values have no spread at all
-            centre = shares @ offsets
-            spread = _root_mean_square(offsets - centre, shares)
-            parts.append(Moments(own.sum(), float(shares @ shares), block[shares.argmax()].copy(), centre, spread))
-    return parts
+def _mix(words: np.ndarray) -> np.ndarray:
+    for factor in 0x9E3779B97F4A7C15, 0xD1B54A32D192ED03:
+        words = (words ^ words >> np.uint64(31)) * np.uint64(factor)
+    return words ^ words >> np.uint64(29)
 
 
-def apply_rule(rule: str, parts: list[Moments], columns: list[Any] | None = None) -> np.ndarray:
-    """Return Scott's or Silverman's bandwidth for each column."""
-    if not parts:
-        raise ValueError(f"bandwidth={rule!r} needs data with some weight; give a numeric bandwidth for an empty start")
-    _, concentration, _, _, spread = combine(parts)
-    if concentration > 1 - 1e-12:
-        raise ValueError(f"bandwidth={rule!r} needs more than one point's worth of weight; give a numeric bandwidth")
-    if not (spread > 0).all():
-        column = int(spread.argmin())
-        raise ValueError(
-            f"bandwidth={rule!r} needs spread in every column, and column {columns[column] if columns else column!r} "
-            "has none; give a numeric bandwidth"
+def _shuffled(sample: Sample, distinct: bool) -> Snapshot:
+    """Return the rows in an order that their values alone fix. With `distinct`, exact copies count as one row."""
+    hashes, masses = np.zeros(len(sample.points), np.uint64), sample.masses
+    for first in range(0, len(hashes), step := 2**18 // sample.points.shape[1] + 1):
+        bits = (sample.points[first : first + step] + np.float64(0)).astype(np.float64).view(np.uint64)
+        hashes[first : first + step] = _mix(bits + _mix(np.arange(1, bits.shape[1] + 1, dtype=np.uint64))).sum(1)
+    order = np.lexsort((masses, hashes))
+    copies = np.arange(len(order)) - hashes[order].searchsorted(hashes[order])
+    order = order[copies == 0] if distinct else order[np.argsort(_mix(hashes[order] + copies.astype(np.uint64)))]
+    weights = masses[order] if np.ptp(masses) else None
+    return Snapshot(sample.points[order], np.arange(len(order), dtype=np.int64), weights, len(order))
+
+
+def _likelihoods(
+    snapshot: Snapshot, count: int, kernel: AnyKernel, domain: Domain | None, settings: Settings
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """Return a function from a bandwidth to about `count` rows' leave-one-out log likelihoods, and those rows' shares."""
+    weights = np.ones(len(snapshot.ids)) if snapshot.weights is None else snapshot.weights
+    held, shares = snapshot.ids, weights
+    if len(held) > count:  # evenly through the weight
+        held, shares = np.unique(
+            weights.cumsum().searchsorted((np.arange(count) + 0.5) / count * weights.sum()), return_counts=True
         )
-    size = (len(spread) + 2) / 4 / concentration if rule == "silverman" else 1 / concentration
-    return spread / math.sqrt(1 - concentration) * size ** (-1 / (len(spread) + 4))
+    free = domain and Domain(*domain.free_bounds, domain.periodic, np.zeros_like(domain.log_scale))
+
+    def likelihoods(value: np.ndarray) -> np.ndarray:
+        bandwidth = resolve(value, len(value))
+        # The estimator's own ranks must not choose its bandwidth, so this has its own key.
+        density = Density(Model(snapshot, bandwidth, kernel, settings, 1, domain=free))
+        return folded_sums(density, snapshot.points[held], held.astype(np.int64)) - bandwidth.log_volume
+
+    return likelihoods, shares
 
 
-def held_out(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Choose the points to score, and return them with the weight that each stands for."""
-    held = np.flatnonzero(weights)
-    if len(held) <= _HELD_OUT:
-        return held, weights[held]
-    drawn = np.random.default_rng(0).choice(held, _HELD_OUT, p=weights[held] / weights.sum())
-    held, repeats = np.unique(drawn, return_counts=True)
-    return held, repeats * (weights.sum() / _HELD_OUT)
-
-
-def best_multiple(start: np.ndarray, shares: np.ndarray, log_sums: Callable[[Bandwidth], np.ndarray]) -> np.ndarray:
-    """Return the multiple of `start` at a peak of the likelihood, given the held-out points' sums over the others."""
-
-    @cache
-    def score(octaves: float) -> float:
-        bandwidth = resolve(start * 2.0**octaves, len(start))
-        return float(np.average(log_sums(bandwidth), weights=shares)) - bandwidth.log_volume
-
-    best = 0.0
-    while score(best) == -math.inf or max(score(best - 1), score(best + 1)) > score(best):
+def _climb(score: Callable[[float], float], most: int, precision: float, tie: float) -> float | None:
+    """Return the octaves at a peak of a score, or None if there is none within `most`. Gains under `tie` do not count."""
+    score, best, width = cache(score), 0.0, 0.5
+    while score(best) == -math.inf or max(score(best - 1), score(best + 1)) > score(best) + tie:
         best += -1 if score(best - 1) > score(best + 1) else 1
-        if abs(best) > _OCTAVES:
-            raise ValueError(
-                "bandwidth='cv' has no best value, which happens when nearly every point has an exact copy; "
-                "give a numeric bandwidth or 'scott'"
-            )
-    width = 0.5
-    while width > _PRECISION:
+        if abs(best) > most:
+            return None
+    while width > precision:
         best, width = max((best, best - width, best + width), key=score), width / 2
-    return start * 2.0**best
+    return best
 
 
-def cross_validate(snapshot: Snapshot, start: np.ndarray, kernel: AnyKernel) -> np.ndarray:
-    """Return the best multiple of `start` for points in this process."""
-    held, shares = held_out(np.ones(len(snapshot.ids)) if snapshot.weights is None else snapshot.weights)
+def _cross_validate(sample: Sample, start: np.ndarray, kernel: AnyKernel, domain: Domain | None) -> np.ndarray:
+    """Return the multiple of `start` with the best leave-one-out likelihood."""
+    (points, ids, weights, _), dims, count, eps = _shuffled(sample, False), len(start), _HELD_OUT, 0.05
+    used = len(ids)
+    if dims <= 3:
+        used = count = min(used, _ALL_SCORED[dims if kernel.name == "gaussian" else 0])
+        eps = 1e-4
+    snapshot = Snapshot(points[:used], ids[:used], None if weights is None else weights[:used], used)
+    likelihoods, shares = _likelihoods(snapshot, count, kernel, domain, Settings(eps, 0.05, 0.0, "auto", None))
+    octaves = _climb(
+        lambda own: float(np.average(likelihoods(start * 2.0**own), weights=shares)), _OCTAVES, _PRECISION, 1e-9
+    )
+    if octaves is None:
+        raise ValueError(
+            "bandwidth='cv' has no best value, which happens when nearly every point has an exact copy; "
+            "give 'auto' or a numeric bandwidth"
+        )
+    return start * 2.0**octaves * (used / len(ids)) ** (1 / (dims + 4))
 
-    def log_sums(bandwidth: Bandwidth) -> np.ndarray:
-        density = Density(Model(snapshot, bandwidth, kernel, CV_SETTINGS, CV_KEY))
-        return density.log_sums(snapshot.points[held], held)
 
-    return best_multiple(start, shares, log_sums)
+def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return the multiple of `start` with the best likelihood, leaving out outliers and exact copies."""
+    if len((snapshot := _shuffled(sample, True)).ids) < 20:
+        return start
+    likelihoods, shares = _likelihoods(
+        snapshot, _REFINED_ON, as_kernel("gaussian"), None, Settings(0.1, 0.05, 0.0, "scan", None)
+    )
+
+    def score(octaves: float) -> float:
+        order = np.argsort(logs := likelihoods(np.maximum(start * 2.0**octaves, least)))
+        kept = order[shares[order].cumsum() > _TRIMMED * shares.sum()]
+        return float(np.average(logs[kept], weights=shares[kept]))
+
+    return start * 2.0 ** (_climb(score, 12, 0.2, 1e-3) or 0.0)
+
+
+def _automatic(sample: Sample, domain: Domain | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return a Gaussian's bandwidth for each column, and the least that its rounding allows."""
+    points, weights = sample.points, np.ones(len(sample.points)) if sample.weights is None else sample.weights
+    varying = np.flatnonzero(points.min(0) < points.max(0))
+    widths, least, dims = (
+        np.maximum(1.0, 1e-9 * np.abs(points[0].astype(float))),
+        np.zeros(points.shape[1]),
+        len(varying),
+    )
+    low, high = domain.free_bounds if domain else np.outer([-1, 1], np.full(len(widths), np.inf))
+    for j in varying:
+        column = describe(points[:, j].astype(np.float64), weights, sample.counts)
+        wraps = bool(domain and domain.periodic[j])
+        own = plug_in(column, low[j], high[j], wraps) if dims <= _SHAPED else column.normal_bandwidth()
+        # From the best rate and constant in one dimension to those in `dims`.
+        widths[j] = own * (0.75 * column.size) ** 0.2 / ((dims + 2) / 4 * column.size) ** (1 / (dims + 4))
+        least[j] = column.least
+    if dims >= _REFINED:
+        own_sample = sample._replace(points=points if dims == len(widths) else points[:, varying])
+        widths[varying] = _refined(own_sample, widths[varying], least[varying])
+    return np.maximum(widths, least), least
+
+
+def _as_smooth_as_gaussian(kernel: AnyKernel, dims: int) -> float:
+    """Return the bandwidth at which a kernel has unit variance along each axis; 1 if it has no variance."""
+    with contextlib.suppress(ValueError):
+        return math.sqrt(dims * math.exp(kernel.log_moment(dims) - kernel.log_moment(dims + 2)))
+    return 1.0
+
+
+def _matrix(rule: str, sample: Sample, kernel: AnyKernel, widths: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Apply a rule along the principal axes of the points, once they are divided by its `widths` for their columns."""
+    scaled, masses = (sample.points - np.median(sample.points, axis=0)) / widths, sample.masses
+    if rule == "auto":  # outliers do not choose the axes
+        sizes = np.abs(scaled).max(1)
+        masses = masses * (sizes <= 3 * np.quantile(sizes, 0.9))
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T, aweights=masses, ddof=0)))[1]
+    own = choose(rule, sample._replace(points=scaled @ axes), kernel, None, None)
+    matrix = (axes * np.maximum(own, 1e-5 * own.max()) ** 2) @ axes.T * widths * widths[:, None]
+    return (matrix + matrix.T) / 2 + np.diag(np.where(least > 0, least**2, 0))
+
+
+def choose(
+    rule: str, sample: Sample, kernel: AnyKernel, domain: Domain | None, columns: Any, full: bool = False
+) -> np.ndarray:
+    """Return a rule's bandwidth: one value for each column, or with `full` a covariance matrix."""
+    dims, least = sample.points.shape[1], np.zeros(sample.points.shape[1])
+    if len(sample.points) and not (weighty := sample.masses > 0).all():
+        sample = sample.take(np.flatnonzero(weighty))
+    if rule == "auto" and len(sample.points) > 1:
+        widths, least = np.multiply(_automatic(sample, domain), _as_smooth_as_gaussian(kernel, dims))
+    else:
+        widths = apply_rule(rule, moments(*sample), columns)
+    if full and dims > 1:
+        return _matrix(rule, sample, kernel, widths, least)
+    widths = _cross_validate(sample, widths, kernel, domain) if rule == "cv" else widths
+    return np.diag(widths**2) if full else widths

@@ -12,6 +12,7 @@ import numpy as np
 from .._engine.machine.state import aligned
 from .._engine.store import MAX_POINTS, WIDE, Store, padded
 from .._options.bandwidth import Bandwidth
+from .._options.bounds import Domain
 from .coordinates import Coordinates
 from .ids import Ledger
 from .limits import require_memory, require_shape
@@ -60,19 +61,25 @@ class Contents:
     """
 
     def __init__(
-        self, snapshot: Snapshot, bandwidth: Bandwidth, window: int | None, room: int = 0, origin: Any = None
+        self,
+        snapshot: Snapshot,
+        bandwidth: Bandwidth,
+        window: int | None,
+        domain: Domain | None,
+        room: int = 0,
+        origin: Any = None,
     ) -> None:
         points, ids, weights, self.next_id = snapshot
         self.count, self.dims = count, dims = points.shape
         self.bandwidth, self.window, self.dtype, self.version = bandwidth, window, points.dtype, 0
         capacity = min(max(room, count + int(count * _HEADROOM) + 16), window or MAX_POINTS)
-        whitened = bandwidth.whitening is not None
-        require_memory(capacity * (dims * (points.itemsize + 8 * whitened) + 48), "the store of points")
-        flat = aligned(capacity * dims + WIDE, np.float64 if whitened else self.dtype)
+        self.domain, mapped = domain, bandwidth.whitening is not None or domain is not None
+        require_memory(capacity * (dims * (points.itemsize + 8 * mapped) + 48), "the store of points")
+        flat = aligned(capacity * dims + WIDE, np.float64 if mapped else self.dtype)
         self.rows, self.weights = flat[:-WIDE].reshape(capacity, dims), np.zeros(capacity)
-        self.points = np.zeros((capacity, dims), self.dtype) if whitened else self.rows
-        self.coordinates = Coordinates(bandwidth, points, origin)
-        self._point_shape = None if whitened else (dims,) if dims > 1 else ()
+        self.points = np.zeros((capacity, dims), self.dtype) if mapped else self.rows
+        self.coordinates = Coordinates(bandwidth, points, domain, origin)
+        self._point_shape = None if mapped else (dims,) if dims > 1 else ()
         self._ready_norm = min(float(self.coordinates.limits.min()), float(np.finfo(self.dtype).max))
         self.store = store = Store(
             dims=dims,
@@ -85,7 +92,7 @@ class Contents:
             **{"single" if flat.dtype == np.float32 else "double": flat},
         )
         self.rows[:count] = self.coordinates.to_rows(points, "data", stored=True)
-        if whitened:
+        if mapped:
             self.points[:count] = points
         self.weights[:count] = 1 if weights is None else weights
         store.ids[:count], store.log_weights[count:] = ids, -np.inf
@@ -123,7 +130,7 @@ class Contents:
         old, ratio = self.bandwidth, float(self.bandwidth.scale[0] / bandwidth.scale[0])
         near = bandwidth.whitening is None and old.whitening is None and 1 / _RESCALE <= ratio <= _RESCALE
         if not (near and math.frexp(ratio)[0] == 0.5 and (old.scale == ratio * bandwidth.scale).all()):
-            return Contents(self.snapshot(), bandwidth, self.window)
+            return Contents(self.snapshot(), bandwidth, self.window, self.domain)
         other = copy.copy(self)
         other.bandwidth = bandwidth._replace(scale=old.scale, width2=bandwidth.width2 * ratio**2)
         return other
@@ -179,7 +186,7 @@ class Contents:
 
     def _reallocate(self, room: int) -> None:
         """Move to a new store. The contents stay the same."""
-        moved = Contents(self.snapshot(), self.bandwidth, self.window, room)
+        moved = Contents(self.snapshot(), self.bandwidth, self.window, self.domain, room)
         self.__dict__.update(moved.__dict__, version=self.version + 1)
 
     def _writing(self, slots: np.ndarray, points: np.ndarray, coordinates: Coordinates) -> list[_Write]:
@@ -217,7 +224,7 @@ class Contents:
         new, ledger = min(len(points), self.window or len(points)), self.ledger
         count = min(self.count + new, self.window or self.count + new)
         require_shape(count, self.dims, "the estimator")
-        coordinates = self.coordinates if self.count else Coordinates(self.bandwidth, points[-1:])
+        coordinates = self.coordinates if self.count else Coordinates(self.bandwidth, points[-1:], self.domain)
         coordinates.to_rows(points, "points", stored=True)
         if count > len(self.weights):
             self._reallocate(max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._options.bandwidth import Bandwidth
+from .._options.bounds import Domain
 from .inputs import all_within
 
 # Coordinates up to this many bandwidths, and up to this size, give squared distances that cannot overflow.
@@ -16,19 +17,33 @@ _SHARP = 2e14
 
 
 class Coordinates:
-    """A row is the point itself, unless a matrix bandwidth whitens it about an origin in the middle of `points`."""
+    """A row is the point itself, unless a domain maps it or a matrix bandwidth whitens it about the middle of `points`.
 
-    def __init__(self, bandwidth: Bandwidth, points: np.ndarray, origin: np.ndarray | None = None) -> None:
+    Points to be stored come in the user's units, and queries in the domain's free coordinates.
+    """
+
+    def __init__(
+        self, bandwidth: Bandwidth, points: np.ndarray, domain: Domain | None, origin: np.ndarray | None = None
+    ) -> None:
         """With an `origin`, only queries near it will be asked, so stored points may be far from it."""
         self.whitening, self.origin = bandwidth.whitening, np.zeros(points.shape[1]) if origin is None else origin
+        self.domain = domain
         self._local, self._farthest = origin is not None, 0.0  # the second bounds the stored whitened rows
         if self.whitening is not None and len(points) and origin is None:
-            self.origin = np.median(points[:: len(points) // 64 + 1].astype(np.float64), 0)
+            some = points[:: len(points) // 64 + 1]
+            if domain is None or not domain.outside(some).any():  # else `to_rows` refuses them, and names the row
+                self.origin = np.median(self.to_free(some), 0)
         self.limits = _FARTHEST / np.maximum(bandwidth.scale, _FARTHEST / _LARGEST)
         self._least_limit = float(self.limits.min())
 
+    def to_free(self, points: np.ndarray) -> np.ndarray:
+        """Return stored points as queries."""
+        return points.astype(np.float64) if self.domain is None else self.domain.to_free(points)
+
     def to_rows(self, points: np.ndarray, name: str, stored: bool = False) -> np.ndarray:
         """Return the rows of points, after checking that distances to them cannot overflow."""
+        if stored and self.domain is not None:
+            points = self.domain.checked_free(points, name)
         rows, reach, limits, least = points, _FARTHEST, self.limits, self._least_limit
         if self.whitening is not None:
             with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import numbers
 import sys
@@ -16,6 +17,8 @@ from .tables import Columns, labels_of, order_by_name, table_names, table_parts
 # Two billion weights this large still have a finite sum.
 _MAX_WEIGHT = 1e298
 _SMALL = 2048
+_TIMES = ". Turn times into numbers in a unit that you choose, as in (t - t.min()) / np.timedelta64(1, 'h')"
+_TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
@@ -30,7 +33,9 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
                 return as_real(list(array), name)  # a column of vectors
             raise ValueError(f"{name} has rows of different lengths; a rectangular array is accepted")
         if not issubclass(kind, numbers.Real | Decimal | np.bool_) or issubclass(kind, np.timedelta64):
-            raise TypeError(f"{name} holds {kind.__name__} values; only real numbers are accepted")
+            raise TypeError(
+                f"{name} holds {kind.__name__} values; only real numbers are accepted{_TIMES * issubclass(kind, _TIME_TYPES)}"
+            )
     try:
         return array.astype(np.float64)
     except OverflowError:
@@ -61,7 +66,9 @@ def as_real(value: Any, name: str) -> np.ndarray:
     if value.dtype.kind == "O":
         return _from_objects(value, name)
     if value.dtype.kind not in "biuf":
-        raise TypeError(f"{name} has dtype {value.dtype}; only real numbers are accepted")
+        raise TypeError(
+            f"{name} has dtype {value.dtype}; only real numbers are accepted{_TIMES * (value.dtype.kind in 'mM')}"
+        )
     return value
 
 
@@ -122,17 +129,20 @@ def as_points(
     return _clean(array.reshape(-1, dims), dtype, name), shape
 
 
-def as_weights(weights: Any, count: int) -> np.ndarray | None:
+def as_weights(weights: Any, count: int, name: str = "weights") -> np.ndarray | None:
     """Return one float64 weight for each of `count` points, or None if none were given."""
     if weights is None:
         return None
-    array = as_real(weights, "weights")
+    array = as_real(weights, name)
     if array.shape not in ((), (count,)):
-        raise ValueError(f"weights has shape {array.shape}; one weight for each of the {count} points is accepted")
-    array = _clean(np.broadcast_to(array, (count,)), np.float64, "weights")
+        raise ValueError(f"{name} has shape {array.shape}; one weight for each of the {count} points is accepted")
+    array = _clean(np.broadcast_to(array, (count,)), np.float64, name)
     if (bad := (array < 0) | (array > _MAX_WEIGHT)).any():
         row = bad.argmax()
-        raise ValueError(f"weights has {array[row]} in row {row}; weights from 0 to {_MAX_WEIGHT:g} are accepted")
+        advice = ". For signed weights, build an estimator for each sign and subtract" * bool(array[row] < 0)
+        raise ValueError(
+            f"{name} has {array[row]} in row {row}; weights from 0 to {_MAX_WEIGHT:g} are accepted{advice}"
+        )
     return array
 
 

@@ -5,12 +5,13 @@ Tables are known by what they offer, so that none of their libraries is imported
 
 from __future__ import annotations
 
-import sys
-import warnings
+import numbers
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
+
+from .._options.checks import warn
 
 
 class Columns(list[Hashable]):
@@ -75,19 +76,10 @@ def order_by_name(labels: Columns | None, columns: Columns | None, name: str) ->
         raise ValueError(f"{name} has the columns {labels}; the columns {columns} are accepted, in any order")
     numbered = any(all(type(label) is int for label in own) for own in (labels, columns))
     if len(labels) == len(columns) and not numbered:
-        message = (
+        warn(
             f"{name} has the labels {labels} and the estimator has the columns {columns}; they are matched by position"
         )
-        warnings.warn(message, UserWarning, stacklevel=_frames_inside())
     return None
-
-
-def _frames_inside() -> int:
-    """Return the `stacklevel` at which a warning from the caller points at the user's line."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("dkde."):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def table_parts(table: Any) -> list[Any]:
@@ -99,3 +91,24 @@ def table_parts(table: Any) -> list[Any]:
             return [table.to_numpy()]
         return [table.iloc[:, place] for place in range(len(table.columns))]
     return table.columns if hasattr(table, "num_rows") else [table[label] for label in table.columns]
+
+
+def column_numbers(chosen: Any, columns: Columns | None, dims: int, name: str) -> list[int]:
+    """Return the numbers of one column or several, each given by its name or else by its number."""
+    names, found = list(columns or []), []
+    one = (
+        isinstance(chosen, str)
+        or not isinstance(chosen, Iterable)
+        or (type(chosen) is tuple and plain_name(chosen) in names)
+    )
+    for own in [chosen] if one else chosen:
+        if not isinstance(own, bool | np.bool_) and plain_name(own) in names:
+            found.append(names.index(plain_name(own)))
+        elif isinstance(own, numbers.Integral) and not isinstance(own, bool) and -dims <= int(own) < dims:
+            found.append(int(own) % dims)
+        else:
+            known = f"the names {names} or " if names else ""
+            raise ValueError(f"{name} has the column {own!r}; {known}numbers from 0 to {dims - 1} are accepted")
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} has a column twice; each is accepted once")
+    return found

@@ -29,7 +29,8 @@ _COARSEST, _EXACT = {1: 1e-3, 2: 1e-3, 3: 1e-2}, 9e-11
 _LEAST_CERTIFIED = 3e-7
 # Nodes may take this many bytes a point, and always a few blocks.
 _BYTES_A_POINT, _FEW_BLOCKS = 400, 64
-# Deleted weight, over the weight that is left, at which rounding starts to cost certificates; for each unit of tolerance.
+# Deleted weight, over the weight that is left, at which rounding starts to cost certificates; for each unit of
+# tolerance.
 _SPENT = 3e10
 # Queries that a thread takes at once.
 _RUN = 64

@@ -128,11 +128,9 @@ class Index(Method):
             answers[hard] = scanner.many(queries[hard], exclusions(excluded, hard), no_progress)
         return answers
 
-    def curves(
-        self, queries: np.ndarray, excluded: np.ndarray, quota: float, floors: np.ndarray, steps: int
-    ) -> tuple[np.ndarray, int]:
+    def curves(self, queries: np.ndarray, quota: float, floors: np.ndarray, steps: int) -> tuple[np.ndarray, int]:
         """Search down to a quota or to floors. Return the rows of `write_curve`, and the rows of points read."""
-        batch = Batch(queries=queries, excluded=excluded, floors=floors, curves=np.empty((len(queries), steps + 1)))
+        batch = Batch(queries=queries, floors=floors, curves=np.empty((len(queries), steps + 1)))
         return batch.curves, self._run(
             batch, self.rule.replace(quota=quota, log_min_density=-math.inf), no_progress, _ENDLESS
         )[1]

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_ACCEPTED = "a positive number, one for each dimension, a covariance matrix, 'scott', 'silverman' or 'cv' is accepted"
+_ACCEPTED = (
+    "a positive number, one for each column, a covariance matrix, 'auto', 'scott', 'silverman' or 'cv' is accepted"
+)
 _RANGE = 1e-305, 1e305
 # A correlation matrix whose eigenvalues differ by more than this is singular up to rounding.
 SINGULAR = 1e-13
@@ -27,6 +29,11 @@ class Bandwidth(NamedTuple):
     def public(self) -> float | np.ndarray:
         """A copy of the value for users."""
         return self.value.copy() if self.value.ndim else float(self.value)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """How far one bandwidth reaches along each column."""
+        return np.sqrt(np.diag(self.value)) if self.value.ndim == 2 else np.broadcast_to(self.value, self.scale.shape)
 
     def stretch(self, offsets: np.ndarray) -> np.ndarray:
         """Turn offsets in t into offsets in the data's coordinates."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,3 +46,11 @@ def as_generator(seed: Seed) -> np.random.Generator:
 def draw_key(seed: Seed) -> int:
     """Draw a key for the ranks. It is never zero, which stands for no ranks."""
     return int(as_generator(seed).integers(1, 2**63))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the user's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("dkde."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

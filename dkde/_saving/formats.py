@@ -18,6 +18,7 @@ from .._data.inputs import as_data, as_ids, as_weights
 from .._data.tables import Columns
 from .._methods import METHODS, as_method
 from .._options.bandwidth import resolve
+from .._options.bounds import Domain
 from .._options.checks import as_choice, as_count
 from .._options.kernels import AnyKernel, TabulatedKernel, as_kernel
 from .._options.settings import Settings
@@ -39,6 +40,7 @@ def encode(model: Model, plan: Plan) -> Arrays:
         "next_id": next_id,
         "columns": model.columns,
         "strict_columns": model.columns is not None and model.columns.strict,
+        "has_domain": model.domain is not None,
         "weighted": weights is not None,
         "choices": {call: plan.choices[batch] for call, batch in _CALLS.items() if batch in plan.choices},
         "changes_left": max(plan.changes_left, 0),
@@ -46,6 +48,8 @@ def encode(model: Model, plan: Plan) -> Arrays:
     arrays = {"points": points, "ids": ids, "bandwidth": model.bandwidth.value}
     if weights is not None:
         arrays["weights"] = weights
+    if model.domain is not None:
+        arrays["domain"] = np.array(model.domain, np.float64)
     if model.kernel.table is not None:
         arrays |= {"kernel_knots": model.kernel.table.knots, "kernel_pieces": model.kernel.table.pieces}
     return pack(header | (robustness._asdict() if robustness.strategy else {}), arrays)
@@ -89,6 +93,9 @@ def _read_version_2(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan
     model, plan = _read_version_1(header, arrays, ("scan", "cells", "lsh", "grid"))
     if model.columns is not None:
         model = model._replace(columns=Columns(model.columns, strict=bool(header["strict_columns"])))
+    if header["has_domain"]:
+        low, high, periodic, log_scale = arrays["domain"].astype(np.float64).reshape(4, model.snapshot.points.shape[1])
+        model = model._replace(domain=Domain(low, high, periodic != 0, log_scale != 0).checked())
     return model, plan
 
 

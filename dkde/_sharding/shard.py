@@ -10,11 +10,11 @@ import numpy as np
 
 from .._core.density import Density
 from .._core.model import Model
-from .._core.rules import Moments, held_out, moments
+from .._core.moments import Moments, moments
+from .._core.rules import Sample
 from .._data.contents import Contents, Snapshot
 from .._data.inputs import as_data, as_weights
 from .._methods.index import Index
-from .._methods.method import NO_EXCLUSIONS, exclusions
 from .._options.bandwidth import Bandwidth
 from .._options.kernels import AnyKernel
 from .._options.settings import Settings
@@ -30,7 +30,7 @@ class Shard:
     def __init__(self) -> None:
         self._pieces: list[Snapshot] = []
         self._pending: tuple[Any, ...] = ()
-        self._queries = np.empty((0, 0)), NO_EXCLUSIONS
+        self._queries = np.empty((0, 0))
 
     def stage(self, points: Any, ids: int | np.ndarray, weights: Any) -> None:
         """Check and keep a piece. `ids` lists its ids or gives the first, and no other piece has one in between."""
@@ -55,19 +55,16 @@ class Shard:
         self._pieces = [Snapshot(points, ids, weights, 0)]
         return moments(points, weights) if for_rule else []
 
-    def held_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the ids, points and weights that stand for this shard in cross-validation."""
+    def sample(self, share: float) -> Sample:
+        """Return a random share of the staged points, for a rule that needs more than moments."""
         points, ids, weights, _ = self._pieces[0]
-        held, shares = held_out(np.ones(len(ids)) if weights is None else weights)
-        return ids[held], points[held], shares
+        return Sample(points, weights).take(np.flatnonzero(np.random.default_rng(0).random(len(ids)) < share))
 
-    def build(
-        self, bandwidth: Bandwidth, kernel: AnyKernel, settings: Settings, key: int, final: bool
-    ) -> tuple[int, float]:
-        """Make the estimator. Unless `final`, the data stays staged for another build."""
+    def build(self, bandwidth: Bandwidth, kernel: AnyKernel, settings: Settings, key: int) -> tuple[int, float]:
+        """Make the density."""
         snapshot, self._settings = self._pieces[0], settings
         self._density = Density(Model(snapshot, bandwidth, kernel, self._own_settings(len(snapshot.ids), False), key))
-        self._pieces = [] if final else self._pieces
+        self._pieces = []
         self._method()
         return self.contents.count, self.contents.total
 
@@ -103,35 +100,23 @@ class Shard:
         index = self._method()
         return -math.inf if index is None else index.rule.log_guess + self.contents.store.log_total
 
-    def start(
-        self, queries: np.ndarray, excluded: np.ndarray, quota: float, floors: np.ndarray
-    ) -> tuple[np.ndarray, int]:
-        """Keep a batch, with an id to leave out of each sum unless `excluded` is empty, and do its first round."""
-        self._queries = np.array(queries, np.float64), np.array(excluded, np.int64)
+    def start(self, queries: np.ndarray, quota: float, floors: np.ndarray) -> tuple[np.ndarray, int]:
+        """Keep a batch, and do its first round."""
+        self._queries = np.array(queries, np.float64)
         return self.search(np.arange(len(queries)), quota, floors)
-
-    def _kept(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return some of the kept queries, and the slots that they leave out."""
-        ids, ledger = exclusions(self._queries[1], rows), self.contents.ledger
-        slots, stored = np.full(len(ids), -1, np.int64), ledger.stored_among(ids)
-        slots[stored] = ledger.slots_of(ids[stored])
-        return self._queries[0][rows], slots
 
     def search(self, rows: np.ndarray, quota: float, floors: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the curves of some of the kept queries, and how many rows of points that took."""
         if not (index := self._method()):
             return exact_curves(self.log_sums(rows)), len(rows) * self.contents.count
-        queries, excluded = self._kept(rows)
-        curves, read = index.curves(own := self._density.rows(queries), excluded, quota, np.array(floors), STEPS)
+        curves, read = index.curves(own := self._density.rows(self._queries[rows]), quota, np.array(floors), STEPS)
         blurred = self._density.blurred(own)
         curves[blurred] = exact_curves(self.log_sums(rows[blurred]))
         return curves, read
 
     def log_sums(self, rows: np.ndarray) -> np.ndarray:
         """Answer some of the kept queries as if there were no other shard."""
-        if not self.contents.total:
-            return np.full(len(rows), -np.inf)
-        return self._density.log_sums(*self._kept(rows))
+        return self._density.log_sums(self._queries[rows]) if self.contents.total else np.full(len(rows), -np.inf)
 
     def plan_insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> None:
         """Check an insert and make room for it. Nothing changes until `commit`."""

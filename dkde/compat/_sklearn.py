@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._api.extras import needing_extra
 from .._options.bandwidth import resolve
+from .._options.checks import warn
 from .._options.kernels import NamedKernel, as_kernel, draw_offsets, log_normaliser
 from ..dynamic import DynamicKDE
 from ._metrics import as_metric, metric_logpdf
@@ -104,6 +105,10 @@ class KernelDensity(BaseEstimator):
         points = validate_data(self, X, dtype=_DTYPES, reset=reset)
         if sample_weight is not None:
             sample_weight = _check_sample_weight(sample_weight, points, dtype=np.float64, ensure_non_negative=True)
+        if self.metric == "haversine" and points.shape[1] == 2 and (np.abs(points).max(0) > [4.5, 7]).any():
+            warn(
+                "metric='haversine' takes (latitude, longitude) in radians, and X looks like degrees; use np.radians(X)"
+            )
         return points, sample_weight
 
     def _live_settings(self, h: float, dims: int) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Layout of the lattice.
 
-Along each axis, four *nodes* make a *quad* and four quads make a *block*. Only the blocks near points are stored. A point
-or a query has a *window* of whole quads around it. Axes are numbered 0 to 2, and with fewer dimensions the first are unused.
+Along each axis, four *nodes* make a *quad* and four quads make a *block*. Only the blocks near points are stored. A
+point or a query has a *window* of whole quads around it. Axes are numbered 0 to 2, and with fewer dimensions the first
+are unused.
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ QUAD = 4
 SIDE = QUAD * QUAD
 # A window has at most this many quads along an axis, so it meets at most three blocks.
 MOST_QUADS, SPAN = 9, 3
-# A node's position is exact up to this number. Farther points are left out, and queries past half of it are not answered.
+# A node's position is exact up to this number. Farther points are left out, and queries past half of it are not
+# answered.
 LAST_NODE = 2.0**44
 
 

@@ -1,0 +1,205 @@
+"""The calls that read a density as a whole: grids, plots, tails, contours and slices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import slices
+from .._core.model import Model
+from .._data.inputs import as_points, as_real
+from .._data.tables import column_numbers
+from . import plots, tails
+from .estimator import Estimator
+from .grids import Grid, make_grid
+from .summaries import exponential, log_levels
+
+
+def _as_shares(value: ArrayLike, name: str) -> np.ndarray:
+    shares = as_real(value, name).astype(np.float64)
+    if not (valid := (shares >= 0) & (shares <= 1)).all():
+        raise ValueError(f"{name} has {shares[~valid][0]}; numbers from 0 to 1 are accepted")
+    return shares
+
+
+def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> Any:
+    return values.reshape(shape) if shape else values.item()
+
+
+class Readable(Estimator):
+    """An estimator with summaries."""
+
+    def grid(self, size: int | Sequence[int] | None = None, limits: ArrayLike | None = None) -> Grid:
+        """Return the density on a regular grid, in up to three dimensions.
+
+        Each value errs by at most ``eps * max(true, 1e-4 * peak)``, with the usual probability where the method
+        samples.
+
+        Parameters
+        ----------
+        size : int or d ints, optional
+            Points along each axis. By default 1024, 256 or 64, in one, two or three dimensions.
+        limits : (low, high) or d such pairs, optional
+            By default they show the bulk of the density, and leave out far outliers.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import dkde
+        >>> grid = dkde.DynamicKDE([0.0], 1.0).grid(3, (-1, 1))
+        >>> grid.axes[0], grid.density.round(3)
+        (array([-1.,  0.,  1.]), array([0.242, 0.399, 0.242]))
+        """
+        return self._lock.read(lambda: make_grid(self._density, size, limits))
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw a curve when d is 1, or filled contours when d is 2. Needs the extra ``plot``.
+
+        From the outside in, the contours hold 99%, 90%, 75%, 50%, 25% and 10% of the mass.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, the current one.
+        **style
+            Passed to ``ax.plot`` or ``ax.contourf``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import dkde, matplotlib.figure
+        >>> dkde.DynamicKDE([0.0, 1.0], 1.0).plot(matplotlib.figure.Figure().gca()).get_ylabel()
+        'density'
+        """
+        return self._lock.read(lambda: plots.plot(self._density, ax, style))
+
+    def cdf(self, Q: ArrayLike, upper: bool = False) -> Any:
+        """Return the mass below each value, for d = 1 and a named kernel. It is within `eps` of itself in the far tail.
+
+        Parameters
+        ----------
+        Q : float or array-like
+        upper : bool, default False
+            Return the mass above instead.
+
+        Returns
+        -------
+        ndarray, or float
+
+        Examples
+        --------
+        >>> import dkde
+        >>> f"{dkde.DynamicKDE([0.0], 1.0).cdf(10.0, upper=True):.3g}"
+        '7.62e-24'
+        """
+        values, shape = self._as_points(Q, "Q") if self.dims == 1 else (np.empty((0, 1)), ())
+        return _shaped(self._lock.read(lambda: tails.cdf(self._density, values[:, 0], upper)), shape)
+
+    def quantile(self, p: ArrayLike, upper: bool = False) -> Any:
+        """Return the least value at which `cdf` reaches each share.
+
+        Parameters
+        ----------
+        p : float or array-like
+            From 0 to 1.
+        upper : bool, default False
+            Count the share from above.
+
+        Returns
+        -------
+        ndarray, or float
+
+        Examples
+        --------
+        >>> import dkde
+        >>> round(dkde.DynamicKDE([0.0], 1.0).quantile(0.975), 2)
+        1.96
+        """
+        shares = _as_shares(p, "p")
+        return _shaped(self._lock.read(lambda: tails.quantile(self._density, shares.ravel(), upper)), shares.shape)
+
+    def levels(self, mass: ArrayLike, log: bool = False) -> Any:
+        """Return the density whose contour has a share of the mass inside it, to 0.01 of the mass.
+
+        Parameters
+        ----------
+        mass : float or array-like
+            From 0 to 1.
+        log : bool, default False
+            Return log densities, which do not underflow in many dimensions.
+
+        Returns
+        -------
+        ndarray, or float
+
+        Examples
+        --------
+        >>> import dkde
+        >>> round(dkde.DynamicKDE([0.0], 1.0).levels(0.68), 2)  # the density one standard deviation out
+        0.24
+        """
+        masses = _as_shares(mass, "mass")
+        logs = self._lock.read(lambda: log_levels(self._density, masses.ravel()))
+        return _shaped(logs if log else exponential(logs), masses.shape)
+
+    def _derive(self, edit: Callable[[Model], Model]) -> Self:
+        def model() -> Model:
+            self._density.require_points()
+            return self._density.model()
+
+        other = object.__new__(type(self))
+        other._open(edit(self._lock.read(model)))
+        return other
+
+    def marginal(self, columns: Any) -> Self:
+        """Return a new estimator over some columns, for the Gaussian kernel. It has no window or `min_density`.
+
+        Parameters
+        ----------
+        columns : int, name, or a list of them
+
+        Returns
+        -------
+        An estimator of this class
+
+        Examples
+        --------
+        >>> import dkde
+        >>> round(dkde.DynamicKDE([[0.0, 5.0]], 1.0).marginal(1).pdf(5.0), 3)
+        0.399
+        """
+        kept = column_numbers(columns, self._density.columns, self.dims, "columns")
+        return self._derive(lambda model: slices.marginal(model, kept))
+
+    def conditional(self, given: Mapping[Any, float]) -> Self:
+        """Return a new estimator over the other columns, given some columns' values. It is otherwise as `marginal`.
+
+        Parameters
+        ----------
+        given : dict
+            From a column's number or name to its value.
+
+        Returns
+        -------
+        An estimator of this class
+
+        Examples
+        --------
+        >>> import dkde
+        >>> round(dkde.DynamicKDE([[0.0, 0.0], [9.0, 4.0]], 1.0).conditional({0: 9.0}).quantile(0.5), 3)
+        4.0
+        """
+        if not hasattr(given, "keys") or not len(given):
+            raise ValueError(f"given is {given!r}; a dict from one column or more to its value is accepted")
+        columns = column_numbers(list(given.keys()), self._density.columns, self.dims, "given")
+        values = as_points([[value for _, value in given.items()]], "given", len(columns), np.float64)[0][0]
+        return self._derive(lambda model: slices.conditional(model, columns, values))

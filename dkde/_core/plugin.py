@@ -1,0 +1,143 @@
+"""One column's bandwidth, from the improved Sheather-Jones fixed point (Botev, Grotowski and Kroese, 2010).
+
+The best bandwidth follows from the roughness of the density's second derivative. Estimating that needs a bandwidth,
+which follows from the third, and so on. The rule is the bandwidth that gives itself back when it is used for the
+seventh.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+_BINS, _HIGHEST_DERIVATIVE = 2**14, 7
+# With fewer observations than this, a column's shape says nothing, and it is taken as normal.
+_FEW = 16
+# A Gaussian this many steps wide smooths a lattice of values to within 1%.
+_LATTICE_WIDTH = 0.55
+# Each zoom keeps at most this share of the bins.
+_ZOOMS, _KEPT = 12, 1 / 8
+
+
+class Column(NamedTuple):
+    """A column's distinct values, rising, with what is known of their ties."""
+
+    values: np.ndarray
+    shares: np.ndarray  # of the mass
+    size: float  # the effective number of observations
+    step: float  # between neighbours, if the values are rounded; otherwise 0
+
+    @property
+    def least(self) -> float:
+        """The bandwidth below which the rounding would show."""
+        return _LATTICE_WIDTH * self.step
+
+    def range_of(self, share: float) -> float:
+        """Return the width of the middle share of the mass."""
+        return float(np.ptp(self.values[self.shares.cumsum().searchsorted([(1 - share) / 2, (1 + share) / 2])]))
+
+    def normal_bandwidth(self) -> float:
+        """Return the best bandwidth for a normal density of this spread, measured so that outliers do not count."""
+        size = float(np.abs(offsets := self.values - self.values[self.shares.argmax()]).max()) or 1.0
+        deviation = size * math.sqrt(
+            np.cov(offsets / size, aweights=self.shares, ddof=0) * self.size / max(self.size - 1, 1)
+        )
+        robust = max(self.range_of(0.5) / 1.349, self.range_of(0.8) / 2.563) or self.step
+        return min(deviation, robust or deviation) * (0.75 * self.size) ** -0.2
+
+
+def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None) -> Column:
+    """Sort out a column's ties. Rounding and declared `counts` make real observations; other repeats count once."""
+    order = np.lexsort((weights, values)) if np.ptp(weights) else np.argsort(values)
+    values, weights, seen = (
+        values[order],
+        weights[order] / weights.max(),
+        np.ones(len(order)) if counts is None else counts[order],
+    )
+    firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    times, masses, squares = (np.add.reduceat(seen * weights**power, firsts) for power in range(3))
+    values, step = values[firsts], 0.0
+    if len(values) > 1 and times.sum() > 1.25 * len(values):
+        gaps, pairs = np.diff(values), np.minimum(times[1:], times[:-1])
+        by_gap = np.argsort(gaps, kind="stable")
+        usual = gaps[by_gap[pairs[by_gap].cumsum().searchsorted(pairs.sum() / 2)]]
+        regular = pairs[np.abs(gaps / usual - 1) < 0.05].sum() > 0.5 * pairs.sum()
+        logs = np.log(times) - np.log(times).mean()  # under rounding, neighbours are seen about equally often
+        smooth = logs[1:] @ logs[:-1] > 0.5 * (logs @ logs)
+        if regular or smooth or len(values) < _FEW or (counts is not None and counts.max() > 1):
+            step = float(usual)
+    if not step:
+        masses, size = masses / times, (masses / times).sum() ** 2 / (masses / times @ (masses / times))
+        return Column(values, masses / masses.sum(), float(size), 0.0)
+    size = masses.sum() ** 2 / squares.sum()
+    if len(values) >= _FEW:  # a spike is cut down to its neighbours
+        around = np.maximum(np.append(0, masses[:-1]), np.append(masses[1:], 0))
+        spikes = masses > 3 * around + 8 * masses.sum() / size
+        size, masses = size * (1 - (masses - around)[spikes].sum() / masses.sum()), np.where(spikes, around, masses)
+    if len(values) >= 8 * _FEW and counts is None:  # repeats make neighbours differ by more than chance would
+        size /= max(float(np.median(np.diff(times) ** 2 / (times[1:] + times[:-1]))) / 0.455 / 1.3, 1)
+    return Column(values, masses / masses.sum(), float(size), step)
+
+
+def _fixed_point(masses: np.ndarray, size: float) -> float:
+    """Return the least solution, in bins, for masses between two reflecting edges: 0 if bins are too wide, inf if none."""
+    powers = np.abs(np.fft.rfft(np.append(masses, masses[::-1]))[1:]) ** 2 / 2
+    waves = (np.pi * np.arange(1, len(powers) + 1)) ** 2
+
+    def roughness(order: int, variance: float) -> float:
+        own = waves[: int(math.sqrt(60 / variance) / np.pi) + 2]
+        return max(float(own**order * np.exp(-own * variance) @ powers[: len(own)]), 1e-200)
+
+    start = variance = (2 / _BINS) ** 2
+    for _ in range(200):  # the map rises with its argument, so from below it climbs to the first root
+        value = roughness(_HIGHEST_DERIVATIVE, variance)
+        for order in range(_HIGHEST_DERIVATIVE - 1, 1, -1):
+            constant = (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) * math.sqrt(2 / math.pi)
+            value = roughness(order, min((constant / (size * value)) ** (2 / (3 + 2 * order)), 1))
+        variance, before = (2 * size * math.sqrt(math.pi) * value) ** -0.4, variance
+        if not start < variance < 0.1:
+            return 0.0 if variance <= start else math.inf
+        if variance < 1.002 * before:
+            break
+    return math.sqrt(variance) * _BINS
+
+
+def _binned(places: np.ndarray, shares: np.ndarray, cell: float) -> np.ndarray:
+    """Return the masses in the bins, with each value spread over a cell of this many bins."""
+    if cell < 0.25:
+        return np.bincount(places.astype(np.intp).clip(0, _BINS - 1), shares, _BINS)
+    half = np.minimum(np.append(np.diff(places), np.inf), np.append(np.inf, np.diff(places))).clip(0, 3 * cell) / 2
+    knots = np.maximum.accumulate(np.column_stack([places - half, places + half]).ravel().clip(0, _BINS))
+    below = np.append(0, shares.cumsum().repeat(2)[:-1])
+    return np.diff(np.interp(np.arange(_BINS + 1), knots, below))
+
+
+def plug_in(column: Column, low: float, high: float, periodic: bool) -> float:
+    """Return the bandwidth for a column that has more than one value and lies between two free bounds."""
+    values, shares, size, step = column
+    normal = column.normal_bandwidth()
+    if size < _FEW or len(values) < 3:
+        return normal
+    gaps = np.diff(values, prepend=low, append=high)
+    if periodic:  # cut the circle where it is emptiest
+        gaps = np.append(gaps[0] + gaps[-1], gaps[1:-1])
+        gaps, shares = np.roll(gaps, -(widest := int(gaps.argmax()))), np.roll(shares, -widest)
+        gaps = np.concatenate([gaps[:1] / 2, gaps[1:], gaps[:1] / 2])
+    # Roughness is local, so long gaps can be shortened. If bins are still too wide, the sparse ones are left out.
+    longest = 3 * max(column.range_of(0.8), normal, step)
+    for _ in range(_ZOOMS):
+        places = np.minimum(gaps, longest).cumsum()
+        places, width = places[:-1] * (_BINS / places[-1]), places[-1] / _BINS
+        masses = _binned(places, shares, step / width)
+        if found := _fixed_point(masses, size):
+            # No density wants more than 1.08 times the normal one's bandwidth at its own standard deviation.
+            return min(found * width, 1.3 * normal if high - low == math.inf else (high - low) / 2)
+        if width < step / 4:
+            break
+        near = np.convolve(masses, np.ones(9), "same")
+        kept = near[places.astype(np.intp).clip(0, _BINS - 1)] >= np.quantile(near, 1 - _KEPT)
+        gaps, shares = np.diff(places[kept] * width, prepend=-np.inf, append=np.inf), shares[kept]
+        longest = min(longest, 16 * width)
+    return 2 * width

@@ -1,0 +1,84 @@
+"""Marginals and conditionals of a Gaussian density, as models over fewer columns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from .._data.contents import Snapshot
+from .._data.tables import Columns
+from .._options.bandwidth import resolve
+from .model import Model, Robustness
+
+
+def _over(model: Model, kept: list[int], snapshot: Snapshot, bandwidth: np.ndarray, name: str) -> Model:
+    if model.kernel.name != "gaussian":
+        raise ValueError(f"{name} needs the Gaussian kernel, not {model.kernel.name!r}; call set_params first")
+    if not kept:
+        raise ValueError(f"{name} leaves no column; at least one is needed")
+    columns = model.columns and Columns([model.columns[j] for j in kept], model.columns.strict)
+    return model._replace(
+        snapshot=snapshot,
+        bandwidth=resolve(bandwidth, len(kept)),
+        settings=dataclasses.replace(model.settings, method="auto", window=None, min_density=0.0),
+        columns=columns,
+        robustness=Robustness("resample" if model.robustness.strategy else None),  # "median" needs a `min_density`
+        domain=model.domain and model.domain.of_columns(kept),
+    )
+
+
+def _part(bandwidth: np.ndarray, kept: list[int]) -> np.ndarray:
+    return bandwidth[np.ix_(*[kept] * bandwidth.ndim)] if bandwidth.ndim else bandwidth
+
+
+def marginal(model: Model, kept: list[int]) -> Model:
+    """Integrate the other columns out."""
+    snapshot = model.snapshot._replace(points=model.snapshot.points[:, kept])
+    return _over(model, kept, snapshot, _part(model.bandwidth.value, kept), "marginal")
+
+
+def _log_nearness(offsets: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Return ``-|offsets - gap|**2 / 2`` but for a constant. Far away, the squares themselves would lose their digits."""
+    return (offsets * (gap - offsets / 2)).sum(-1)
+
+
+def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
+    """Weigh each point by its kernel at some columns' values, and under a matrix bandwidth move it too."""
+    (points, _, weights, _), bandwidth, domain = model.snapshot, model.bandwidth, model.domain
+    kept = [j for j in range(points.shape[1]) if j not in given]
+    free, value, own = points.astype(np.float64), _part(bandwidth.value, kept), domain and domain.of_columns(given)
+    if domain is not None:
+        if bandwidth.whitening is not None and len(domain.folded):
+            raise ValueError("conditional cannot serve a matrix bandwidth with bounds; use one value for each column")
+        free, values = domain.to_free(points), own.checked_free(values[None], "given")[0] if own else values
+    logs = (
+        np.zeros(len(points))
+        if weights is None
+        else np.log(weights, out=np.full(len(points), -np.inf), where=weights > 0)
+    )
+    middle, new_points = np.median(free[logs > -np.inf][:, given], axis=0), points[:, kept]
+    if bandwidth.whitening is None:
+        for place, (j, width) in enumerate(zip(given, bandwidth.spreads[given], strict=True)):
+            images = values[place : place + 1]
+            if own and place in own.folded:
+                images = own.images(place, images, 40 * width)[0][0]
+            offsets, gaps = (free[:, j, None] - middle[place]) / width, (images - middle[place]) / width
+            terms = (_log_nearness(offsets, gap) - (gap - gaps[0]) * (gap + gaps[0]) / 2 for gap in gaps)
+            logs = logs + functools.reduce(np.logaddexp, terms)
+    else:
+        whitening = np.linalg.inv(np.linalg.cholesky(_part(bandwidth.value, given)))
+        offsets, gap = (free[:, given] - middle) @ whitening.T, whitening @ (values - middle)
+        pull = whitening @ bandwidth.value[np.ix_(given, kept)]
+        logs, new_points, value = (
+            logs + _log_nearness(offsets, gap),
+            free[:, kept] + (gap - offsets) @ pull,
+            value - pull.T @ pull,
+        )
+        if domain and (rest := domain.of_columns(kept)):
+            new_points = rest.from_free(new_points)
+    if not np.isfinite(logs.max()):
+        raise ValueError("given is too far out; values up to 1e145 bandwidths are accepted")
+    snapshot = model.snapshot._replace(points=new_points, weights=np.exp(logs - logs.max()))
+    return _over(model, kept, snapshot, value, "conditional")
