@@ -18,7 +18,7 @@ from ._api.arguments import as_bandwidth, warn_if_inflated
 from ._api.extras import needing_extra
 from ._api.progress import progress_bar
 from ._api.summaries import exponential
-from ._core.model import Model
+from ._core.model import Fade, Model
 from ._core.moments import Moments, apply_rule, combine
 from ._core.planner import Plan
 from ._core.rules import RULES, Sample, choose
@@ -313,9 +313,15 @@ class ShardedKDE:
     def load(cls, client: Any, path: archive.Path) -> Self:
         """Spread a saved `ShardedKDE` or `DynamicKDE` over a client's workers, however many there are now."""
         model = decode(archive.read(path), source := os.fsdecode(path))[0]
-        if model.robustness.strategy or model.domain or model.settings.window or model.settings.method not in _METHODS:
+        if (
+            model.robustness.strategy
+            or model.domain
+            or model.fade != Fade()
+            or model.settings.window
+            or model.settings.method not in _METHODS
+        ):
             raise ValueError(
-                f"{source} has a strategy, domain, window or method that cannot be sharded; open it with dkde.load"
+                f"{source} has a strategy, domain, decay, window or method that cannot be sharded; open it with dkde.load"
             )
         self = object.__new__(cls)
         self._settings, self._kernel, self._key, self._columns = model.settings, model.kernel, model.key, model.columns

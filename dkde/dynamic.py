@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.arguments import new_model
+from ._api.changes import Changes
 from ._api.reading import Readable
 from ._methods import as_method
 from ._options.checks import Seed, draw_key
 from ._options.settings import Settings
 
 
-class DynamicKDE(Readable):
+class DynamicKDE(Changes, Readable):
     """A kernel density estimate over a changing set of points, answered in sublinear time.
 
     For any data, each answer is within ``eps * max(true, min_density)`` of the true value with probability at least

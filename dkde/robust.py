@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.arguments import new_model
+from ._api.changes import Changes
 from ._api.reading import Readable
 from ._core.model import as_robustness
 from ._methods import as_method
@@ -16,7 +17,7 @@ from ._options.checks import Seed, as_generator, draw_key
 from ._options.settings import Settings
 
 
-class RobustKDE(Readable):
+class RobustKDE(Changes, Readable):
     """A `DynamicKDE` whose guarantee holds even when queries and updates are chosen after seeing earlier answers.
 
     Parameters

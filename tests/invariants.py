@@ -22,7 +22,7 @@ def check_cells(cells, contents):
     assert sorted(places) == np.flatnonzero(cells.boosts > -np.inf).tolist()
     assert np.count_nonzero(cells.places >= 0) == len(slots)
     assert (cells.slots[places] == slots).all()
-    assert (cells.boosts[places] == boosts_of(contents, cells.key, slots)).all()
+    np.testing.assert_allclose(cells.boosts[places], boosts_of(contents, cells.key, slots), 0, 1e-4)  # decay rounds
     assert (np.bincount(places // BUCKET, minlength=len(cells.sizes)) == cells.sizes).all()
     assert (places % BUCKET < cells.ends[places // BUCKET]).all()
 

@@ -16,8 +16,11 @@ from .._methods.method import NO_EXCLUSIONS, Report, exclusions, no_progress
 from .._methods.setup import NO_STREAM, Setup
 from .._options.kernels import log_normaliser
 from .median import MedianPlanner
-from .model import Model, Robustness
+from .model import MOST_HALVINGS, Model, Robustness
 from .planner import Planner
+
+# Stored weights are brought back near 1 after this many halvings, or when a new one is so heavy that it might overflow.
+_REBASE_AFTER, _HEAVY = 200, 1e230
 
 
 class Density:
@@ -30,13 +33,23 @@ class Density:
 
     def __init__(self, model: Model, secret: int | None = None, old: Density | None = None, origin: Any = None) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
-        snapshot, bandwidth, self.kernel, self.settings, self.key, self.columns, self.robustness, self.domain = model
+        (
+            snapshot,
+            bandwidth,
+            self.kernel,
+            self.settings,
+            self.key,
+            self.columns,
+            self.robustness,
+            self.domain,
+            self.fade,
+        ) = model
         strategy, copies = self.robustness
         self._stream: np.ndarray = NO_STREAM
         self.contents: Contents = (
             old.contents.with_bandwidth(bandwidth)
             if old
-            else Contents(snapshot, bandwidth, self.settings.window, self.domain, 0, origin)
+            else Contents(snapshot, bandwidth, self.settings.window, self.domain, origin)
         )
         self._log_normaliser: float | None = None
         self._local: Density | None = None  # the last from `_centred_near`, until the points change
@@ -69,7 +82,7 @@ class Density:
         """Return a copy of everything that fixes the answers: with all the points, or those in some slots."""
         contents, rest = (
             self.contents,
-            (self.kernel, self.settings, self.key, self.columns, self.robustness, self.domain),
+            (self.kernel, self.settings, self.key, self.columns, self.robustness, self.domain, self.fade),
         )
         return Model(contents.snapshot(slots), contents.bandwidth, *rest)
 
@@ -90,6 +103,27 @@ class Density:
         if change := edit(self.contents, *arguments):
             self.planner.follow(change)
         return change is not None
+
+    def decay(self, factor: float) -> None:
+        """Multiply every weight by a factor. Answers do not depend on the common scale, so only later points feel it."""
+        if factor:
+            self.fade = self.fade.times(factor)
+        else:
+            self._rebase(MOST_HALVINGS)
+
+    def _rebase(self, halvings: int) -> None:
+        version = self.contents.version
+        try:
+            self.apply(Contents.halve_weights, halvings)
+        finally:
+            if self.contents.version != version:
+                self.fade = self.fade._replace(halvings=0)
+
+    def stored_weights(self, weights: Any) -> Any:
+        """Return what to store for new points' weights, a float or an array; first rescale the old ones if need be."""
+        if self.fade.halvings > _REBASE_AFTER or (self.fade.halvings and np.max(weights, initial=0) > _HEAVY):
+            self._rebase(self.fade.halvings)
+        return weights * (2.0**self.fade.halvings / self.fade.fraction)
 
     def require_points(self) -> None:
         """Refuse to go on if there is no density."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from .._data.contents import Snapshot
@@ -13,6 +14,9 @@ from .._options.bounds import Domain
 from .._options.checks import as_choice, as_count
 from .._options.kernels import AnyKernel
 from .._options.settings import Settings
+
+# After this many, every stored weight is nothing beside a new one.
+MOST_HALVINGS = 4000
 
 
 class Robustness(NamedTuple):
@@ -36,6 +40,19 @@ def as_robustness(strategy: Any, copies: Any, method: str) -> Robustness:
     return Robustness(strategy, copies)
 
 
+class Fade(NamedTuple):
+    """What `decay` has done: a point's weight is its stored one times ``fraction / 2**halvings``."""
+
+    fraction: float = 1.0  # from 1 up to 2
+    halvings: int = 0
+
+    def times(self, factor: float) -> Fade:
+        """Return the fade after one more positive factor."""
+        own, own_exponent = math.frexp(factor)
+        fraction, exponent = math.frexp(self.fraction * own)
+        return Fade(2 * fraction, min(self.halvings - own_exponent - exponent + 1, MOST_HALVINGS))
+
+
 class Model(NamedTuple):
     """Everything that fixes an estimator's answers."""
 
@@ -47,3 +64,4 @@ class Model(NamedTuple):
     columns: Columns | None = None
     robustness: Robustness = Robustness()
     domain: Domain | None = None
+    fade: Fade = Fade()

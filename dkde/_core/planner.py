@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,6 +59,8 @@ class Planner:
         self.setup.renew()
         self._built: dict[str, Method] = {}  # by name
         self._chosen: dict[bool, Method] = {}  # by whether the call is a batch
+        self._renewal: Generator[None, Change, None] | None = None
+        self._coming: dict[str, Method] = {}  # what the renewal has finished so far
         self._version = version
 
     def inherit(self, other: Planner) -> None:
@@ -143,23 +146,59 @@ class Planner:
         """Catch up with one change of the contents. Whatever is left unfinished is rebuilt by the next query."""
         contents, plan, in_use = self.contents, self.plan, self._chosen
         current = self._version + 1 == contents.version and self.setup.scanner.store is contents.store
-        self._version = -1
+        self._version, worn = -1, False
         self.setup.forget_survey()
         if self._backup:
             self._backup.follow(change)
         plan.changes_left -= len(change.slots)
-        if plan.changes_left < 0 and plan.choices:
-            plan.choices, current, self._scanned = {}, False, 0.0
+        due = plan.changes_left < 0 and bool(plan.choices)
         try:
             for method in self._built.values():
-                current = current and method.follow(change)
-            if current:
+                current, worn = current and method.follow(change), worn or method.worn
+            if current and contents.total and (in_use or not due):
+                if self._renewal or due or worn:
+                    self._renew(change)
                 self._version = contents.version
-            elif contents.total:
+                return
+            if due:
+                plan.choices, self._scanned = {}, 0.0
+            if contents.total:
                 for batch in in_use:
                     self.method(batch)
         except MemoryError:  # the change is made, so this call must not fail; the next query tries again
             self._version = -1
+
+    def _renew(self, change: Change) -> None:
+        """Take a step towards new methods, while the old ones go on answering."""
+        if change.halvings or not all(method.follow(change) for method in self._coming.values()):
+            self._renewal = None  # start again
+        if self._renewal is None:
+            self._renewal, self._coming = self._renewing(), {}
+            next(self._renewal)
+        else:
+            with contextlib.suppress(StopIteration):
+                self._renewal.send(change)
+
+    def _renewing(self) -> Generator[None, Change, None]:
+        """Choose and build as `_choose` does, with pauses, and then put the new methods in the place of the old."""
+        setup, coming = dataclasses.replace(self.setup, peer=None), self._coming
+        setup.holds_survey, names, auto = True, {}, setup.settings.method == "auto"
+        yield
+        for batch, old in list(self._chosen.items()):
+            names[batch], scan = setup.scanner.name if auto else old.name, setup.scanner.cost(batch)
+            for kind in self._kinds if auto else [type(old)]:
+                yield
+                if not auto or (scan >= 2 * costs.SEARCH and kind.forecast(setup, batch) < scan):
+                    if kind.name not in coming:
+                        coming[kind.name] = yield from kind.renewal(setup)
+                    if not auto or coming[kind.name].cost(batch) < scan:
+                        names[batch] = kind.name
+                        break
+        setup.holds_survey, self.setup, self._renewal, self._coming = False, setup, None, {}
+        self._built = {name: method for name, method in coming.items() if name in names.values()}
+        self._chosen = {batch: self._built.get(name, setup.scanner) for batch, name in names.items()}
+        if auto:
+            self.plan.choices, self.plan.changes_left = names, self.contents.count * 3 // 4
 
     def _build(self, name: str) -> Method:
         method = self._built.get(name) or METHODS[name].build(self.setup)

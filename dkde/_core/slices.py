@@ -10,7 +10,7 @@ import numpy as np
 from .._data.contents import Snapshot
 from .._data.tables import Columns
 from .._options.bandwidth import resolve
-from .model import Model, Robustness
+from .model import Fade, Model, Robustness
 
 
 def _over(model: Model, kept: list[int], snapshot: Snapshot, bandwidth: np.ndarray, name: str) -> Model:
@@ -81,4 +81,4 @@ def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
     if not np.isfinite(logs.max()):
         raise ValueError("given is too far out; values up to 1e145 bandwidths are accepted")
     snapshot = model.snapshot._replace(points=new_points, weights=np.exp(logs - logs.max()))
-    return _over(model, kept, snapshot, value, "conditional")
+    return _over(model._replace(fade=Fade()), kept, snapshot, value, "conditional")

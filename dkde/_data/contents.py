@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.machine.state import aligned
+from .._engine.machine.state import aligned, enlarged
 from .._engine.store import MAX_POINTS, WIDE, Store, padded
 from .._options.bandwidth import Bandwidth
 from .._options.bounds import Domain
@@ -24,6 +24,8 @@ _TOTAL_ERROR = 1e-12
 # A scalar bandwidth may move by this factor from the one that the store was scaled for and keep its indexes.
 _RESCALE = 4.0
 PLAIN = np.dtype(np.float64), np.dtype(np.float32)
+# A weight that halvings take below this counts as 0.
+_LIGHTEST = 1e-150
 _Write = tuple[np.ndarray, Any, Any]  # an array, where in it, and the values
 
 
@@ -43,6 +45,7 @@ class Change(NamedTuple):
     slots: np.ndarray
     old_rows: np.ndarray
     old_weights: np.ndarray
+    halvings: int = 0  # of every weight, just before. `old_weights` has had them
 
     @property
     def new_rows(self) -> np.ndarray:
@@ -57,7 +60,7 @@ class Contents:
     """Points in the slots of a `Store`.
 
     Each change is first worked out in full and then applied by plain assignments, which are repeated if they are
-    interrupted. `version` counts the changes. A move to a new store renumbers the slots.
+    interrupted. `version` counts the changes. A delete that leaves the store mostly empty moves to a new one.
     """
 
     def __init__(
@@ -66,15 +69,14 @@ class Contents:
         bandwidth: Bandwidth,
         window: int | None,
         domain: Domain | None,
-        room: int = 0,
         origin: Any = None,
     ) -> None:
         points, ids, weights, self.next_id = snapshot
         self.count, self.dims = count, dims = points.shape
         self.bandwidth, self.window, self.dtype, self.version = bandwidth, window, points.dtype, 0
-        capacity = min(max(room, count + int(count * _HEADROOM) + 16), window or MAX_POINTS)
+        capacity = min(count + int(count * _HEADROOM) + 16, window or MAX_POINTS)
         self.domain, mapped = domain, bandwidth.whitening is not None or domain is not None
-        require_memory(capacity * (dims * (points.itemsize + 8 * mapped) + 48), "the store of points")
+        _require_room(capacity, dims, self.dtype, mapped)
         flat = aligned(capacity * dims + WIDE, np.float64 if mapped else self.dtype)
         self.rows, self.weights = flat[:-WIDE].reshape(capacity, dims), np.zeros(capacity)
         self.points = np.zeros((capacity, dims), self.dtype) if mapped else self.rows
@@ -161,18 +163,22 @@ class Contents:
             return
         ledger.first = ledger.next_oldest() if self.count else ledger.end
         if self.total:
-            store.anchor = ledger.slots[ledger.next_oldest(self.weights) if store.weighted else ledger.first]
+            ledger.first_weighty = ledger.next_oldest(self.weights) if store.weighted else ledger.first
+            store.anchor = ledger.slots[ledger.first_weighty]
 
     def _apply(self, slots: np.ndarray, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> Change:
         """Make some writes to arrays and set some fields of their owners, which together change `slots`."""
         change, version = Change(self, slots, self.rows.take(slots, 0), self.weights.take(slots)), self.version + 1
+        self._finish(version, writes, fields)
+        return change
+
+    def _finish(self, version: int, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> None:
         try:
             self._assign(version, writes, fields)
         except BaseException as error:
             self._assign(version, writes, fields)
             if not isinstance(error, MemoryError):
                 raise
-        return change
 
     def _assign(self, version: int, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> None:
         self.version = version
@@ -184,10 +190,24 @@ class Contents:
         if fields:
             self._settle()
 
-    def _reallocate(self, room: int) -> None:
-        """Move to a new store. The contents stay the same."""
-        moved = Contents(self.snapshot(), self.bandwidth, self.window, self.domain, room)
+    def _shrink(self) -> None:
+        """Move to a new store with no gaps. The points stay the same, and their slots do not."""
+        moved = Contents(self.snapshot(), self.bandwidth, self.window, self.domain)
         self.__dict__.update(moved.__dict__, version=self.version + 1)
+
+    def _grow(self, capacity: int) -> None:
+        """Make room by plain copies. Slots keep their numbers, so indexes stay valid."""
+        store, old, mapped = self.store, len(self.weights), self.points is not self.rows
+        _require_room(capacity, self.dims, self.dtype, mapped)
+        flat = aligned(capacity * self.dims + WIDE, self.rows.dtype)
+        rows = flat[:-WIDE].reshape(capacity, self.dims)
+        rows[:old] = self.rows
+        free = np.concatenate([np.arange(capacity - 1, old - 1, -1, dtype=np.uint32), self._free])
+        own = {"rows": rows, "points": enlarged(self.points, capacity) if mapped else rows, "_free": free}
+        own |= {"weights": enlarged(self.weights, capacity), "_spare": self._spare + capacity - old}
+        stored = {"ids": enlarged(store.ids, capacity), "log_weights": enlarged(store.log_weights, capacity, -np.inf)}
+        stored["single" if flat.dtype == np.float32 else "double"] = flat
+        self._finish(self.version, [], {self: own, store: stored})
 
     def _writing(self, slots: np.ndarray, points: np.ndarray, coordinates: Coordinates) -> list[_Write]:
         rows = self.rows, slots, coordinates.to_rows(points, "points", stored=True)
@@ -216,7 +236,7 @@ class Contents:
         change = self._apply(slots, writes, {self: own})
         if 3 * self.count + 64 < self.store.used:  # scans read the free slots too
             with contextlib.suppress(MemoryError):
-                self._reallocate(0)
+                self._shrink()
         return change
 
     def reserve(self, points: np.ndarray) -> tuple[int, Coordinates]:
@@ -227,11 +247,11 @@ class Contents:
         coordinates = self.coordinates if self.count else Coordinates(self.bandwidth, points[-1:], self.domain)
         coordinates.to_rows(points, "points", stored=True)
         if count > len(self.weights):
-            self._reallocate(max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH)))
-            return self.reserve(points)
+            wanted = max(count + int(count * _HEADROOM), int(len(self.weights) * _GROWTH))
+            self._grow(min(wanted, self.window or MAX_POINTS))
         if ledger.end + new >= len(ledger.ids):
             slots = self.slots()
-            self._ledger = Ledger(self.store.ids[slots], slots, max(len(ledger.ids), self.count + new + 1))
+            self._ledger = Ledger(self.store.ids[slots], slots, self.count + new + len(self.weights) // 4 + 16)
         return count, coordinates
 
     def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> Change | None:
@@ -276,21 +296,38 @@ class Contents:
         slots = self.ledger.slots[place : place + 1].astype(np.uint32)
         return self._apply(slots, [(self.rows, slots.item(), point)], {})
 
-    def insert_one(self, point: np.ndarray) -> Change | None:
-        """Add a point of weight 1, or return None if `insert` must first make room."""
+    def insert_one(self, point: np.ndarray, weight: float) -> Change | None:
+        """Add a point with a positive weight, or return None if `insert` must first make room or allow weights."""
         store, ledger, id_, evicts = self.store, self.ledger, self.next_id, self.count == self.window
-        if not (evicts or self._spare) or ledger.end + 1 >= len(ledger.ids):
+        if not (evicts or self._spare) or (weight != 1 and not store.weighted) or ledger.end + 1 >= len(ledger.ids):
             return None
         slots = (ledger.slots[ledger.first :] if evicts else self._free[self._spare - 1 :])[:1].astype(np.uint32)
-        slot, own = slots.item(), self._weight_change(self.weights[slots.item()], 1.0)
+        slot, own = slots.item(), self._weight_change(self.weights[slots.item()], weight)
         writes: list[_Write] = [(ledger.slots, ledger.first, -1)] if evicts else []
         writes += (ledger.slots, ledger.end, slot), (ledger.ids, ledger.end, id_), (store.ids, slot, id_)
-        writes += (self.rows, slot, point), (self.weights, slot, 1.0), (store.log_weights, slot, 0.0)
+        writes += (self.rows, slot, point), (self.weights, slot, weight), (store.log_weights, slot, math.log(weight))
         own["next_id"], fields = id_ + 1, {self: own, ledger: {"end": ledger.end + 1}}
         if not evicts:
             own["count"], own["_spare"] = self.count + 1, self._spare - 1
             fields[store] = {"used": max(store.used, slot + 1)}
         return self._apply(slots, writes, fields)
+
+    def halve_weights(self, times: int) -> Change:
+        """Divide every weight by ``2**times``. The change lists only the slots whose weight has become 0."""
+        weights = self.weights
+        with np.errstate(under="ignore"):
+            scaled = np.ldexp(weights, -times)
+        scaled[scaled < _LIGHTEST] = 0
+        slots = np.flatnonzero((weights > 0) & (scaled == 0)).astype(np.uint32)
+        writes: list[_Write] = [(weights, slice(None), scaled), (self.store.log_weights, slice(None), _log(scaled))]
+        change = self._apply(
+            slots, writes, {self: {"_total_error": math.inf, "_ledger": self.ledger}, self.store: {"weighted": True}}
+        )
+        return change._replace(old_weights=np.ldexp(change.old_weights, -times), halvings=times)
+
+
+def _require_room(capacity: int, dims: int, dtype: np.dtype, mapped: bool) -> None:
+    require_memory(capacity * (dims * (dtype.itemsize + 8 * mapped) + 48), "the store of points")
 
 
 def _log(weights: np.ndarray) -> np.ndarray:

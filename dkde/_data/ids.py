@@ -16,6 +16,7 @@ class Ledger:
         self.ids, self.slots = np.zeros(size, np.int64), np.zeros(size, np.int32)
         self.ids[: len(ids)], self.slots[: len(ids)] = ids, slots
         self.first, self.end = 0, len(ids)
+        self.first_weighty = 0  # the place of the oldest point with a positive weight; none is before it
 
     def between(self, start: int, stop: int) -> np.ndarray:
         """Return the slots of the points whose ids are in a range, in id order."""
@@ -55,18 +56,18 @@ class Ledger:
 
     def oldest(self, count: int, weights: np.ndarray | None = None) -> np.ndarray:
         """Return the places of the oldest points; given each slot's weight, of the oldest with a positive one."""
-        span = count + 8
+        span, first = count + 8, self.first if weights is None else max(self.first, self.first_weighty)
         while True:
-            slots = self.slots[self.first : min(self.first + span, self.end)]
+            slots = self.slots[first : min(first + span, self.end)]
             found = (slots >= 0 if weights is None else (slots >= 0) & (weights[slots] > 0)).nonzero()[0]
             if len(found) >= count or len(slots) < span:
-                return found[:count] + self.first
+                return found[:count] + first
             span *= 4
 
     def next_oldest(self, weights: np.ndarray | None = None) -> int:
         """Return ``oldest(1, weights)``, which must exist. Mostly it is at hand."""
-        slots = self.slots.data
-        for near in range(self.first, min(self.first + 2, self.end)):
+        slots, first = self.slots.data, self.first if weights is None else max(self.first, self.first_weighty)
+        for near in range(first, min(first + 2, self.end)):
             if slots[near] >= 0 and (weights is None or weights[slots[near]] > 0):
                 return near
         return int(self.oldest(1, weights)[0])

@@ -147,6 +147,25 @@ def scan_each(scan: Scan, task: int) -> float:
     return 0.0
 
 
+class RangeScan(State):
+    """Queries that each sum their own range of slots."""
+
+    scan: Scan
+    tasks: int
+    queries: Doubles2
+    out: Doubles
+    starts: Longs
+    stops: Longs
+
+
+@entry
+def scan_ranges(ranges: RangeScan, task: int) -> float:
+    """Answer one task's share of the queries."""
+    for q in range(task, len(ranges.queries), ranges.tasks):
+        ranges.out[q] = scan_rows(ranges.scan, ranges.queries[q], np.int64(-1), ranges.starts[q], ranges.stops[q])
+    return 0.0
+
+
 @helper
 def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases: np.ndarray) -> None:
     """Copy rows into a tile, centred and scaled for the dot-product form, with the part of each exponent they fix."""

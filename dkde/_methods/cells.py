@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Generator, Iterator
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from .._data.contents import Contents
+from .._data.contents import Change, Contents
 from .._data.limits import TooLargeError, require_memory
 from .._engine.cells import recover
-from .._engine.cells.build import buckets_for, plant
-from .._engine.cells.state import BUCKET, LANES, new_cells, new_walk, stage_rows
+from .._engine.cells.build import buckets_for, enlarge, lower_boosts, plant
+from .._engine.cells.state import BUCKET, LANES, Cells, new_cells, new_walk, stage_rows
 from .._engine.cells.update import home_buckets, refresh
 from .._engine.machine.parallel import run, thread_count
 from .._engine.ranks import UNRANKED
@@ -36,10 +37,36 @@ _SMALL_BATCH = 128
 # A single query is shared among threads above this much counted work, which needs at least this many points.
 _SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
 
+# A renewal takes a step for every so many changes, sketches this much at a step, and then puts right so many slots for
+# each that changes. It ends within about a tenth of a turnover.
+_CHANGES_A_STEP, _STEP_WORK, _CATCH_UP = 8, 5e5, 16
+
 
 @cache
 def _shares(tasks: int) -> list[int]:
     return [sum(1 << lane for lane in range(task, LANES, tasks)) for task in range(tasks)]
+
+
+def _build_in_steps(setup: Setup, work: float) -> Iterator[Cells | None]:
+    """Yield None after each step, which sketches with about this much work or splits once; and at last the index."""
+    contents, frame = setup.contents, setup.survey().frame()
+    yield None
+    key = UNRANKED if setup.settings.exact or len(setup.stream) else setup.key
+    slots, capacity = contents.weighty_slots(), len(contents.weights)
+    places = padded(buckets_for(capacity), LANES) * BUCKET
+    require_memory((places + len(slots)) * (2 * frame.dims + 32), "the 'cells' index", "use method='scan'")
+    if places >= 2**31:
+        raise TooLargeError(f"the 'cells' index needs {places:,} places and can number 2**31; use method='scan'")
+    sketches, boosts = np.empty((len(slots), padded(frame.dims, LANES)), np.int16), boosts_of(contents, key, slots)
+    step = int(work / (50 + contents.dims * (1 + frame.dims / 20))) + 1
+    for some in (slice(first, first + step) for first in range(0, len(slots), step)):
+        yield None
+        tasks = thread_count(len(slots) > step)
+        job = Sketching(frame=frame, store=contents.store, slots=slots[some], out=sketches[some], tasks=tasks)
+        run(sketch_share, job, range(tasks))
+    yield None
+    yield from plant(cells := new_cells(frame, key, buckets_for(capacity), capacity), sketches, boosts, slots)
+    yield cells
 
 
 class CellsIndex(Index):
@@ -59,27 +86,43 @@ class CellsIndex(Index):
 
     @classmethod
     def build(cls, setup: Setup) -> Method:
-        contents, survey = setup.contents, setup.survey()
-        key = UNRANKED if setup.settings.exact or len(setup.stream) else setup.key
-        frame, slots, capacity = survey.frame(), survey.slots, len(contents.weights)
-        places = padded(buckets_for(capacity), LANES) * BUCKET
-        require_memory((places + len(slots)) * (2 * frame.dims + 24), "the 'cells' index", "use method='scan'")
-        if places >= 2**31:
-            raise TooLargeError(f"the 'cells' index needs {places:,} places and can number 2**31; use method='scan'")
-        sketches = np.empty((len(slots), padded(frame.dims, LANES)), np.int16)
-        step = int(costs.PER_CALL / (50 + contents.dims * (1 + frame.dims / 20))) + 1
-        for first in range(0, len(slots), step):
-            some = slice(first, first + step)
-            tasks = thread_count(len(slots) > step)
-            job = Sketching(frame=frame, store=contents.store, slots=slots[some], out=sketches[some], tasks=tasks)
-            run(sketch_share, job, range(tasks))
-        cells = new_cells(frame, key, buckets_for(capacity), capacity)
-        plant(cells, sketches, boosts_of(contents, key, slots), slots)
+        *_, cells = _build_in_steps(setup, costs.PER_CALL)
         return cls(setup, cells)
+
+    @classmethod
+    def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
+        """Build from rows that may change meanwhile, and then put right the slots that did."""
+        steps, cells, credit, changes = _build_in_steps(setup, _STEP_WORK), None, 0.0, list[Change]()
+        while cells is None:
+            changes.append((yield)._replace(old_rows=np.empty(0)))
+            credit += len(changes[-1].slots) / _CHANGES_A_STEP
+            while credit >= 1 and (cells := next(steps)) is None:
+                credit -= 1
+        index, stale = cls(setup, cells), np.unique(np.concatenate([change.slots for change in changes]))
+        change = changes[-1]
+        while True:
+            some, stale = np.split(stale, [_CATCH_UP * len(change.slots)])
+            if not index.follow(change._replace(slots=some[: index._lifetime // 3])):
+                return cls.build(setup)
+            if not len(stale := np.append(some[index._lifetime // 3 :], stale)):
+                return index
+            if not index.follow(change := (yield)):
+                return cls.build(setup)
 
     def __init__(self, setup: Setup, state: Any) -> None:
         super().__init__(setup, state)
         self._heavy = len(setup.survey().slots) > _SHARED_POINTS and self.cost(False) > _SHARED_WORK
+        self._capacity = len(state.places)
+
+    def follow(self, change: Change) -> bool:
+        cells, capacity = self.state, len(change.contents.weights)
+        if change.halvings:
+            lower_boosts(cells, change.halvings * math.log(2))
+        crowded = cells.spare_buckets < 2
+        if crowded or capacity > self._capacity:
+            buckets = len(cells.sizes) + crowded * (len(cells.sizes) // 8 + LANES)
+            self.state, self._idle, self._capacity = enlarge(cells, buckets, capacity), [], capacity
+        return Index.follow(self, change)
 
     def one(self, query: np.ndarray) -> float:
         """Answer on the calling thread, or share each pass among threads if a query is long enough to pay for that."""

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Generator
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.contents import Change
+from .._data.contents import Change, Contents
 from .._data.limits import require_memory
 from .._engine.batch import Batch
 from .._engine.grid.read import Reader, certified_sum, read_batch, read_slopes, read_solo
 from .._engine.grid.state import LAST_NODE, MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
 from .._engine.grid.update import Share, Spreading, claim_blocks, exchange, spread_share
 from .._engine.machine.parallel import run, thread_count
-from .._engine.machine.state import State, aligned
+from .._engine.machine.state import State, aligned, enlarged
 from .._options.kernels import AnyKernel
 from . import costs
 from .method import Method, Report, Trace
@@ -34,6 +35,8 @@ _BYTES_A_POINT, _FEW_BLOCKS = 400, 64
 _SPENT = 3e10
 # Queries that a thread takes at once.
 _RUN = 64
+# Points that a renewal adds for each that changes.
+_CATCH_UP = 64
 # Fewer windows than this are done before other threads have woken.
 _SERIAL = 2000
 # A table for this many blocks stays in the cache, and is nearly always enough.
@@ -108,16 +111,13 @@ class GridMethod(Method):
     @classmethod
     def build(cls, setup: Setup) -> Method:
         contents = setup.contents
-        most = _FEW_BLOCKS + _BYTES_A_POINT * contents.count // (8 * SIDE**contents.dims + 128)
-        job = _claim_blocks(setup, min(most, _CACHED_BLOCKS))
+        job = _claim_blocks(setup, min(most := _budget(contents), _CACHED_BLOCKS))
         if job.lattice.loose_total:  # in a random order, what room there is goes to the dense regions
             job = _claim_blocks(setup, most, shuffled=True)
         if job.lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
             job = _claim_blocks(setup, 0)
         lattice = job.lattice
-        lattice.most_blocks = blocks = min(lattice.most_blocks, 2 * lattice.blocks + _FEW_BLOCKS)
-        require_memory(16 * blocks * lattice.size, "the 'grid' lattice", "use method='cells'")
-        lattice.added, lattice.terms = aligned(blocks * lattice.size, np.float64), np.zeros(blocks, np.int64)
+        _allocate_nodes(lattice)
         slots = _nearby_first(contents.rows[: contents.store.used], lattice).astype(np.uint32)
         job.tasks = min(1 << thread_count(contents.dims > 1 and len(slots) > _SERIAL).bit_length() - 1, 4)
         shares = [Share(task=task, window=new_window()) for task in range(job.tasks)]
@@ -125,30 +125,65 @@ class GridMethod(Method):
             run(spread_share, job, shares)
         return cls(setup, lattice)
 
+    @classmethod
+    def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
+        """Add the slots in order, and follow the changes to those that are in."""
+        change, contents, done = (yield), setup.contents, 0
+        lattice = _claim_blocks(setup, min(_budget(contents), _CACHED_BLOCKS)).lattice
+        if lattice.loose_total:
+            return cls.build(setup)
+        _allocate_nodes(lattice)
+        grid = cls(setup, lattice)
+        while True:
+            stop = min(
+                done + min(_CATCH_UP * len(change.slots), max(contents.count // 2, _SERIAL)), contents.store.used
+            )
+            slots, done = np.arange(done, stop, dtype=np.uint32), stop
+            if not grid.follow(Change(contents, slots, contents.rows[slots], np.zeros(len(slots)))):
+                return cls.build(setup)
+            if done == contents.store.used:
+                return grid
+            change = yield
+            inside = change.slots < done
+            if not grid.follow(Change(contents, *(own[inside] for own in change[1:4]))):
+                return cls.build(setup)
+
     def __init__(self, setup: Setup, lattice: Lattice) -> None:
         self.setup, self.lattice, self._design, contents = setup, lattice, _design_for(setup), setup.contents
         self._idle, self._share = list[Reader](), Share(window=new_window())
         self._job = Spreading(lattice=lattice, store=contents.store, weights=contents.weights, tasks=1)
         self._job.slots, self._most_loose = np.zeros(1, np.uint32), 2 * lattice.loose_total + contents.count // 64 + 16
+        self._most_blocks = (lattice.blocks + lattice.most_blocks + 1) // 2
 
     def cost(self, batch: bool) -> float:
         loose_share = self.lattice.loose_total / self.setup.contents.count
         return _window_cost(self.setup) if loose_share < _LOOSE_SHARE else math.inf
 
-    def follow(self, change: Change) -> bool:
-        lattice, contents, (_, slots, old_rows, old_weights) = self.lattice, change.contents, change
-        weight = contents.total * lattice.unit
-        if len(slots) > contents.count // 2 + 16 or not 1e-100 < weight < 1e100:
-            return False
-        if not hasattr(lattice, "removed") and old_weights.any():
-            lattice.removed = aligned(len(lattice.added), np.float64)
-        old_rows, step = old_rows.astype(np.float64, copy=False), _SERIAL
-        for first in range(0, len(slots), step):
-            some = slice(first, first + step)
-            exchange(self._job, self._share, slots[some], old_rows[some], old_weights[some])
-        return lattice.loose_total <= self._most_loose and lattice.spent <= weight * min(
+    @property
+    def worn(self) -> bool:
+        lattice = self.lattice
+        crowded = lattice.loose_total > self._most_loose or lattice.blocks > self._most_blocks
+        return crowded or lattice.spent > self.setup.contents.total * lattice.unit * min(
             _SPENT * self._design.tolerance, 1e3
         )
+
+    def follow(self, change: Change) -> bool:
+        lattice, (contents, slots, old_rows, old_weights, halvings) = self.lattice, change
+        if halvings:
+            for nodes in lattice.added, getattr(lattice, "removed", np.empty(0)):
+                np.ldexp(nodes, -halvings, out=nodes)
+            lattice.spent = math.ldexp(lattice.spent, -halvings)
+        if len(slots) > max(contents.count // 2, _SERIAL) or not 1e-100 < contents.total * lattice.unit < 1e100:
+            return False
+        if contents.weights is not self._job.weights:  # the store has grown
+            self._job.weights, lattice.loose = contents.weights, enlarged(lattice.loose, len(contents.weights))
+        if not hasattr(lattice, "removed") and old_weights.any():
+            lattice.removed = aligned(len(lattice.added), np.float64)
+        old_rows = old_rows.astype(np.float64, copy=False)
+        for first in range(0, len(slots), _SERIAL):
+            some = slice(first, first + _SERIAL)
+            exchange(self._job, self._share, slots[some], old_rows[some], old_weights[some])
+        return True
 
     def carry_over(self, setup: Setup) -> Method | None:
         suits = not self.unsuited(setup.kernel, setup.contents.dims) and _design_for(setup) == self._design
@@ -237,6 +272,18 @@ class GridMethod(Method):
             sums = np.tensordot(sums, matrix, (0, 1))
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(sums * reader.cell, 0)) - math.log(lattice.unit)
+
+
+def _budget(contents: Contents) -> int:
+    """Return how many blocks the points warrant."""
+    return _FEW_BLOCKS + _BYTES_A_POINT * contents.count // (8 * SIDE**contents.dims + 128)
+
+
+def _allocate_nodes(lattice: Lattice) -> None:
+    """Give the blocks that are claimed their nodes, with room for as many again."""
+    lattice.most_blocks = blocks = min(lattice.most_blocks, 2 * lattice.blocks + _FEW_BLOCKS)
+    require_memory(16 * blocks * lattice.size, "the 'grid' lattice", "use method='cells'")
+    lattice.added, lattice.terms = aligned(blocks * lattice.size, np.float64), np.zeros(blocks, np.int64)
 
 
 def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:

@@ -90,9 +90,13 @@ class Index(Method):
     def nbytes(self) -> int:
         return self.state.nbytes + self.state.frame.nbytes
 
+    @property
+    def worn(self) -> bool:
+        return self.state.wear > self._lifetime
+
     def follow(self, change: Change) -> bool:
         slots = change.slots
-        if self.state.wear + 3 * len(slots) > self._lifetime:
+        if 3 * len(slots) > self._lifetime:
             return False
         if len(slots) <= (step := self._refresh_step):
             return self._refresh(self.state, self.rule.store, slots)

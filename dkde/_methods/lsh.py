@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._data.contents import Contents
+from .._data.contents import Change, Contents
 from .._data.limits import require_memory
 from .._engine.cells.state import FILL, LANES
 from .._engine.lsh import build, recover
@@ -55,17 +55,22 @@ class LshIndex(Index):
     @classmethod
     def build(cls, setup: Setup) -> Method:
         contents, survey, key, quota = setup.contents, setup.survey(), setup.key, setup.settings.quota(misses=True)
+        slots = contents.weighty_slots()
         require_memory(cls.memory(contents), "the 'lsh' index", "use method='scan'")
-        frame, shells = survey.frame(ENTRY - 2), build.cut_shells(boosts_of(contents, key, survey.slots))
+        frame, shells = survey.frame(ENTRY - 2), build.cut_shells(boosts_of(contents, key, slots))
         reaches = [_reach(setup, quota, float(shell.top)) for shell in shells]
         distances = [math.sqrt(frame.gain * reach**2 + frame.slack) for reach in reaches]
         tables = build.new_tables(contents.store, frame, key, shells, setup.settings.log_miss, distances)
-        build.fill(tables, contents.store, survey.slots)
+        build.fill(tables, contents.store, slots)
         return cls(setup, tables)
 
     def cost(self, batch: bool) -> float:
         """Stand by the forecast: a trial would let the hashes choose whether they are used."""
         return 0.0
+
+    def follow(self, change: Change) -> bool:
+        grown = len(change.contents.weights) > len(self.state.entries)
+        return not (grown or change.halvings or self.worn) and super().follow(change)
 
     def carry_over(self, setup: Setup) -> Method | None:
         if setup.compiled.width2 != self.setup.compiled.width2:
@@ -81,8 +86,8 @@ def _work_if_below_cells(setup: Setup, rule: Rule, batch: bool) -> float:
     That is so when a query reaches past the boxes, so that `cells` reads most blocks, and yet most points are far.
     """
     contents, survey, log_miss = setup.contents, setup.survey(), setup.settings.log_miss
-    count, tables = len(survey.slots), build.table_count(len(survey.slots))
-    shells = build.cut_shells(boosts_of(contents, _FORECAST_KEY, survey.slots))
+    count, tables = len(slots := contents.weighty_slots()), build.table_count(len(slots))
+    shells = build.cut_shells(boosts_of(contents, _FORECAST_KEY, slots))
     reaches = [_reach(setup, rule.quota, float(shell.top)) for shell in shells]
     # Boxes rule out more blocks as the reach shrinks beside the spread along the axes that are split. A block that is
     # read is dropped about when its axes so far put a typical point four times as far, squared, as the reach.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -70,6 +70,17 @@ class Method(ABC):
     @abstractmethod
     def build(cls, setup: Setup) -> Method:
         """Make the method ready for the contents as they are now."""
+
+    @classmethod
+    def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
+        """Build while the contents go on changing. Each change is sent in, and pays for work in proportion to its size."""
+        yield
+        return cls.build(setup)
+
+    @property
+    def worn(self) -> bool:
+        """Whether changes have made it slow enough that a renewal should start."""
+        return False
 
     def cost(self, batch: bool) -> float:
         """Return the work of a typical query, where the build can correct the forecast; otherwise 0."""

@@ -28,6 +28,7 @@ class Setup:
 
     def __post_init__(self) -> None:
         self.compiled = self.kernel.compile(self.contents.bandwidth.width2)
+        self.holds_survey = False  # for a renewal, in which an ageing survey is better than a new one at each step
         self.renew()
 
     def renew(self) -> None:
@@ -38,7 +39,7 @@ class Setup:
     def survey(self) -> Survey:
         """Return a survey of the contents as they are now."""
         owner = self.peer or self
-        if owner._survey is None or owner._survey.version != self.contents.version:
+        if owner._survey is None or (owner._survey.version != self.contents.version and not self.holds_survey):
             owner._survey = Survey(self.contents, self.compiled)
         return owner._survey
 

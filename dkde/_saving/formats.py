@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.model import Model, Robustness, as_robustness
+from .._core.model import MOST_HALVINGS, Fade, Model, Robustness, as_robustness
 from .._core.planner import Plan, usable
 from .._data.contents import Snapshot
 from .._data.inputs import as_data, as_ids, as_weights
@@ -19,7 +19,7 @@ from .._data.tables import Columns
 from .._methods import METHODS, as_method
 from .._options.bandwidth import resolve
 from .._options.bounds import Domain
-from .._options.checks import as_choice, as_count
+from .._options.checks import as_choice, as_count, as_number
 from .._options.kernels import AnyKernel, TabulatedKernel, as_kernel
 from .._options.settings import Settings
 from .._options.tabulate import checked_table
@@ -41,6 +41,7 @@ def encode(model: Model, plan: Plan) -> Arrays:
         "columns": model.columns,
         "strict_columns": model.columns is not None and model.columns.strict,
         "has_domain": model.domain is not None,
+        "fade": model.fade,
         "weighted": weights is not None,
         "choices": {call: plan.choices[batch] for call, batch in _CALLS.items() if batch in plan.choices},
         "changes_left": max(plan.changes_left, 0),
@@ -93,6 +94,8 @@ def _read_version_2(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan
     model, plan = _read_version_1(header, arrays, ("scan", "cells", "lsh", "grid"))
     if model.columns is not None:
         model = model._replace(columns=Columns(model.columns, strict=bool(header["strict_columns"])))
+    fraction, halvings = header["fade"]
+    model = model._replace(fade=Fade(as_number(fraction, "fade", 1, 2), as_count(halvings, "fade", 0, MOST_HALVINGS)))
     if header["has_domain"]:
         low, high, periodic, log_scale = arrays["domain"].astype(np.float64).reshape(4, model.snapshot.points.shape[1])
         model = model._replace(domain=Domain(low, high, periodic != 0, log_scale != 0).checked())

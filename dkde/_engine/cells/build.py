@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from .state import BUCKET, BY_BOOST, FILL, LANES, Cells
+from .state import BUCKET, BY_BOOST, FILL, LANES, Cells, new_cells
 from .update import fill_bucket
 
 Points = tuple[np.ndarray, np.ndarray, np.ndarray]  # sketches, boosts and slots
@@ -45,8 +44,13 @@ def _split(heads: np.ndarray, boosts: np.ndarray, members: np.ndarray, by_boost:
     return axis, keys[order[low]], low
 
 
-def _grow(cells: Cells, root: int, points: Points, by_boost: bool, largest: int) -> Iterator[tuple[int, Points, bool]]:
-    """Split a node until its parts have at most `largest` points. Yield each part's node, points and kind of split."""
+def _grow(
+    cells: Cells, root: int, points: Points, by_boost: bool, largest: int
+) -> Iterator[tuple[int, Points, bool] | None]:
+    """Split a node until its parts have at most `largest` points. Yield each part's node, points and kind of split.
+
+    Also yield None after each split, which is a point to pause at.
+    """
     heads, boosts = points[0][:, : cells.box_dims], points[1]
     stack = [(root, np.arange(len(boosts)), by_boost)]
     while stack:
@@ -59,14 +63,41 @@ def _grow(cells: Cells, root: int, points: Points, by_boost: bool, largest: int)
         cells.children[node], cells.parents[child : child + 2] = (child, child + 1), node
         cells.spare_nodes -= 2
         stack += (child + 1, members[low:], by_boost), (child, members[:low], False)
+        yield None
 
 
-def plant(cells: Cells, sketches: np.ndarray, boosts: np.ndarray, slots: np.ndarray) -> None:
-    """Grow the tree of an empty index, and fill its buckets."""
-    varied, buckets = len(boosts) > 0 and bool(np.ptp(boosts) > 1), itertools.count()
+def plant(cells: Cells, sketches: np.ndarray, boosts: np.ndarray, slots: np.ndarray) -> Iterator[None]:
+    """Grow the tree of an empty index and fill its buckets, pausing after each split and each bucket."""
+    varied, bucket = len(boosts) > 0 and bool(np.ptp(boosts) > 1), 0
     cells.spare_nodes -= 1
     for piece in _grow(cells, 0, (sketches, boosts, slots), varied, _PIECE):
-        for (node, points, _), bucket in zip(_grow(cells, *piece, FILL), buckets, strict=False):
-            cells.children[node, 0], cells.leaves[bucket] = bucket, node
-            fill_bucket(cells, bucket, points)
-    cells.spare_buckets -= next(buckets)
+        yield
+        for leaf in _grow(cells, *piece, FILL) if piece else ():
+            if leaf:
+                cells.children[leaf[0], 0], cells.leaves[bucket] = bucket, leaf[0]
+                fill_bucket(cells, bucket, leaf[1])
+                bucket += 1
+            yield
+    cells.spare_buckets -= bucket
+
+
+def enlarge(cells: Cells, buckets: int, capacity: int) -> Cells:
+    """Return the same index with room for at least this many buckets and slots."""
+    larger = new_cells(cells.frame, cells.key, max(buckets, len(cells.sizes)), max(capacity, len(cells.places)))
+    stacks = {"free_buckets": "spare_buckets", "free_nodes": "spare_nodes"}
+    for name, old in vars(cells).items():
+        if name in stacks:  # the new numbers are already at the bottom
+            added, spare = len(getattr(larger, name)) - len(old), getattr(cells, stacks[name])
+            getattr(larger, name)[added : added + spare] = old[:spare]
+            setattr(larger, stacks[name], added + spare)
+        elif isinstance(old, np.ndarray):
+            getattr(larger, name)[: len(old)] = old
+    larger.wear = cells.wear
+    return larger
+
+
+def lower_boosts(cells: Cells, drop: float) -> None:
+    """Follow a common fall of the log weights. Rounding keeps the order, so each top stays on top."""
+    for boosts in cells.boosts, cells.block_tops, cells.bucket_tops, cells.group_tops:
+        boosts -= np.float32(drop)
+    cells.splits[cells.axes == BY_BOOST] -= np.float32(drop)

@@ -147,6 +147,13 @@ def aligned(shape: int | tuple[int, ...], dtype: Any, fill: float = 0) -> np.nda
     return array
 
 
+def enlarged(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
+    """Return an aligned copy of an array that is longer along its first axis."""
+    longer = aligned((length, *array.shape[1:]), array.dtype, fill)
+    longer[: len(array)] = array
+    return longer
+
+
 @intrinsic
 def state_at(_: Any, address: Any, like: Any) -> Any:
     """Return the state at an address; it has the class of `like`."""

@@ -1,0 +1,103 @@
+"""Scoring rows and then inserting them, with the results of a loop and the speed of a batch.
+
+A piece of the rows is scored in two parts. The points that outlast the piece are the same for every row, so they are
+asked as one batch. The *strip* is the points that the piece evicts, followed by the piece; each row scans its own range
+of it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._data.contents import Contents, Snapshot
+from .._engine.machine.parallel import run, thread_count
+from .._engine.scan import RangeScan, scan_ranges
+from .._methods.method import BATCH, NO_EXCLUSIONS, Report, no_progress
+from .density import Density
+from .domain import finished_logs, folded_sums, log_densities
+from .model import Model
+
+# Rows in a piece: enough for a good batch, and few enough that scanning the strip costs little beside it.
+_PIECE = 768
+
+
+class _Strip(Density):
+    """A density in which a query gives, in place of a slot to leave out, the number of its range."""
+
+    starts: np.ndarray
+    stops: np.ndarray
+
+    def log_sums(
+        self,
+        queries: np.ndarray,
+        excluded: np.ndarray = NO_EXCLUSIONS,
+        report: Report = no_progress,
+        exact: bool = False,
+    ) -> np.ndarray:
+        ranges = RangeScan(
+            scan=self.planner.setup.scanner.whole, queries=self.rows(queries), out=np.empty(len(queries))
+        )
+        ranges.starts, ranges.stops, ranges.tasks = (
+            self.starts[excluded],
+            self.stops[excluded],
+            thread_count(len(queries) > 64),
+        )
+        run(scan_ranges, ranges, range(ranges.tasks))
+        return ranges.out
+
+
+def _insert(density: Density, points: np.ndarray, weights: np.ndarray | None) -> None:
+    density.apply(Contents.insert, density.contents.next_id + np.arange(len(points), dtype=np.int64), points, weights)
+
+
+def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    contents, rows = density.contents, np.arange(len(points), dtype=np.int64)
+    starts = (contents.count + rows - (contents.window or 2**62)).clip(0)
+    slots = contents.ledger.slots[
+        contents.ledger.oldest(max(contents.count + len(rows) - (contents.window or 2**62), 0))
+    ]
+    old, new = contents.weights[slots], np.ones(len(rows)) if weights is None else weights
+    totals = np.append(old[::-1].cumsum()[::-1], 0)[starts] + np.append(0, new.cumsum()[:-1])
+    sums = np.full(len(rows), -np.inf)
+    if totals.any():
+        both = np.append(old, new) if contents.store.weighted or weights is not None else None
+        snapshot = Snapshot(
+            np.vstack([contents.points[slots], points]), np.arange(len(old) + len(new), dtype=np.int64), both, 0
+        )
+        settings = dataclasses.replace(density.settings, method="scan", window=None)
+        origin = contents.coordinates.origin if contents.count else None
+        strip = _Strip(
+            Model(snapshot, contents.bandwidth, density.kernel, settings, 1, domain=density.domain), origin=origin
+        )
+        strip.starts, strip.stops = starts, len(old) + rows
+        sums[totals > 0] = folded_sums(strip, queries[totals > 0], rows[totals > 0])
+    try:
+        if len(slots):
+            density.apply(Contents.delete, contents.store.ids[slots])
+        if contents.total:
+            sums, totals = np.logaddexp(sums, folded_sums(density, queries)), totals + contents.total
+    finally:  # having evicted for these rows, an interrupted call must take them
+        _insert(density, points, weights)
+    return finished_logs(density, queries, sums - np.log(np.where(totals > 0, totals, 1)), True)
+
+
+def score_and_insert(
+    density: Density, queries: np.ndarray, points: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
+    """Return each row's log density just before it is inserted. `points` are the rows as they are stored."""
+    contents, scores = density.contents, np.full(len(points), -np.inf)
+    low, high = contents.reserve(points)[1].blurred(density.settings.eps)
+    step = min(_PIECE, (contents.window or 2 * _PIECE) // 2)
+    if min(step, len(points)) < BATCH or low < high:  # a strip cannot be whitened about each of its queries
+        step = 1
+    for some in (slice(first, first + step) for first in range(0, len(points), step)):
+        own = None if weights is None else weights[some]
+        if step > 1:
+            scores[some] = _score_piece(density, queries[some], points[some], own)
+            continue
+        if contents.total:
+            scores[some] = log_densities(density, queries[some])
+        _insert(density, points[some], own)
+    return scores
