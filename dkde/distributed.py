@@ -321,7 +321,8 @@ class ShardedKDE:
             or model.settings.method not in _METHODS
         ):
             raise ValueError(
-                f"{source} has a strategy, domain, decay, window or method that cannot be sharded; open it with dkde.load"
+                f"{source} has a strategy, domain, decay, window or method that cannot be sharded; "
+                "open it with dkde.load"
             )
         self = object.__new__(cls)
         self._settings, self._kernel, self._key, self._columns = model.settings, model.kernel, model.key, model.columns

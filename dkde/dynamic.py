@@ -88,4 +88,4 @@ class DynamicKDE(Changes, Readable):
         log_scale: Any = None,
     ) -> None:
         settings = Settings(eps, delta, min_density, as_method(method), window)
-        self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(seed), bounds, periodic, log_scale))
+        self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(seed), (bounds, periodic, log_scale)))

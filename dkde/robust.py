@@ -69,7 +69,7 @@ class RobustKDE(Changes, Readable):
     ) -> None:
         settings, rng = Settings(eps, delta, min_density, as_method(method), window), as_generator(seed)
         robustness, secret = as_robustness(strategy, copies, method), draw_key(rng)
-        model = new_model(data, bandwidth, kernel, weights, settings, draw_key(rng), bounds, periodic, log_scale)
+        model = new_model(data, bandwidth, kernel, weights, settings, draw_key(rng), (bounds, periodic, log_scale))
         self._open(model._replace(robustness=robustness), secret=secret)
 
     @property

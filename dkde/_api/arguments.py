@@ -90,7 +90,7 @@ def _as_bounds(bounds: Any, dims: int, columns: Columns | None) -> np.ndarray:
         raise ValueError(f"bounds is {bounds!r}; a pair for each of the {dims} columns, or a dict of some, is accepted")
     for place, pair in zip(places, pairs, strict=True):
         if pair is not None:
-            valid = np.iterable(pair) and len(pair) == 2 and all(isinstance(end, numbers.Real | None) for end in pair)
+            valid = np.iterable(pair) and [isinstance(end, numbers.Real | None) for end in pair] == [True, True]
             if valid:
                 ends[place] = [default if end is None else end for default, end in zip(ends[place], pair, strict=True)]
             if not (valid and ends[place, 0] < ends[place, 1]):
@@ -156,11 +156,11 @@ def choose_bandwidth(
 
 
 def new_model(
-    data: Any, bandwidth: Any, kernel: Any, weights: Any, settings: Settings, key: int, *region: Any
+    data: Any, bandwidth: Any, kernel: Any, weights: Any, settings: Settings, key: int, region: tuple[Any, Any, Any]
 ) -> Model:
     """Check a constructor's arguments. `region` is its `bounds`, `periodic` and `log_scale`."""
     kernel, snapshot, columns = as_kernel(kernel), first_snapshot(data, weights, settings.window), column_names(data)
-    domain = as_domain(*region, dims=snapshot.points.shape[1], columns=columns)
+    domain = as_domain(*region, snapshot.points.shape[1], columns)
     chosen = choose_bandwidth(bandwidth, snapshot, kernel, columns, domain)
     return Model(snapshot, chosen, kernel, settings, key, columns, domain=domain)
 

@@ -52,7 +52,7 @@ Grid.__module__ = "dkde"  # so that pickles name the public path
 
 
 def typical_points(contents: Contents, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the free points that have weight with their shares of it, or a repeatable draw of `count` of them by weight."""
+    """Return the free points that have weight with their shares, or a repeatable draw of `count` by weight."""
     slots = None if contents.store.uniform and contents.count > count else contents.weighty_slots()
     if slots is not None and len(slots) <= count:
         return contents.coordinates.to_free(contents.points[slots]), contents.weights[slots] / contents.total
@@ -92,7 +92,9 @@ def as_axes(size: Any, limits: Any, default: Callable[[], np.ndarray], dims: int
     ends = default() if limits is None else as_real(limits, "limits").astype(np.float64)
     if ends.shape not in ((2,), (dims, 2)) or not (np.isfinite(ends).all() and (ends[..., 0] < ends[..., 1]).all()):
         raise ValueError(f"limits is {ends.tolist()}; a finite (low, high), or one for each column, is accepted")
-    return [np.linspace(*own, count) for own, count in zip(np.broadcast_to(ends, (dims, 2)), sizes, strict=True)]
+    return [
+        np.linspace(own[0], own[1], count) for own, count in zip(np.broadcast_to(ends, (dims, 2)), sizes, strict=True)
+    ]
 
 
 def density_on(density: Density, axes: list[np.ndarray]) -> np.ndarray:

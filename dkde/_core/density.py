@@ -72,7 +72,7 @@ class Density:
         self._stream[0] = secrets.randbits(63)
 
     def with_settings(self, **changes: Any) -> Density:
-        """Return a density that shares these points, and what suits of the methods. Only one of the two may be changed."""
+        """Return a density that shares these points, and the methods that suit. Only one of the two may change."""
         return Density(
             self.model(np.empty(0, np.uint32))._replace(settings=dataclasses.replace(self.settings, **changes)),
             old=self,
@@ -120,7 +120,7 @@ class Density:
                 self.fade = self.fade._replace(halvings=0)
 
     def stored_weights(self, weights: Any) -> Any:
-        """Return what to store for new points' weights, a float or an array; first rescale the old ones if need be."""
+        """Return what to store for new points' weights. The old ones may be rescaled first."""
         if self.fade.halvings > _REBASE_AFTER or (self.fade.halvings and np.max(weights, initial=0) > _HEAVY):
             self._rebase(self.fade.halvings)
         return weights * (2.0**self.fade.halvings / self.fade.fraction)

@@ -72,7 +72,7 @@ def folded_sums(
     """Do as `Density.log_sums` does, for points in the user's units."""
     if (domain := density.domain) is None:
         return density.log_sums(points.astype(np.float64, copy=False), excluded, report)
-    inside, sums = ~domain.outside(points).any(1), np.full(len(points), -np.inf)
+    inside, sums = np.flatnonzero(~domain.outside(points).any(1)), np.full(len(points), -np.inf)
     queries, excluded = domain.to_free(points[inside]), exclusions(excluded, inside)
     own = density.log_sums(queries, excluded, report)
     report(len(points) - len(queries))

@@ -64,7 +64,8 @@ def apply_rule(rule: str, parts: list[Moments], columns: list[Any] | None = None
     _, concentration, _, _, spread = combine(parts)
     if concentration > 1 - 1e-12:
         raise ValueError(
-            f"bandwidth={rule!r} needs more than one point's worth of weight; give a numeric bandwidth now, and call set_params(bandwidth={rule!r}) when there are more"
+            f"bandwidth={rule!r} needs more than one point's worth of weight; give a numeric bandwidth now, "
+            f"and call set_params(bandwidth={rule!r}) when there are more"
         )
     if not (spread > 0).all():
         column = int(spread.argmin())

@@ -82,7 +82,7 @@ def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None)
 
 
 def _fixed_point(masses: np.ndarray, size: float) -> float:
-    """Return the least solution, in bins, for masses between two reflecting edges: 0 if bins are too wide, inf if none."""
+    """Return the least solution, in bins, for masses between reflecting edges: 0 if bins are too wide, inf if none."""
     powers = np.abs(np.fft.rfft(np.append(masses, masses[::-1]))[1:]) ** 2 / 2
     waves = (np.pi * np.arange(1, len(powers) + 1)) ** 2
 

@@ -74,7 +74,7 @@ def _shuffled(sample: Sample, distinct: bool) -> Snapshot:
 def _likelihoods(
     snapshot: Snapshot, count: int, kernel: AnyKernel, domain: Domain | None, settings: Settings
 ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-    """Return a function from a bandwidth to about `count` rows' leave-one-out log likelihoods, and those rows' shares."""
+    """Return a map from a bandwidth to about `count` rows' leave-one-out log likelihoods, and the rows' shares."""
     weights = np.ones(len(snapshot.ids)) if snapshot.weights is None else snapshot.weights
     held, shares = snapshot.ids, weights
     if len(held) > count:  # evenly through the weight
@@ -93,7 +93,7 @@ def _likelihoods(
 
 
 def _climb(score: Callable[[float], float], most: int, precision: float, tie: float) -> float | None:
-    """Return the octaves at a peak of a score, or None if there is none within `most`. Gains under `tie` do not count."""
+    """Return the octaves at a peak of a score, or None if none is within `most`. Gains under `tie` do not count."""
     score, best, width = cache(score), 0.0, 0.5
     while score(best) == -math.inf or max(score(best - 1), score(best + 1)) > score(best) + tie:
         best += -1 if score(best - 1) > score(best + 1) else 1

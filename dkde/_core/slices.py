@@ -40,7 +40,7 @@ def marginal(model: Model, kept: list[int]) -> Model:
 
 
 def _log_nearness(offsets: np.ndarray, gap: np.ndarray) -> np.ndarray:
-    """Return ``-|offsets - gap|**2 / 2`` but for a constant. Far away, the squares themselves would lose their digits."""
+    """Return ``-|offsets - gap|**2 / 2`` but for a constant. Far away, the squares would lose their digits."""
     return (offsets * (gap - offsets / 2)).sum(-1)
 
 

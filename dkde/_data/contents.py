@@ -99,7 +99,7 @@ class Contents:
         self.weights[:count] = 1 if weights is None else weights
         store.ids[:count], store.log_weights[count:] = ids, -np.inf
         if weights is not None:
-            store.log_weights[:count], store.anchor = _log(weights), (weights > 0).argmax() if count else 0
+            store.log_weights[:count], store.anchor = _log(weights), int((weights > 0).argmax()) if count else 0
         self._ledger: Ledger | None = None
         self._free, self._spare = np.empty(capacity, np.uint32), capacity - count
         self._free[: self._spare] = np.arange(capacity - 1, count - 1, -1)

@@ -34,7 +34,8 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
             raise ValueError(f"{name} has rows of different lengths; a rectangular array is accepted")
         if not issubclass(kind, numbers.Real | Decimal | np.bool_) or issubclass(kind, np.timedelta64):
             raise TypeError(
-                f"{name} holds {kind.__name__} values; only real numbers are accepted{_TIMES * issubclass(kind, _TIME_TYPES)}"
+                f"{name} holds {kind.__name__} values; only real numbers are accepted"
+                + _TIMES * issubclass(kind, _TIME_TYPES)
             )
     try:
         return array.astype(np.float64)
@@ -111,7 +112,7 @@ def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
 def as_points(
     value: Any, name: str, dims: int, dtype: Any, columns: Columns | None = None, stacked: bool = False
 ) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Return (m, dims) points, and the shape that they came in: () for a single one. Only if `stacked` may it be longer."""
+    """Return (m, dims) points, and their shape: () for a single one, (m,), or if `stacked` any."""
     array = as_real(value, name)
     if (
         columns is not None

@@ -77,7 +77,7 @@ def _design_for(setup: Setup) -> Design:
 
 
 def _window_cost(setup: Setup) -> float:
-    return 30.0 + (QUAD * _design_for(setup).quads) ** setup.contents.dims / 8
+    return 100.0 + (QUAD * _design_for(setup).quads) ** setup.contents.dims / 6
 
 
 def _nearby_first(rows: np.ndarray, lattice: Lattice) -> np.ndarray:
@@ -111,14 +111,14 @@ class GridMethod(Method):
     @classmethod
     def build(cls, setup: Setup) -> Method:
         contents = setup.contents
-        job = _claim_blocks(setup, min(most := _budget(contents), _CACHED_BLOCKS))
+        job, keys = _claim_blocks(setup, min(most := _budget(contents), _CACHED_BLOCKS))
         if job.lattice.loose_total:  # in a random order, what room there is goes to the dense regions
-            job = _claim_blocks(setup, most, shuffled=True)
+            job, keys = _claim_blocks(setup, most, shuffled=True)
         if job.lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
-            job = _claim_blocks(setup, 0)
+            job, keys = _claim_blocks(setup, 0)
         lattice = job.lattice
         _allocate_nodes(lattice)
-        slots = _nearby_first(contents.rows[: contents.store.used], lattice).astype(np.uint32)
+        slots = np.argsort(keys, kind="stable").astype(np.uint32)
         job.tasks = min(1 << thread_count(contents.dims > 1 and len(slots) > _SERIAL).bit_length() - 1, 4)
         shares = [Share(task=task, window=new_window()) for task in range(job.tasks)]
         for job.slots in _pieces(slots, setup):
@@ -129,7 +129,7 @@ class GridMethod(Method):
     def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
         """Add the slots in order, and follow the changes to those that are in."""
         change, contents, done = (yield), setup.contents, 0
-        lattice = _claim_blocks(setup, min(_budget(contents), _CACHED_BLOCKS)).lattice
+        lattice = _claim_blocks(setup, min(_budget(contents), _CACHED_BLOCKS))[0].lattice
         if lattice.loose_total:
             return cls.build(setup)
         _allocate_nodes(lattice)
@@ -145,7 +145,9 @@ class GridMethod(Method):
                 return grid
             change = yield
             inside = change.slots < done
-            if not grid.follow(Change(contents, *(own[inside] for own in change[1:4]))):
+            if not grid.follow(
+                Change(contents, change.slots[inside], change.old_rows[inside], change.old_weights[inside])
+            ):
                 return cls.build(setup)
 
     def __init__(self, setup: Setup, lattice: Lattice) -> None:
@@ -291,13 +293,14 @@ def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:
     return np.array_split(order, int(len(order) * _window_cost(setup) / costs.PER_CALL) + 1)
 
 
-def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> Spreading:
-    """Return a new lattice in which each point has its blocks or is loose."""
+def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Spreading, np.ndarray]:
+    """Return a new lattice in which each point has its blocks or is loose, and the keys of their windows."""
     contents, own, window = setup.contents, _design_for(setup), new_window()
     widths = math.sqrt(setup.compiled.width2) / contents.bandwidth.scale
     lattice = new_lattice(widths, own.step, own.quads, contents.total, room, len(contents.weights))
     job = Spreading(lattice=lattice, store=contents.store, weights=contents.weights, tasks=1)
     slots = np.arange(contents.store.used, dtype=np.uint32)
+    keys, claimed = np.zeros(len(slots), np.uint16), np.full((2**16, 3), 2**62, np.int64)
     for job.slots in _pieces(np.random.default_rng(0).permutation(slots) if shuffled else slots, setup):
-        claim_blocks(job, window)
-    return job
+        claim_blocks(job, window, keys, claimed)
+    return job, keys

@@ -73,7 +73,7 @@ class Method(ABC):
 
     @classmethod
     def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
-        """Build while the contents go on changing. Each change is sent in, and pays for work in proportion to its size."""
+        """Build while the contents go on changing. Each change is sent in, and pays for work by its size."""
         yield
         return cls.build(setup)
 

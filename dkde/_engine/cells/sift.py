@@ -39,7 +39,7 @@ def pack_sketch(
     for row in range(1, cells.stages[stage + 1] - cells.stages[stage]):
         even, odd = np.int64(sketch[np.uint64(axis)]), np.int64(sketch[np.uint64(axis + 1)])
         out[np.uint64(first + row * step)] = factor * even & 0xFFFF | factor * odd << 16
-        axis, norm = axis + 2, norm + even * even + odd * odd
+        axis, norm = axis + 2, norm + int(even * even + odd * odd)
     out[np.uint64(first)] = norm
 
 

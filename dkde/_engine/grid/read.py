@@ -13,7 +13,7 @@ from ..machine.compile import entry, helper, inline
 from ..machine.state import State
 from ..scan import Scan
 from .state import LAST_NODE, QUAD, SIDE, Lattice, Window
-from .window import block_hash, factors_of, locate, open_window, quad_at, quads_along, read_point
+from .window import block_hash, factor_at, locate, open_window, quad_at, quads_along, read_point, write_factors
 
 # Beside the additions into a node, this many roundings bound those of one reading.
 _ROUNDINGS = 2000
@@ -36,13 +36,13 @@ class Reader(State):
 @helper
 def _gather(lattice: Lattice, window: Window, nodes: np.ndarray) -> float:
     """Return the sum of an open window's factors times its nodes."""
-    quads, leading = lattice.quads, window.factors[0]
+    quads, factors = lattice.quads, window.factors
     if lattice.dims == 1:
         line = simd.splat(0.0, QUAD)
         for c in range(quads):
             at = quad_at(window, 0, 0, c)
             if at >= 0:
-                line = simd.fma(factors_of(window, 2, c), simd.load(nodes, at, QUAD), line)
+                line = simd.fma(simd.load(factors, factor_at(0, 2, c), QUAD), simd.load(nodes, at, QUAD), line)
         return simd.total(line)
     sums = simd.splat(0.0, SIDE)
     for b in range(quads):
@@ -54,8 +54,12 @@ def _gather(lattice: Lattice, window: Window, nodes: np.ndarray) -> float:
                     plane = simd.load(nodes, at, SIDE)
                 elif at >= 0:
                     for i in range(a * QUAD, a * QUAD + QUAD):
-                        plane, at = simd.fma(simd.load(nodes, at, SIDE), leading[np.uint64(i)], plane), at + SIDE
-            sums = simd.fma(plane, simd.outer(factors_of(window, 1, b), factors_of(window, 2, c)), sums)
+                        plane, at = simd.fma(simd.load(nodes, at, SIDE), factors[np.uint64(i)], plane), at + SIDE
+            sums = simd.fma(
+                plane,
+                simd.outer(simd.load(factors, factor_at(0, 1, b), QUAD), simd.load(factors, factor_at(0, 2, c), QUAD)),
+                sums,
+            )
     return simd.total(sums)
 
 
@@ -89,7 +93,8 @@ def certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
         window.point[j] = query[j - first]
     if not locate(lattice, window, LAST_NODE / 2) or (lattice.loose_total and _loose_nearby(reader)):
         return np.nan
-    open_window(lattice, window, np.int64(0))
+    open_window(lattice, window)
+    write_factors(lattice, window, 0, 1.0)
     added = reader.cell * _gather(lattice, window, lattice.added)
     removed = reader.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
     total, value = math.exp(store.log_total + math.log(lattice.unit)), added - removed - own
@@ -129,9 +134,9 @@ def read_slopes(reader: Reader, out: np.ndarray) -> None:
         per_bandwidth = lattice.per_bandwidth[axis]
         for i in range(QUAD * lattice.quads):
             gap = (window.firsts[axis] * QUAD + i) * lattice.spacings[axis] - window.point[axis]
-            window.factors[axis, i] *= 2 * gap * per_bandwidth
+            window.factors[factor_at(0, axis, 0) + i] *= 2 * gap * per_bandwidth
         out[axis - 3 + lattice.dims] = _net(lattice, window) / total * per_bandwidth
-        open_window(lattice, window, np.int64(0))
+        write_factors(lattice, window, 0, 1.0)
 
 
 @inline

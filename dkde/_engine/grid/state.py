@@ -17,6 +17,8 @@ QUAD = 4
 SIDE = QUAD * QUAD
 # A window has at most this many quads along an axis, so it meets at most three blocks.
 MOST_QUADS, SPAN = 9, 3
+# Points that have the same window are added in *runs* of up to this many, whose factors stay in the L1 cache.
+RUN = 24
 # A node's position is exact up to this number. Farther points are left out, and queries past half of it are not
 # answered.
 LAST_NODE = 2.0**44
@@ -39,7 +41,7 @@ class Lattice(State):
     most_blocks: int
     added: Doubles  # (most_blocks, quads of each axis, nodes of each axis) over all points ever inserted
     removed: Doubles  # the same over those since deleted, kept apart so that rounding can be bounded; or empty
-    terms: Longs  # (most_blocks,) at least how many have been added to any one node
+    terms: Longs  # (most_blocks,) at least how many runs have been added to any one node
     spent: float  # the sum of the deleted weights, times `unit`
     loose: Flags  # (store capacity,) whether a slot's point found no room for its blocks, and is in no node
     loose_counts: Ints  # (a power of two,) loose points, by the hash of the block that they lie in
@@ -51,7 +53,9 @@ class Window(State):
 
     point: Doubles  # (3,)
     firsts: Longs  # (3,) the first quad
-    factors: Doubles2  # (3, nodes) exp(-gap**2)
+    opened: Longs  # (3,) the same for the window that `starts` and `places` describe
+    factors: Doubles  # (RUN, 3, MOST_QUADS, QUAD) exp(-gap**2), for each point of a run
+    planes: Doubles  # (RUN, SIDE) products of two axes' factors
     starts: Longs  # (SPAN**3,) where each block that it meets starts in `Lattice.added`; minus a block if it has none
     places: Longs2  # (6, MOST_QUADS) each quad's share of an index into `starts`, then of an offset within a block
     terms: int  # the most of any of those blocks
@@ -61,8 +65,10 @@ def new_window() -> Window:
     """Allocate scratch."""
     return Window(
         point=aligned(3, np.float64),
+        opened=aligned(3, np.int64),
         firsts=aligned(3, np.int64),
-        factors=aligned((3, QUAD * MOST_QUADS), np.float64, 1),
+        factors=aligned(RUN * 3 * MOST_QUADS * QUAD, np.float64),
+        planes=aligned(RUN * SIDE, np.float64),
         starts=aligned(SPAN**3, np.int64),
         places=aligned((6, MOST_QUADS), np.int64),
     )

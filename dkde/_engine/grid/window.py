@@ -62,8 +62,8 @@ def blocks_along(lattice: Lattice, window: Window, axis: int) -> range:
 
 
 @helper
-def open_window(lattice: Lattice, window: Window, terms: int) -> None:
-    """Find the blocks of a located window, count some more terms in each, and work out its factors."""
+def open_window(lattice: Lattice, window: Window) -> None:
+    """Find the blocks and quads of a located window."""
     firsts, places, most = window.firsts, window.places, 0
     for a in blocks_along(lattice, window, 0):
         for b in blocks_along(lattice, window, 1):
@@ -72,26 +72,41 @@ def open_window(lattice: Lattice, window: Window, terms: int) -> None:
                 at = ((a - (firsts[0] >> 2)) * SPAN + b - (firsts[1] >> 2)) * SPAN + c - (firsts[2] >> 2)
                 window.starts[np.uint64(at)] = block * lattice.size
                 if block >= 0:
-                    if terms:
-                        lattice.terms[np.uint64(block)] += terms
                     most = max(most, lattice.terms[np.uint64(block)])
     window.terms, between_starts, between_quads = most, 1, QUAD**lattice.dims
     for axis in range(2, 2 - lattice.dims, -1):
         j = np.uint64(axis)
-        gaps = (firsts[j] * QUAD * lattice.spacings[j] - window.point[j]) * lattice.per_bandwidth[j]
-        gaps, jump = simd.load(lattice.steps, axis * QUAD, QUAD) + gaps, QUAD * lattice.steps[j, 1]
-        # From one quad to the next a factor changes by a ratio, and the ratio by a constant.
-        factors, ratios = vecmath.exp(0.0 - gaps * gaps), vecmath.exp(simd.fma(gaps, -2 * jump, -jump * jump))
+        window.opened[j] = firsts[j]
         for quad in range(lattice.quads):
-            simd.store(window.factors, (axis * MOST_QUADS + quad) * QUAD, factors)
-            factors, ratios, own = factors * ratios, ratios * lattice.curvatures[j], (firsts[j] & 3) + quad
+            own = (firsts[j] & 3) + quad
             places[j, quad], places[j + np.uint64(3), quad] = (own >> 2) * between_starts, (own & 3) * between_quads
         between_starts, between_quads = between_starts * SPAN, between_quads * QUAD
 
 
 @inline
-def factors_of(window: Window, axis: int, quad: int) -> Any:
-    return simd.load(window.factors, (axis * MOST_QUADS + quad) * QUAD, QUAD)
+def factor_at(point: int, axis: int, quad: int) -> int:
+    """Return where a quad's factors are in `Window.factors`."""
+    return ((point * 3 + axis) * MOST_QUADS + quad) * QUAD
+
+
+@inline
+def write_factors(lattice: Lattice, window: Window, point: int, weight: float) -> None:
+    """Work out the factors of a located window, as one point of a run. Those of the last axis carry the weight."""
+    out, quads = window.factors, lattice.quads
+    for axis in range(2, 2 - lattice.dims, -1):
+        j = np.uint64(axis)
+        first = (window.firsts[j] * QUAD * lattice.spacings[j] - window.point[j]) * lattice.per_bandwidth[j]
+        gaps, jump, curvature = (
+            simd.load(lattice.steps, axis * QUAD, QUAD) + first,
+            QUAD * lattice.steps[j, 1],
+            lattice.curvatures[j],
+        )
+        # From one quad to the next a factor changes by a ratio, and the ratio by a constant.
+        factors, ratios = vecmath.exp(0.0 - gaps * gaps) * weight, vecmath.exp(simd.fma(gaps, -2 * jump, -jump * jump))
+        for quad in range(quads):
+            simd.store(out, factor_at(point, axis, quad), factors)
+            factors, ratios = factors * ratios, ratios * curvature
+        weight = 1.0
 
 
 @inline
