@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .compat._scipy import gaussian_kde as gaussian_kde
     from .compat._sklearn import KernelDensity as KernelDensity
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["BandwidthWarning", "DynamicKDE", "Explanation", "Grid", "RobustKDE", "load", "select_bandwidth"]
 
 # Names that are imported at first use, because they need an extra or are seldom wanted.

@@ -1,40 +1,45 @@
-"""``python -m dkde [points.npy]``: build, stream updates and queries, and compare with an exact scan."""
+"""``python -m dkde [FILE]``: score or draw a table, or measure speed and error."""
 
 from __future__ import annotations
 
 import argparse
-import time
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
+import importlib.util
+import sys
+from pathlib import Path
 
 from . import DynamicKDE, __version__
+from ._command import measure, outputs, table
 from ._data.inputs import as_data
 from ._methods import METHODS
 from ._options.kernels import NAMES
 
-_QUERIES, _SINGLES, _ROUNDS, _UPDATES = 500, 50, 4, 250
-
-
-def _generate(count: int) -> np.ndarray:
-    """Return points near a curved surface of four dimensions in 32."""
-    rng = np.random.default_rng(0)
-    surface = np.sin(rng.standard_normal((count, 4), np.float32) @ rng.standard_normal((4, 32), np.float32) / 2)
-    return surface + 0.01 * rng.standard_normal((count, 32), np.float32)
-
-
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+# From this many rows on, work is long enough to show progress.
+_LONG = 50_000
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="python -m dkde", description="Measure dkde's error and speed beside an exact scan."
+        prog="python -m dkde",
+        description="Score or draw the rows of a file. With neither flag, measure error and speed beside a scan.",
     )
-    parser.add_argument("points", nargs="?", help="an .npy file of shape (n, d); by default, generated data")
-    parser.add_argument("--bandwidth", help="a number, scott, silverman or cv (default: scott; 0.2 for generated data)")
+    parser.add_argument(
+        "points",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help=".npy, delimited text or Parquet; by default, generated data",
+    )
+    parser.add_argument(
+        "--columns", metavar="a,b", help="names or numbers of the columns to use (default: all of numbers)"
+    )
+    parser.add_argument(
+        "--scores", type=Path, metavar="OUT.csv", help="write the rows with each one's log density under the others"
+    )
+    parser.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the density of one or two columns")
+    parser.add_argument(
+        "--bandwidth",
+        help="a number, auto, scott, silverman or cv (default: auto; scott for .npy; 0.2 for generated data)",
+    )
     parser.add_argument("--kernel", choices=NAMES, default="gaussian")
     parser.add_argument("--eps", type=float, default=0.1, help="relative error allowed (default: 0.1)")
     parser.add_argument("--method", choices=["auto", *sorted(METHODS)], default="auto")
@@ -43,57 +48,51 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _report(points: np.ndarray, bandwidth: Any, options: dict[str, Any]) -> None:
-    if len(points) < 4:
-        raise ValueError(f"there are {len(points)} points; at least 4 are needed")
-    rng = np.random.default_rng(0)
-    held = rng.choice(len(points), min(_QUERIES, len(points) // 2), replace=False)
-    queries, data = points[held], np.delete(points, held, axis=0)
+def _check_outputs(args: argparse.Namespace) -> None:
+    for path in filter(None, (args.scores, args.plot)):
+        if args.points is None:
+            raise ValueError("--scores and --plot need a FILE")
+        if path.is_dir() or not path.parent.is_dir() or (path.exists() and path.samefile(args.points)):
+            raise ValueError(
+                f"{path} cannot be written; a file other than the input, in a folder that exists, is accepted"
+            )
 
-    def build() -> DynamicKDE:
-        kde = DynamicKDE(data, bandwidth, seed=0, **options)
-        kde.query(queries[0])
-        return kde
 
-    print(f"{len(data):,} points of {data.shape[1]} dimensions, {len(queries)} held-out queries")
-    print("warming up; the first run compiles for about 30 s", flush=True)
-    kde = build()
-    bandwidth = kde.bandwidth
-    exact = DynamicKDE(data, bandwidth, kernel=options["kernel"], eps=0, method="scan")
-    for each in kde, exact:
-        each.update(0, data[0])
-        each.query(queries)
-        each.query(queries[0])
-    kde, seconds = _timed(build)
-    kde.query(queries)
-    print(f"{kde}\nbuilt in {seconds:.2f} s, holds {kde.nbytes / 1e6:,.1f} MB")
-
-    errors, times, singles = [], np.zeros(5), queries[:_SINGLES]
-    for _ in range(_ROUNDS):
-        ids, moved = rng.choice(len(data), _UPDATES).tolist(), data[rng.choice(len(data), _UPDATES)]
-        times[4] += _timed(lambda: list(map(kde.update, ids, moved)))[1] / _UPDATES  # noqa: B023
-        list(map(exact.update, ids, moved))
-        (answers, batch), (truth, exact_batch) = (
-            _timed(lambda: kde.logpdf(queries)),
-            _timed(lambda: exact.logpdf(queries)),
-        )
-        single, exact_single = (_timed(lambda e=e: list(map(e.query, singles)))[1] for e in (kde, exact))  # type: ignore[misc]
-        times[:4] += (
-            batch / len(queries),
-            exact_batch / len(queries),
-            single / len(singles),
-            exact_single / len(singles),
-        )
-        errors.append(np.abs(np.expm1(np.subtract(answers, truth, out=np.zeros(len(truth)), where=answers != truth))))
-    times *= 1e6 / _ROUNDS
-    print(f"\n{'us per query':<16}{'dkde':>10}{'exact scan':>12}{'speed-up':>10}  method")
-    for name, (own, scan), asked in ("in a batch", times[:2], queries[:16]), ("one at a time", times[2:4], queries[0]):
-        print(f"{name:<16}{own:>10.1f}{scan:>12.1f}{scan / own:>9.1f}x  {kde.explain(asked).method}")
-    print(f"\n{_ROUNDS * _UPDATES:,} updates between the queries took {times[4]:.1f} us each")
-    print(
-        f"relative error: mean {np.mean(errors):.2%}, worst {np.max(errors):.2%}; "
-        f"{np.mean(np.array(errors) <= max(kde.eps, 1e-9)):.1%} of answers within eps = {kde.eps:g}"
+def _run(args: argparse.Namespace) -> None:
+    _check_outputs(args)
+    array = measure.generate(args.size) if args.points is None else table.read_array(args.points)
+    rule = args.bandwidth or ("0.2" if args.points is None else "auto" if array is None else "scott")
+    bandwidth, options = (
+        rule if rule.isalpha() else float(rule),
+        {"kernel": args.kernel, "eps": args.eps, "method": args.method},
     )
+    if array is not None and not (args.points and (args.columns or args.scores or args.plot)):
+        return measure.report(as_data(array, str(args.points)), bandwidth, options)
+    notes, long = list[str](), args.points.stat().st_size > 20 * _LONG
+
+    def report(step: str) -> None:
+        if long:
+            print(f"{step} ...", file=sys.stderr, flush=True)
+
+    report(f"reading {args.points}")
+    sheet = table.read_sheet(args.points, notes, report)
+    points, names, kept = table.select(sheet, args.columns, notes)
+    print(*notes, f"using {len(points):,} rows of the columns {', '.join(names)}", sep="\n", flush=True)
+    if len(points) < 2:
+        raise ValueError("fewer than two rows have a number in each of those columns")
+    if not (args.scores or args.plot):
+        return measure.report(as_data(points), bandwidth, options)
+    axes = args.plot and outputs.new_axes(args.plot, len(names))
+    report("choosing the bandwidth")
+    kde = DynamicKDE(points, bandwidth, seed=0, **options)
+    if args.scores:
+        report("scoring")
+        scores = kde.leave_one_out(progress=len(points) >= _LONG and importlib.util.find_spec("tqdm") is not None)
+        outputs.write_scores(args.scores, sheet, kept, scores)
+        print(f"wrote {args.scores}; the lowest log_density marks the oddest row")
+    if args.plot:
+        outputs.write_plot(args.plot, axes, kde, names)
+        print(f"wrote {args.plot}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -101,11 +100,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     args = parser.parse_args(arguments)
     try:
-        points = _generate(args.size) if args.points is None else as_data(np.load(args.points), args.points)
-        bandwidth = args.bandwidth or ("0.2" if args.points is None else "scott")
-        options = {"kernel": args.kernel, "eps": args.eps, "method": args.method}
-        _report(points, bandwidth if bandwidth.isalpha() else float(bandwidth), options)
-    except (OSError, EOFError, MemoryError, TypeError, ValueError) as error:
+        _run(args)
+    except (OSError, EOFError, ImportError, MemoryError, TypeError, ValueError) as error:
         parser.exit(2, f"{parser.prog}: error: {error}\n")
 
 

@@ -16,3 +16,9 @@ settings.load_profile("seeded")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def compiled_scans(monkeypatch):
+    """Keep small estimators on the compiled routines, which most tests are about. `test_small_jobs.py` undoes this."""
+    monkeypatch.setattr("dkde._methods.plain.PlainScanner.values_left", 0)

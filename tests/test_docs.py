@@ -18,7 +18,9 @@ EXAMPLES = {name: re.findall(r"^```python\n(.*?)^```", text, re.M | re.S) for na
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's examples build on each other, so they run as one script."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     assert run_python("\n".join([*EXAMPLES[page], "print('finished')"])).endswith("finished\n")
+    assert {path.name for path in tmp_path.glob("*.png")} == set(re.findall(r"pictures/(\w+\.png)", TEXTS[page]))
 
 
 @pytest.mark.parametrize("page", PAGES)

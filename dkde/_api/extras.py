@@ -12,4 +12,6 @@ def needing_extra(extra: str, feature: str) -> Iterator[None]:
     try:
         yield
     except ImportError as error:
-        raise ImportError(f"{feature} needs the extra {extra!r}: install dkde[{extra}]") from error
+        raise ImportError(
+            f"{feature} needs the extra {extra!r}; with dkde installed, run: pip install dkde[{extra}]"
+        ) from error

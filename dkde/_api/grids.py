@@ -101,7 +101,7 @@ def density_on(density: Density, axes: list[np.ndarray]) -> np.ndarray:
     """Return the density at every combination of some rising coordinates."""
     contents, settings, shape = density.contents, density.settings, [len(axis) for axis in axes]
     if not settings.exact:
-        density.planner.method(True)  # so that it is kept, and shared with the densities below
+        density.planner.expecting(math.prod(shape))  # so that it is kept, and shared with the densities below
         density = density.with_settings(min_density=0) if settings.min_density else density
     if not settings.exact and density.domain is None:
         density.rows(np.array([axis[[0, -1]] for axis in axes]).T)  # refuses limits that are too far out

@@ -105,7 +105,7 @@ class Density:
         return change is not None
 
     def decay(self, factor: float) -> None:
-        """Multiply every weight by a factor. Answers do not depend on the common scale, so only later points feel it."""
+        """Multiply every weight by a factor. Answers ignore a common scale, so only later points feel it."""
         if factor:
             self.fade = self.fade.times(factor)
         else:

@@ -17,6 +17,9 @@ from .._methods.method import BATCH, Method, Report, Trace, exclusions, no_progr
 from .._methods.setup import Setup
 from .._options.settings import Settings
 
+# A small job has at most this many points, and this much counted work of scanning.
+_FEW_POINTS, _SMALL_JOB = 2**14, 5e7
+
 
 @dataclass
 class Plan:
@@ -65,6 +68,7 @@ class Planner:
 
     def inherit(self, other: Planner) -> None:
         """Take over what a planner for the same store has built, where it suits these settings."""
+        self._scanned = other._scanned
         alike = other.setup.settings.exact == self.setup.settings.exact
         if other._version == self._version and alike and self.contents.total:
             carried = {name: method.carry_over(self.setup) for name, method in other._built.items()}
@@ -84,6 +88,8 @@ class Planner:
             if self._version != self.contents.version:
                 self._reset()
             if batch not in self._chosen:
+                if self._is_small_job():
+                    return self.setup.plain_scanner()
                 if self._scans_for_now():
                     return self.setup.scanner
                 self._chosen[batch] = self._build(self._choose(batch))
@@ -96,19 +102,22 @@ class Planner:
 
     def one(self, query: np.ndarray) -> float:
         if not self._chosen:
-            self._scanned += self.setup.scanner.cost(False)
+            self._scanned += self.setup.scanner.cost(False) + costs.SEARCH
         method = self.method(False)
         answer = method.one(query)
         return self.backup().one(query) if method.partial and math.isnan(answer) else answer
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
-        batch = len(queries) >= BATCH
-        self._scanned += len(queries) * self.setup.scanner.cost(batch)
-        method = self.method(batch)
+        method = self.expecting(len(queries))
         answers = method.many(queries, excluded, report)
         if method.partial and (left := np.isnan(answers)).any():
             answers[left] = self.backup().many(queries[left], exclusions(excluded, left), no_progress)
         return answers
+
+    def expecting(self, queries: int) -> Method:
+        """Return the method for a call with this many queries, which count towards building one."""
+        self._scanned += queries * self.setup.scanner.cost(queries >= BATCH)
+        return self.method(queries >= BATCH)
 
     def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
         """Do as `Method.on_axes` does."""
@@ -205,6 +214,11 @@ class Planner:
         if method is not self.setup.scanner:
             self._built[name] = method
         return method
+
+    def _is_small_job(self) -> bool:
+        """Tell whether so little has been asked of so few points that nothing is worth building or compiling yet."""
+        undecided = self.setup.settings.method == "auto" and not self.plan.choices
+        return undecided and self.contents.count <= _FEW_POINTS and self._scanned <= _SMALL_JOB
 
     def _scans_for_now(self) -> bool:
         """Exact answers are the same either way, so scan until that has cost more than trying another method would."""

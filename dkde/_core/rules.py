@@ -129,7 +129,11 @@ def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray
     if len((snapshot := _shuffled(sample, True)).ids) < 20:
         return start
     likelihoods, shares = _likelihoods(
-        snapshot, _REFINED_ON, as_kernel("gaussian"), None, Settings(0.1, 0.05, 0.0, "scan", None)
+        snapshot,
+        _REFINED_ON,
+        as_kernel("gaussian"),
+        None,
+        Settings(0.1, 0.05, 0.0, "scan" if len(snapshot.ids) > 5000 else "auto", None),
     )
 
     def score(octaves: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from .._data.contents import Contents
 from .._options.kernels import AnyKernel
 from .._options.settings import Settings
+from .plain import PlainScanner
 from .scanner import Scanner
 from .survey import Survey
 
@@ -35,6 +36,12 @@ class Setup:
         """Start afresh, since the contents may have moved to a new store."""
         self.scanner = Scanner(self.contents, self.compiled, self.settings.eps)
         self._survey: Survey | None = None
+        self._plain: PlainScanner | None = None
+
+    def plain_scanner(self) -> Scanner:
+        """Return the scanner for a small job."""
+        self._plain = self._plain or PlainScanner(self.contents, self.compiled, self.settings.eps)
+        return self._plain
 
     def survey(self) -> Survey:
         """Return a survey of the contents as they are now."""

@@ -44,6 +44,11 @@ def estimators():
         "resample": dkde.RobustKDE(POINTS, 0.5, method="cells", seed=1),
         "median": dkde.RobustKDE(POINTS, 0.5, strategy="median", copies=3, min_density=1e-3, method="cells", **rough),
     }
+    if hasattr(dkde.DynamicKDE, "decay"):  # format 2
+        made["domain"] = dkde.DynamicKDE(frame, 0.5, eps=0, bounds={"a": (-1, 1), "b": (-3, None)}, periodic="a")
+        made["grid"] = dkde.DynamicKDE(POINTS, 0.5, method="grid", **rough)
+        made["decayed"] = dkde.DynamicKDE(POINTS, 0.5, eps=0)
+        made["decayed"].decay(0.3)
     for kde in made.values():
         kde.delete([300, 301, 599])
     return made

@@ -18,9 +18,10 @@ def installed(tmp_path):
     return tmp_path
 
 
-QUERY = (
-    "import sys; sys.path.insert(0, sys.argv[1]); import dkde; print(round(dkde.DynamicKDE([0.0], 1.0).query(1.0), 4))"
-)
+QUERY = """
+    import sys; sys.path.insert(0, sys.argv[1]); import dkde
+    print(round(dkde.DynamicKDE([0.0], 1.0, method="scan").query(1.0), 4))
+"""
 
 
 def test_an_install_with_no_writable_cache_runs(installed):
@@ -54,7 +55,7 @@ COUNTED = """
         resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
     import dkde
     with event.install_recorder("numba:compile") as compiles:
-        print(round(dkde.DynamicKDE([0.0], 1.0).query(1.0), 4), bool(compiles.buffer))
+        print(round(dkde.DynamicKDE([0.0], 1.0, method='scan').query(1.0), 4), bool(compiles.buffer))
 """
 
 

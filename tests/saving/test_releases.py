@@ -44,8 +44,12 @@ def test_an_estimator_opens_whole_and_takes_updates(folder, name, form):
     kde.delete(401)
     assert len(kde) == (399 if name == "window" else 616)
     weights = np.append(freeze.WEIGHTS, np.ones(20))[kde.ids] if name == "weights" else None
+    weights = np.where(kde.ids < 600, 0.3, 1) if name == "decayed" else weights
     kernel = freeze.two_steps if name == "callable" else kde.kernel
     truth = naive.query(kde.points(), freeze.QUERIES, kde.bandwidth, kernel, weights)
+    if name == "domain":
+        images = [freeze.QUERIES * [1, sign] + [2 * turn, 3 * sign - 3] for turn in range(-4, 5) for sign in (1, -1)]
+        truth = sum(naive.query(kde.points(), own, 0.5) for own in images)
     np.testing.assert_allclose(kde.set_params(eps=0).query(queries), truth, 1e-9)
 
 

@@ -12,6 +12,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,14 @@ def _is_writable(folder: str) -> bool:
     except OSError:
         return False
     return True
+
+
+@cache
+def _announce_compile() -> None:
+    """Tell a person at a terminal or a notebook, once, why there is a wait."""
+    with contextlib.suppress(AttributeError, ValueError):  # there may be no stream, or a closed one
+        if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
+            print("dkde: compiling for this machine, which takes up to half a minute and happens once", file=sys.stderr)
 
 
 class RoutineCache(caching.NullCache):
@@ -67,6 +76,7 @@ class RoutineCache(caching.NullCache):
                 continue
             if saved is not None:
                 return compiler.CompileResult._rebuild(context, *saved)
+        _announce_compile()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -1,0 +1,48 @@
+"""Grids, the automatic bandwidth and streams."""
+
+import numpy as np
+
+import dkde
+
+from . import datasets
+
+
+class Grids:
+    """Each time includes the build."""
+
+    params = (1, 2, 3)
+    param_names = ("dims",)
+    number, repeat, rounds = 1, 3, 1
+
+    def setup(self, dims):
+        self.points = np.random.default_rng(0).standard_normal((1_000_000, dims))
+        self.time_grid_of_a_million(dims)
+
+    def time_grid_of_a_million(self, dims):
+        dkde.DynamicKDE(self.points, 0.05 * dims).grid()
+
+    def time_exact_at_200_000_own_points(self, dims):
+        dkde.gaussian_kde(self.points[:200_000].T)(self.points[:200_000].T)
+
+    def time_automatic_bandwidth(self, dims):
+        dkde.select_bandwidth(self.points)
+
+
+class Streams:
+    params = (2, 8)
+    param_names = ("dims",)
+    number, repeat, rounds = 1, 3, 1
+
+    def setup(self, dims):
+        rows = datasets.mixture(120_000, dims)
+        self.kde, self.rows = dkde.DynamicKDE(rows[:100_000], 0.3, window=100_000, seed=0), rows[100_000:]
+        self.kde.score_and_insert(self.rows[:2000])
+        self.kde.score_and_insert(self.rows[0])
+
+    def time_batch_of_20_000(self, dims):
+        self.kde.score_and_insert(self.rows)
+
+    def time_1000_rows_with_decay(self, dims):
+        for row in self.rows[:1000]:
+            self.kde.decay(0.9999)
+            self.kde.score_and_insert(row)

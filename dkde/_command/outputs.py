@@ -1,0 +1,57 @@
+"""Writing scores and pictures. A failed run leaves an earlier output whole."""
+
+from __future__ import annotations
+
+import csv
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._api.extras import needing_extra
+from .._saving.files import replacing
+from ..dynamic import DynamicKDE
+from .table import Sheet
+from .text import is_number
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a cell as a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number(cell)
+    return f"'{cell}" if risky and cell.strip() != "-" else cell
+
+
+def write_scores(path: Path, sheet: Sheet, kept: np.ndarray, scores: np.ndarray) -> None:
+    """Write the rows in order, with a new last column."""
+    names, column = (
+        [f"{name}_before" if name == "log_density" else name for name in sheet.names],
+        np.full(len(kept), None),
+    )
+    column[kept] = scores
+    with replacing(path) as file:
+        writer = csv.writer(stream := io.TextIOWrapper(file, "utf-8", newline=""))
+        writer.writerow([*map(_as_text, names), "log_density"])
+        writer.writerows([*map(_as_text, row), score] for row, score in zip(sheet.rows, column, strict=True))
+        stream.detach()
+
+
+def new_axes(path: Path, columns: int) -> Any:
+    """Return axes to draw on, or refuse before any long work."""
+    with needing_extra("plot", "--plot"):
+        from matplotlib.figure import Figure
+    if columns > 2:
+        raise ValueError(f"--plot draws one or two columns, and {columns} are in use; choose some with --columns")
+    figure = Figure(layout="constrained")
+    if (path.suffix[1:].lower() or "png") not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"--plot has {path}; .png, .svg and .pdf are accepted")
+    return figure.gca()
+
+
+def write_plot(path: Path, axes: Any, kde: DynamicKDE, names: list[str]) -> None:
+    """Draw a density, with the columns' names."""
+    kde.plot(axes)
+    for label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=False):
+        label(name, parse_math=False)
+    with replacing(path) as file:
+        axes.figure.savefig(file, format=path.suffix[1:].lower() or "png", dpi=150)

@@ -1,0 +1,178 @@
+"""A user's file as a table: its header, its columns of numbers, and which of them are used."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._api.extras import needing_extra
+from .._data.inputs import as_real
+from .._data.limits import require_memory
+from .._data.tables import Columns, column_numbers
+from . import text
+
+# Bytes of memory for each byte of text, and for each cell of a Parquet file.
+_FOR_TEXT, _FOR_CELL = 20, 100
+# Rows from which the header and the kind of each column are told.
+_LOOKED_AT = 1000
+
+
+class Sheet(NamedTuple):
+    """A file's rows, with its columns of numbers by their place. NaN stands for a cell that is no number."""
+
+    names: list[str]
+    rows: Iterable[Sequence[Any]]
+    numbers: dict[int, np.ndarray]
+
+
+def _is_numeric(cells: Iterable[str]) -> bool:
+    given = [cell for cell in cells if cell.strip().lower() not in text.MISSING]
+    return 2 * sum(map(text.is_number, given)) > len(given)
+
+
+def _cut_header(rows: list[list[str]], width: int, notes: list[str]) -> list[str]:
+    """Remove any title and header from the rows, and return the columns' names."""
+    later = rows[min(len(rows), _LOOKED_AT) // 2 : _LOOKED_AT]
+    numeric = [j for j in range(width) if _is_numeric(row[j] for row in later)]
+
+    def is_data(row: list[str]) -> bool:
+        cells = [row[j] for j in numeric if row[j].strip().lower() not in text.MISSING]
+        return 2 * sum(map(text.is_number, cells)) > len(cells) or (not cells and width == 1)
+
+    first = next((i for i, row in enumerate(rows[:_LOOKED_AT]) if is_data(row)), 1)
+    if (
+        width > 1
+        and rows[first:]
+        and [cell for cell in rows[first] if cell] == list(map(str, range(width - (not rows[first][0]))))
+    ):
+        first += not all(
+            cell.isdigit() for row in rows[first + 1 : first + 20] for cell in row
+        )  # pandas' default names
+    named = (
+        i
+        for i in range(first - 1, -1, -1)
+        if 2 * sum(bool(rows[i][j].strip()) for j in numeric) > len(numeric) or not numeric
+    )
+    header = next(
+        (i for i in named if not all(rows[i][j].strip().lower() in text.MISSING for j in numeric) or not numeric), None
+    )
+    if header is not None and width > 1 and not any(cell.strip() for cell in rows[header][1:]):
+        header = None  # a title
+    names, dropped = (rows[header], header + 1) if header is not None else ([str(j) for j in range(width)], first)
+    if titles := dropped - (header is not None):
+        notes.append(f"skipped {titles} line{'s' * (titles > 1)} above the table")
+    del rows[:dropped]
+    return [name.strip() for name in names]
+
+
+def _read_text(path: Path, notes: list[str], report: Callable[[str], None]) -> Sheet:
+    require_memory(
+        path.stat().st_size * _FOR_TEXT, str(path), "save the columns of numbers as .npy, or take fewer rows"
+    )
+    rows = text.rows_of(text.decode(path, notes), str(path), notes)
+    if not rows:
+        raise ValueError(f"{path} is empty")
+    width = statistics.mode(map(len, rows[:_LOOKED_AT][::-1]))
+    width = max(
+        width,
+        *(
+            len(row)
+            for row in rows[:20]
+            if all(cell.strip() and not text.is_number(cell) for cell in row) and len(row) > width > 1
+        ),
+        0,
+    )
+    longer = [row for row in rows if any(cell.strip() for cell in row[width:])]
+    for row in rows:
+        row[width:] = []
+        row += [""] * (width - len(row))
+    names = _cut_header(rows, width, notes)
+    if longer and (wrong := {id(row) for row in longer} & {id(row) for row in rows}):
+        place = next(i for i, row in enumerate(rows) if id(row) in wrong)
+        raise ValueError(
+            f"{path} has more than {width} cells in data row {place + 1}; quote text that holds the separator"
+        )
+    columns = {
+        j: [row[j].strip() for row in rows]
+        for j in range(width)
+        if _is_numeric(row[j] for row in rows[:: len(rows) // _LOOKED_AT + 1])
+    }
+    marks = {j: text.decimal_marks(cells) for j, cells in columns.items()}
+    everywhere, numbers = set().union(*marks.values()) - {"?"}, {}
+    for j, cells in columns.items():
+        report(f"reading column {names[j]!r}")
+        own = marks[j] - {"?"} or everywhere
+        if len(marks[j] - {"?"}) > 1 or ("?" in marks[j] and len(own) != 1 and any("," in cell for cell in cells)):
+            example = next(cell for cell in cells if "," in cell)
+            raise ValueError(
+                f"{path} is ambiguous: in column {names[j]!r}, the comma of {example} may mark decimals or thousands"
+            )
+        numbers[j] = text.to_numbers(cells, "," if own == {","} else ".")
+    return Sheet(names, rows, numbers)
+
+
+def _read_parquet(path: Path) -> Sheet:
+    with needing_extra("tables", "reading Parquet"):
+        from pyarrow import parquet, types
+    file = parquet.ParquetFile(path)
+    require_memory(
+        file.metadata.num_rows * file.metadata.num_columns * _FOR_CELL, str(path), "take fewer rows or columns"
+    )
+    table = file.read()
+    kinds = types.is_integer, types.is_floating, types.is_decimal
+    numeric = [j for j, column in enumerate(table.columns) if any(is_kind(column.type) for is_kind in kinds)]
+    numbers = {j: np.asarray(table.column(j).cast("float64", safe=False)) for j in numeric}
+    rows = (
+        row for part in table.to_batches(2**16) for row in zip(*(own.to_pylist() for own in part.columns), strict=True)
+    )
+    return Sheet(table.column_names, rows, numbers)
+
+
+def read_array(path: Path) -> np.ndarray | None:
+    """Return the array in an ``.npy`` file, mapped; or None for a file of another kind."""
+    with path.open("rb") as file:
+        return np.load(path, mmap_mode="r") if file.read(6) == b"\x93NUMPY" else None
+
+
+def read_sheet(path: Path, notes: list[str], report: Callable[[str], None]) -> Sheet:
+    """Read a file of any kind, which its first bytes tell."""
+    if (array := read_array(path)) is not None:
+        if (array := as_real(array, str(path))).ndim not in (1, 2) or not array.size:
+            raise ValueError(f"{path} has shape {array.shape}; (n, d) or (n,) is accepted")
+        array = array.reshape(len(array), -1)
+        require_memory(array.size * 24, str(path))
+        return Sheet(list(map(str, range(array.shape[1]))), (row.tolist() for row in array), dict(enumerate(array.T)))
+    with path.open("rb") as file:
+        return _read_parquet(path) if file.read(4) == b"PAR1" else _read_text(path, notes, report)
+
+
+def select(sheet: Sheet, chosen: str | None, notes: list[str]) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """Return the points, their columns' names, and a mask of the rows that they come from."""
+    names, numbers = sheet.names, sheet.numbers
+    if chosen:
+        words = [word.strip() for word in ([chosen] if chosen in names else chosen.split(","))]
+        given = [int(word) if word not in names and word.isdigit() else word for word in words]
+        used = column_numbers(given, Columns(names, strict=False), len(names), "--columns")
+        if wrong := [names[j] for j in used if j not in numbers or (names.count(names[j]) > 1 and names[j] in given)]:
+            raise ValueError(f"--columns has {wrong[0]!r}, which does not name one column of numbers")
+    else:
+        reasons = {j: "it is not numbers" for j in range(len(names)) if j not in numbers}
+        for j, values in numbers.items():
+            if np.isfinite(values).mean() < 0.5:
+                reasons[j] = "most of its cells are empty"
+            elif names[j] in ("", "__index_level_0__") and len(numbers) > 1 and not (values % 1).any():
+                reasons[j] = "it has no name and looks like row numbers"
+        notes += (f"left out column {names[j]!r}: {reason}" for j, reason in sorted(reasons.items()))
+        if not (used := [j for j in numbers if j not in reasons]):
+            raise ValueError("the file has no column of numbers")
+    points = np.column_stack([numbers[j] for j in used])
+    kept = (finite := np.isfinite(points)).all(1)
+    for place in np.flatnonzero(~finite.all(0)):
+        rows = np.flatnonzero(~finite[:, place]) + 1
+        listed = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
+        notes.append(f"left out {len(rows):,} of the data rows ({listed}): no number in column {names[used[place]]!r}")
+    return points[kept], [names[j] for j in used], kept
