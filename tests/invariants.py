@@ -92,5 +92,5 @@ def check_tables(tables, contents):
 
 def check_indexes(kde):
     for name, index in kde._density.planner._built.items():
-        if name != "sample":
+        if name in ("cells", "lsh"):
             (check_cells if name == "cells" else check_tables)(index.state, kde._contents)

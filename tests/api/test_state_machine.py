@@ -35,6 +35,7 @@ class Machine(RuleBasedStateMachine):
         matrix=st.booleans(),
     )
     def start(self, dims, size, window, dtype, kernel, matrix):
+        dims, kernel = (dims % 3 + 1, "gaussian") if self.method == "grid" else (dims, kernel)
         self.rng, self.dims, self.dtype, self.kernel, self.window = (
             np.random.default_rng(0),
             dims,
@@ -93,6 +94,21 @@ class Machine(RuleBasedStateMachine):
         self.bandwidth = self.bandwidth * factor
         self.kde.set_params(bandwidth=self.bandwidth)
 
+    @rule(factor=st.sampled_from([0.0, 1e-9, 0.5, 1.0]))
+    def decay(self, factor):
+        self.kde.decay(factor)
+        self.model = {i: (point, weight * factor) for i, (point, weight) in self.model.items()}
+
+    @rule(size=st.sampled_from([1, 40]), place=PLACES)
+    def score_and_insert(self, size, place):
+        points = self.draw(size, place, 1.0)
+        scores = self.kde.score_and_insert(points[0] if size == 1 and self.dims > 1 else points)
+        self.add(points[:-1], np.ones(size - 1))
+        before, weights = (np.array([pair[i] for pair in self.model.values()]) for i in (0, 1))
+        truth = naive.logpdf(before, points[-1:], self.bandwidth, self.kernel, weights) if weights.sum() else -np.inf
+        np.testing.assert_allclose(np.ravel(scores)[-1], truth, 0, 5e-4)
+        self.add(points[-1:], np.ones(1))
+
     @rule()
     def reload(self):
         self.kde = pickle.loads(pickle.dumps(self.kde))
@@ -116,7 +132,10 @@ class Machine(RuleBasedStateMachine):
 
 @pytest.mark.parametrize(
     ("make", "method"),
-    [*((dkde.DynamicKDE, method) for method in ("cells", "lsh", "scan", "auto", "sample")), (dkde.RobustKDE, "cells")],
+    [
+        *((dkde.DynamicKDE, method) for method in ("cells", "grid", "lsh", "scan", "auto", "sample")),
+        (dkde.RobustKDE, "cells"),
+    ],
 )
 def test_state_machine(make, method):
     machine = type("Machine", (Machine,), {"make": make, "method": method})

@@ -13,7 +13,7 @@ from dkde import jit
 from helpers import run_python
 
 MAKERS = {
-    **{name: (dkde.DynamicKDE, {"method": name}) for name in ("auto", "cells", "lsh", "scan", "sample")},
+    **{name: (dkde.DynamicKDE, {"method": name}) for name in ("auto", "grid", "cells", "lsh", "scan", "sample")},
     "resample": (dkde.RobustKDE, {"method": "cells"}),
     "median": (dkde.RobustKDE, {"method": "cells", "strategy": "median", "copies": 3, "min_density": 1e-300}),
 }
@@ -78,6 +78,8 @@ def check_extreme(make, case, eps, guaranteed=True, floor=-math.inf, copies=300)
 @given(extreme_cases(), st.sampled_from([0, 0.2]))
 def test_across_the_limits(maker, case, eps):
     kind, options = MAKERS[maker]
+
+    case = (*case[:4], "gaussian") if maker == "grid" else case
 
     def make(*arguments, **more):
         return kind(*arguments, delta=1e-3, seed=0, **options, **more)

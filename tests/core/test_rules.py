@@ -1,0 +1,97 @@
+"""Bandwidth rules on the data that breaks them."""
+
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits
+
+import dkde
+from dkde import select_bandwidth
+
+
+def near(value, wanted, factor=1.4):
+    return bool(np.all(np.abs(np.log(value / np.asarray(wanted))) < np.log(factor)))
+
+
+def test_one_wild_value(rng):
+    values = np.append(rng.standard_normal(999), 1e6)
+    assert near(select_bandwidth(values), 0.27)
+    with pytest.warns(dkde.BandwidthWarning, match="column 0.*'auto'") as caught:
+        assert dkde.DynamicKDE(values).bandwidth == pytest.approx(values.std(ddof=1) * 1000**-0.2)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        dkde.gaussian_kde(values), dkde.KernelDensity(bandwidth="scott").fit(values[:, None])
+        dkde.DynamicKDE(np.column_stack([rng.lognormal(size=5000), rng.random(5000) < 0.02, rng.standard_t(4, 5000)]))
+
+
+@pytest.mark.parametrize(("rule", "shape"), [("cv", 300_000), ("cv", (3000, 5)), ("auto", (3000, 5)), ("auto", 9000)])
+def test_row_order_does_not_matter(rule, shape, rng):
+    points = rng.standard_normal(shape)
+    value = select_bandwidth(points, rule)
+    np.testing.assert_allclose(select_bandwidth(rng.permutation(points), rule), value, 1e-9)
+    assert near(value, (4 / (len(value) + 2) / len(points)) ** (1 / (len(value) + 4)), 2)
+
+
+@pytest.mark.parametrize("count", [2000, 50_000])
+def test_ties(count, rng):
+    values = rng.standard_normal(count)
+    untied, spiked = select_bandwidth(values), np.where(rng.random(count) < 0.3, 0, values)
+    chain = np.repeat(values, rng.geometric(0.3, count))
+    for tied in values.round(1), values.round(3), chain, chain.round(3), spiked, spiked.round(1):
+        assert near(select_bandwidth(tied), untied, 1.5)
+
+
+def test_flags_constants_and_tiny_or_wide_data(rng):
+    flagged = np.column_stack([rng.standard_normal(3000), rng.random(3000) < 0.5, np.full(3000, 7)])
+    assert select_bandwidth(flagged)[1:] == pytest.approx([0.55, 1])
+    for data in [0.0, 1.0], [3.0] * 9, load_digits().data, rng.standard_normal((100, 784)):
+        assert np.isfinite(dkde.DynamicKDE(data, "auto").leave_one_out()).all()
+
+
+def test_compact_kernels_smooth_as_much(rng):
+    points = rng.standard_normal((6000, 4))
+    assert np.mean(dkde.DynamicKDE(points[:5000], "auto", kernel="epanechnikov").pdf(points[5000:]) == 0) < 0.03
+    assert select_bandwidth(points[:, 0], kernel="tophat") == pytest.approx(3**0.5 * select_bandwidth(points[:, 0]))
+
+
+@pytest.mark.parametrize("rule", ["auto", "scott"])
+def test_counts_are_observations_and_weights_are_not(rule, rng):
+    values, counts = np.unique(rows := rng.standard_normal(50_000).round(1), return_counts=True)
+    assert select_bandwidth(values, rule, counts=counts) == pytest.approx(select_bandwidth(rows, rule))
+    assert select_bandwidth(values, rule, weights=counts) > 2 * select_bandwidth(rows, rule)
+
+
+def test_a_narrow_ridge(rng):
+    points = rng.multivariate_normal([0, 0], [[1, 0.999], [0.999, 1]], 5000) * [1, 100]
+    matrix = select_bandwidth(np.vstack([points, [[1e6, 0]]]), full=True)
+    assert near(np.linalg.eigvals(np.linalg.solve(np.cov(points.T), matrix)).real ** 0.5, 5000 ** (-1 / 6))
+    np.testing.assert_allclose(select_bandwidth(points, "scott", full=True), np.cov(points.T) * 5000 ** (-1 / 3))
+
+
+def test_an_edge_angles_and_skew(rng):
+    assert dkde.DynamicKDE(rng.exponential(size=20_000), "auto", bounds=(0, None)).pdf(0.0) == pytest.approx(
+        1, abs=0.12
+    )
+    angles = dkde.DynamicKDE(np.degrees(rng.vonmises(0, 2, 20_000)) % 360, "auto", bounds=(0, 360), periodic=True)
+    np.testing.assert_allclose(angles.pdf([0, 360, 720]), np.exp(2) / np.i0(2) / 360, 0.06)
+    sizes, at = dkde.DynamicKDE(rng.lognormal(0, 2, 20_000), "auto", log_scale=True), np.array([0.05, 1, 20])
+    np.testing.assert_allclose(sizes.pdf(at), np.exp(-(np.log(at) ** 2) / 8) / (2 * at * np.sqrt(2 * np.pi)), 0.1)
+
+
+def test_a_plot_at_the_default_eps_is_smooth(rng):
+    logs = dkde.DynamicKDE(rng.standard_normal(1_000_000)).logpdf(np.linspace(-2, 2, 2000))
+    assert abs(np.diff(logs, 2)).max() < 1e-4
+
+
+def test_slips_and_refusals_name_the_way(rng):
+    with pytest.warns(UserWarning, match=r"data\.T"):
+        dkde.DynamicKDE(rng.standard_normal((2, 5000)))
+    with pytest.warns(UserWarning, match="radians"):
+        dkde.KernelDensity(metric="haversine").fit([[51.5, -0.1], [48.9, 2.4]])
+    with pytest.raises(TypeError, match="timedelta64"):
+        dkde.DynamicKDE(np.array(["2020", "2021"], "M8[s]"))
+    with pytest.raises(ValueError, match="each sign"):
+        dkde.DynamicKDE([0, 1], weights=[1, -1])
+    with pytest.raises(ValueError, match="set_params"):
+        dkde.DynamicKDE([0.0], "auto")
