@@ -86,6 +86,11 @@ def _read_text(path: Path, notes: list[str], report: Callable[[str], None]) -> S
         ),
         0,
     )
+    short = next((i for i, row in enumerate(rows) if len(row) >= width), 0)
+    if 0 < short <= 5 and not any(
+        all(map(text.is_number, row)) for row in rows[:short]
+    ):  # titles, which may hold a year
+        rows[:short] = ([",".join(row)] for row in rows[:short])
     longer = [row for row in rows if any(cell.strip() for cell in row[width:])]
     for row in rows:
         row[width:] = []

@@ -31,7 +31,7 @@ def _images(density: Density, domain: Domain, queries: np.ndarray, log_sums: np.
     contents, (low, high) = density.contents, domain.free_bounds
     tolerance = 1e-12 if density.settings.exact else min(density.settings.eps, 1e-3) / 100
     # Every point is in the box, so an image at t bandwidths from it adds at most the total weight times K(t).
-    drops = np.minimum(contents.log_total - log_sums, 1e300) - math.log(tolerance) + _CROWD
+    drops = np.minimum(contents.log_total - log_sums, 1e150) - math.log(tolerance) + _CROWD
     drops, spreads = np.exp2(np.ceil(4 * np.log2(drops)) / 4), contents.bandwidth.spreads  # in a few classes
     combine = np.hypot if contents.bandwidth.whitening is None else np.maximum
     for drop in np.unique(drops):

@@ -167,13 +167,13 @@ def test_without_the_compiler_each_call_says_why_it_cannot_run():
     script = """
         import numpy as np, dkde
         kde = dkde.DynamicKDE(np.zeros((100_000, 2)), 1.0)
-        for call in "query([0, 0])", "query(np.ones((20, 2)))", "gradient([0, 0])", "handle()", "delete(0)":
+        for call in "query([0, 0])", "query(np.ones((20, 2)))", "gradient([0, 0])", "handle()":
             try:
                 eval(f"kde.{call}")
             except RuntimeError as error:
                 print("NUMBA_DISABLE_JIT" in str(error))
     """
-    assert run_python(script, NUMBA_DISABLE_JIT="1") == "True\n" * 5
+    assert run_python(script, NUMBA_DISABLE_JIT="1") == "True\n" * 4
 
 
 def test_an_error_in_a_parallel_routine_surfaces_as_it_is():

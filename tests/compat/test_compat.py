@@ -104,7 +104,7 @@ def test_metrics(kernel, metric, parameters, rng):
 
 
 def test_tolerances(rng):
-    points, queries = rng.standard_normal((200_000, 2)), rng.standard_normal((200, 2)) * 2
+    points, queries = rng.standard_normal((200_000, 4)), rng.standard_normal((200, 4)) * 1.5
     truth = np.exp(naive.logpdf(points, queries, 0.3))
     for atol in 0, 1e-3:
         model = dkde.KernelDensity(bandwidth=0.3, rtol=0.1, atol=atol, random_state=0).fit(points)
@@ -136,7 +136,7 @@ def test_gaussian_kde_matches_scipy(dims, bw_method, rng):
 
 
 def test_gaussian_kde_with_eps(rng):
-    data = rng.standard_normal((2, 60_000))
+    data = rng.standard_normal((4, 60_000))
     errors = np.abs(
         dkde.gaussian_kde(data, eps=0.1, seed=0)(data[:, :100]) / stats.gaussian_kde(data)(data[:, :100]) - 1
     )

@@ -89,7 +89,7 @@ def test_drift_and_growth_never_need_a_whole_build(dims, method, window, rng, mo
         if i % 430 == 0:
             check_indexes(kde)
             np.testing.assert_allclose(kde.query(some[0]), naive.query(kde.points(), some[:1], 0.3), 0.2)
-    assert kde._density.planner._built[name] is not first or (method, window) == ("grid", None)
+    assert kde._density.planner._built[name] is not first or method == "grid"  # which has room for this drift
     monkeypatch.undo()
     fresh = dkde.DynamicKDE(kde.points(), 0.3, method=name, eps=0.2, seed=0)
     work = [sum(own.explain(query).points_touched for query in points[-2000::20]) for own in (kde, fresh)]

@@ -26,10 +26,11 @@ def test_lsh_is_sublinear_and_small_on_tight_clusters(rng):
 
 
 def test_auto_picks_by_the_data_and_builds_only_what_it_uses(rng):
-    smooth, (grouped, probes) = rng.standard_normal((100_000, 3)), clusters(400_000, rng)
+    smooth, (grouped, probes) = rng.standard_normal((100_000, 4)), clusters(400_000, rng)
     for points, h, eps, queries, expected in (
         (smooth[:300], 0.3, 0.1, smooth[:20], "scan"),
         (smooth, 0.3, 0.1, smooth[:20], "cells"),
+        (smooth[:, :3], 0.3, 0.1, smooth[:20, :3], "grid"),
         (smooth, 3.0, 0.003, smooth[:20], "scan"),
         (grouped, 1.33, 0.1, probes[0], "lsh"),
         (grouped, 0.6, 0.1, probes[:20], "lsh"),
@@ -51,7 +52,7 @@ def test_auto_thinks_again_as_the_data_changes(rng):
     assert kde.explain(query).method == "scan"
     for _ in range(40):
         kde.insert(rng.standard_normal((1000, 2)))
-    assert kde.explain(query).method == "cells"
+    assert kde.explain(query).method == "grid"
     for ids in np.array_split(kde.ids[100:], 40):
         kde.delete(ids)
     assert kde.explain(query).method == "scan"

@@ -155,7 +155,7 @@ def test_tiles_of_four_and_of_one_recover_the_same_sample(dims, rng):
     kde = dkde.DynamicKDE(points, 0.5, weights=10 ** rng.uniform(-6, 6, 4000), eps=0.3, method="cells", seed=0)
     queries = np.vstack([points[:300], -points[:100]])
     np.testing.assert_allclose(kde.logpdf(queries), [kde.logpdf(query) for query in queries], 1e-12, 1e-9)
-    exact = naive.logpdf(points, queries[::10], 0.5)
+    exact = naive.log_query(points, queries[::10], 0.5) - dims / 2 * math.log(math.pi / 2)
     np.testing.assert_allclose(
         dkde.DynamicKDE(points, 0.5, eps=0, method="cells").logpdf(queries)[::10], exact, 1e-12, 1e-9
     )

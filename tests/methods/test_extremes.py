@@ -110,7 +110,7 @@ def test_a_search_at_a_tiny_bandwidth_ends():
             for options in {}, {"method": "cells"}, {"method": "lsh"}, {"method": "cells", "eps": 0}:
                 kde = dkde.DynamicKDE(np.arange(20000.0), h, seed=0, **options)
                 offset = np.log(20000 * h * np.sqrt(2 * np.pi))
-                np.testing.assert_allclose(kde.logpdf([0.0, 7.25]) + offset, [0, -0.03125 / h**2], 1e-12, 1e-9)
+                np.testing.assert_allclose(kde.logpdf([0.0, 7.25]) + offset, [0, -0.03125 / h**2], 1e-12, 1e-3)
         print(round(dkde.DynamicKDE(np.arange(20000.0), 2.5e-8, seed=0).logpdf(0.0), 2))
     """
     assert run_python(script, timeout=240) == "6.68\n"

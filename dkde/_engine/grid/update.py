@@ -176,7 +176,7 @@ def exchange(job: Spreading, share: Share, slots: np.ndarray, old_rows: np.ndarr
     for i in range(len(slots)):
         for j in range(lattice.dims):
             window.point[3 - lattice.dims + j] = old_rows[i, j]
-        if old_weights[i] and locate(lattice, window, LAST_NODE):
+        if (old_weights[i] or lattice.loose[slots[i]]) and locate(lattice, window, LAST_NODE):
             if lattice.loose[slots[i]]:
                 _count_loose(lattice, window, slots[i], -1)
             else:
