@@ -44,6 +44,8 @@ def _cut_header(rows: list[list[str]], width: int, notes: list[str]) -> list[str
         return 2 * sum(map(text.is_number, cells)) > len(cells) or (not cells and width == 1)
 
     first = next((i for i, row in enumerate(rows[:_LOOKED_AT]) if is_data(row)), 1)
+    while first > 1 and any(text.is_number(rows[first - 1][j]) for j in numeric) and all(rows[first - 2]):
+        first -= 1  # a row with a bad cell, under a header
     if (
         width > 1
         and rows[first:]
@@ -102,7 +104,7 @@ def _read_text(path: Path, notes: list[str], report: Callable[[str], None]) -> S
             f"{path} has more than {width} cells in data row {place + 1}; quote text that holds the separator"
         )
     columns = {
-        j: [row[j].strip() for row in rows]
+        j: [text.tidied(row[j]) for row in rows]
         for j in range(width)
         if _is_numeric(row[j] for row in rows[:: len(rows) // _LOOKED_AT + 1])
     }
@@ -180,4 +182,12 @@ def select(sheet: Sheet, chosen: str | None, notes: list[str]) -> tuple[np.ndarr
         rows = np.flatnonzero(~finite[:, place]) + 1
         listed = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
         notes.append(f"left out {len(rows):,} of the data rows ({listed}): no number in column {names[used[place]]!r}")
+    if (
+        kept[-1]
+        and kept.sum() > 5
+        and points[-1].any()
+        and np.allclose(points[:-1][kept[:-1]].sum(0), points[-1], 1e-4, 0)
+    ):
+        kept[-1] = False
+        notes.append("left out the last row: it is the total of the others")
     return points[kept], [names[j] for j in used], kept

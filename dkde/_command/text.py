@@ -9,6 +9,7 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,9 +19,7 @@ import numpy as np
 from .._api.extras import needing_extra
 
 # A number with a decimal point or a decimal comma, either of which may group its thousands with the other.
-_NUMBER = (
-    r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}\u00a0\u202f]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
-)
+_NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
 WITH_POINT, WITH_COMMA = (re.compile(_NUMBER.format(mark=mark, group=group), re.ASCII) for mark, group in (".,", ",."))
 # What spreadsheets and programs write for no value.
 MISSING = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "+inf"}
@@ -28,8 +27,16 @@ MISSING = {"", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-in
 _SNIFFED = 300
 
 
+def tidied(cell: str) -> str:
+    """Return a cell without spaces around it, with plain digits, and with any minus sign plain and in front."""
+    cell = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")).strip()
+    if cell.endswith((")", "-")) and len(cell) > 1:  # as accountants write negative numbers
+        return "-" + cell[cell.startswith("(") : -1] if cell.startswith("(") == cell.endswith(")") else cell
+    return cell
+
+
 def is_number(cell: str) -> bool:
-    return bool(WITH_POINT.fullmatch(cell := cell.strip()) or WITH_COMMA.fullmatch(cell))
+    return bool(WITH_POINT.fullmatch(cell := tidied(cell)) or WITH_COMMA.fullmatch(cell))
 
 
 def decode(path: Path, notes: list[str]) -> str:
@@ -124,7 +131,7 @@ def rows_of(text: str, name: str, notes: list[str]) -> list[list[str]]:
 
 
 def decimal_marks(cells: list[str]) -> set[str]:
-    """Return the marks that some of a column's stripped cells can only have, and "?" if some could have either."""
+    """Return the marks that some of a column's tidied cells can only have, and "?" if some could have either."""
     marks = set()
     for cell in cells:
         if "," in cell or "." in cell:
@@ -134,7 +141,7 @@ def decimal_marks(cells: list[str]) -> set[str]:
 
 
 def to_numbers(cells: list[str], mark: str) -> np.ndarray:
-    """Return a column's stripped cells as floats, with NaN for those that are no number."""
+    """Return a column's tidied cells as floats, with NaN for those that are no number."""
     pattern = WITH_POINT if mark == "." else WITH_COMMA
-    plain = str.maketrans({"\u00a0": "", "\u202f": "", ",": "", ".": ""} | {mark: "."})
+    plain = str.maketrans({" ": "", ",": "", ".": ""} | {mark: "."})
     return np.array([float(cell.translate(plain)) if pattern.fullmatch(cell) else math.nan for cell in cells])

@@ -86,3 +86,13 @@ def test_a_failed_run_leaves_the_earlier_output_and_a_huge_file_is_refused(tmp_p
     path.unlink()
     assert "GB of memory" in capsys.readouterr().err
     assert (tmp_path / "out.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize("negative", ["\u22121.5", "(1.5)", "1.5-"])
+def test_other_negatives_a_bad_first_row_and_a_total(negative, tmp_path):
+    rows = ["x,y", "#DIV/0!,3", f"{negative},1", *(f"{i}.5,{i}" for i in range(6)), "16.5,16"]
+    (path := tmp_path / "t.csv").write_text("\n".join(rows), "utf-8")
+    header, bad, *body, total = scored(path)
+    assert (header[:2], bad[-1], total[-1]) == (["x", "y"], "", "")
+    expected = dkde.DynamicKDE([[-1.5, 1], *([i + 0.5, i] for i in range(6))], "auto").leave_one_out()
+    np.testing.assert_allclose([float(row[-1]) for row in body], expected)
