@@ -46,9 +46,8 @@ class Machine(RuleBasedStateMachine):
         self.bandwidth = dims * (np.eye(dims) + 0.2) if matrix else dims**0.5
         points, self.model, self.next_id = self.draw(size, 0.0, 1.0), {}, 0
         # With this eps the quota exceeds the number of points, so that any lost or doubled point shows.
-        self.kde = self.make(
-            points, self.bandwidth, kernel=kernel, eps=0.002, method=self.method, window=window, seed=0
-        )
+        eps = 4e-4 if self.method in ("grid", "auto") else 0.002  # the grid may use all of its own
+        self.kde = self.make(points, self.bandwidth, kernel=kernel, eps=eps, method=self.method, window=window, seed=0)
         self.add(points, np.ones(size))
 
     def draw(self, size, place, spread):

@@ -146,3 +146,13 @@ def test_sampling_is_usually_right_and_misses_a_near_duplicate(rng):
     weights[777] = 40
     kde = dkde.DynamicKDE(points, 3.0, weights=weights, method="sample", seed=0)
     assert kde.query(points[777]) < 0.9 * naive.query(points, points[777:778], 3.0, weights=weights)[0]
+
+
+@pytest.mark.parametrize("dims", [1, 2, 3])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_grid_on_the_hard_case(dims, weighted):
+    points, weights, h, queries = hard_case("gaussian", 16_000, dims)
+    weights = weights if weighted else None
+    answers = log_query(dkde.DynamicKDE(points, h, weights=weights, method="grid"), queries)
+    errors = naive.relative_errors(answers, naive.log_query(points, queries, h, weights=weights))
+    assert abs(errors).max() <= (1e-2 if dims == 3 else 1e-3)
