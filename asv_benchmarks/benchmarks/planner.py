@@ -26,7 +26,8 @@ class Choice:
         calls, times = (queries[:256], queries[0]), {}
         auto = dkde.DynamicKDE(points, h * factor, seed=0)
         chosen = [auto.explain(call[:16] if call.ndim == 2 else call).method for call in calls]
-        for method in "scan", "cells", "lsh":  # auto runs one of these, so its own time would add only noise
+        # auto runs one of these, so its own time would add only noise.
+        for method in ["scan", "cells", "lsh"] + ["grid"] * (points.shape[1] <= 3):
             kde = dkde.DynamicKDE(points, h * factor, method=method, seed=0)
             times[method] = (
                 seconds(lambda kde=kde: kde.query(calls[0]), 2),
