@@ -135,8 +135,8 @@ def test_a_fork_in_the_middle_of_a_first_call(busy, tmp_path):
     script = """
         import os, signal, sys, threading, warnings, numba.core.event as event, numpy as np, dkde
         warnings.simplefilter("ignore", DeprecationWarning)
-        points = np.random.default_rng(0).standard_normal((300, 2))
-        kde, compiling = dkde.DynamicKDE(points, 0.5), threading.Event()
+        points = np.random.default_rng(0).standard_normal((6000, 2))
+        kde, compiling = dkde.DynamicKDE(points, 0.5, method="scan"), threading.Event()
 
         class Listener(event.Listener):
             on_start = on_end = lambda self, _: compiling.set()
@@ -146,7 +146,7 @@ def test_a_fork_in_the_middle_of_a_first_call(busy, tmp_path):
         compiling.wait()
         if not (child := os.fork()):
             signal.alarm(100)
-            os._exit(int(not kde.query(points[kde.insert(points[0]) - 300]) > 0))
+            os._exit(int(not kde.query(points[kde.insert(points[0]) - 6000]) > 0))
         thread.join()
         print(os.waitpid(child, 0)[1])
     """
