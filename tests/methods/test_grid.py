@@ -104,3 +104,14 @@ def test_both_drop_ins_use_it(rng):
     np.testing.assert_allclose(ours.logpdf(points.T)[:50], naive.logpdf(points, points[:50], ours.covariance), 0, 1e-10)
     fitted.score_samples(points)
     assert ours._estimator().explain(points[:16]).method == fitted._kde.explain(points[:16]).method == "grid"
+
+
+def test_a_loose_point_whose_weight_decays_to_nothing_frees_its_slot(rng):
+    points = np.vstack([1e4 * rng.standard_normal((300, 3)), rng.standard_normal((2000, 3))])
+    kde = dkde.DynamicKDE(points, 1.0, weights=np.repeat([1e-270, 1], [300, 2000]), window=2300, method="grid")
+    lattice = kde._density.planner._built["grid"].lattice
+    assert lattice.loose_total > 200
+    kde.decay(2.0**-201)
+    kde.insert(points[300:600])
+    assert not lattice.loose[:300].any()
+    np.testing.assert_allclose(kde.query(points[300:305]), naive.query(points[300:600], points[300:305], 1.0), 1e-2)
