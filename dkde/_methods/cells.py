@@ -40,6 +40,8 @@ _SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
 # A renewal takes a step for every so many changes, sketches this much at a step, and then puts right so many slots for
 # each that changes. It ends within about a tenth of a turnover.
 _CHANGES_A_STEP, _STEP_WORK, _CATCH_UP = 8, 5e5, 16
+# The share of its lifetime at which a renewal starts: by the end of it, drift can have added half to a query's work.
+_WORN = 0.6
 
 
 @cache
@@ -113,6 +115,10 @@ class CellsIndex(Index):
         super().__init__(setup, state)
         self._heavy = len(setup.survey().slots) > _SHARED_POINTS and self.cost(False) > _SHARED_WORK
         self._capacity = len(state.places)
+
+    @property
+    def worn(self) -> bool:
+        return self.state.wear > _WORN * self._lifetime
 
     def follow(self, change: Change) -> bool:
         cells, capacity = self.state, len(change.contents.weights)

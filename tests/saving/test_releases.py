@@ -23,6 +23,7 @@ def saved(group):
 
 
 def unpickle(folder, name):
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read the arrays that NumPy 2 pickles")
     return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
