@@ -29,8 +29,12 @@ class Sheet(NamedTuple):
     numbers: dict[int, np.ndarray]
 
 
+def _given(cells: Iterable[str]) -> list[str]:
+    return [cell for cell in cells if cell.strip().lower() not in text.MISSING]
+
+
 def _is_numeric(cells: Iterable[str]) -> bool:
-    given = [cell for cell in cells if cell.strip().lower() not in text.MISSING]
+    given = _given(cells)
     return 2 * sum(map(text.is_number, given)) > len(given)
 
 
@@ -40,8 +44,8 @@ def _cut_header(rows: list[list[str]], width: int, notes: list[str]) -> list[str
     numeric = [j for j in range(width) if _is_numeric(row[j] for row in later)]
 
     def is_data(row: list[str]) -> bool:
-        cells = [row[j] for j in numeric if row[j].strip().lower() not in text.MISSING]
-        return 2 * sum(map(text.is_number, cells)) > len(cells) or (not cells and width == 1)
+        cells = _given(row[j] for j in numeric)
+        return _is_numeric(cells) or (not cells and width == 1)
 
     first = next((i for i, row in enumerate(rows[:_LOOKED_AT]) if is_data(row)), 1)
     while first > 1 and any(text.is_number(rows[first - 1][j]) for j in numeric) and all(rows[first - 2]):
@@ -59,9 +63,7 @@ def _cut_header(rows: list[list[str]], width: int, notes: list[str]) -> list[str
         for i in range(first - 1, -1, -1)
         if 2 * sum(bool(rows[i][j].strip()) for j in numeric) > len(numeric) or not numeric
     )
-    header = next(
-        (i for i in named if not all(rows[i][j].strip().lower() in text.MISSING for j in numeric) or not numeric), None
-    )
+    header = next((i for i in named if _given(rows[i][j] for j in numeric) or not numeric), None)
     if header is not None and width > 1 and not any(cell.strip() for cell in rows[header][1:]):
         header = None  # a title
     names, dropped = (rows[header], header + 1) if header is not None else ([str(j) for j in range(width)], first)

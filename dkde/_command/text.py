@@ -83,16 +83,16 @@ def _split(text: str, separator: str) -> Iterator[list[str]]:
     return (row for row in rows if any(cell.strip() for cell in row))
 
 
-def _fitness(text: str, separator: str) -> tuple[float, int]:
-    """Return the share of cells that are numbers under a separator, if it gives rows of one width; and that width."""
+def _fitness(text: str, separator: str) -> float:
+    """Return the share of cells that are numbers under a separator, if it gives rows of one width."""
     rows: list[list[str]] = []
     with contextlib.suppress(csv.Error):
         rows.extend(itertools.islice(_split(text, separator), _SNIFFED))
     widths = Counter(map(len, rows[::-1])).most_common(1)
     if not widths or widths[0][0] < 2 or widths[0][1] < len(rows) / 2:
-        return 0.0, 1
+        return 0.0
     cells = [cell for row in rows for cell in row if cell.strip().lower() not in MISSING]
-    return sum(map(is_number, cells)) / max(len(cells), 1), widths[0][0]
+    return sum(map(is_number, cells)) / max(len(cells), 1)
 
 
 def rows_of(text: str, name: str, notes: list[str]) -> list[list[str]]:
@@ -100,10 +100,10 @@ def rows_of(text: str, name: str, notes: list[str]) -> list[list[str]]:
     csv.field_size_limit(2**30)
     declared = re.match(r"sep=(.)[\r\n]+", text)
     text, start = text[declared.end() if declared else 0 :], text[: 2**22]
-    fits = {separator: _fitness(start, separator)[0] for separator in "\t;|,"}
+    fits = {separator: _fitness(start, separator) for separator in "\t;|,"}
     # Decimal commas split into whole numbers, so another separator that fits at all is the better reading.
     separator = next(
-        (own for own in "\t;|" if fits[own]), "," if fits[","] else " " if _fitness(start, " ")[0] > 0.8 else "\t"
+        (own for own in "\t;|" if fits[own]), "," if fits[","] else " " if _fitness(start, " ") > 0.8 else "\t"
     )
     try:
         rows = list(_split(text, declared[1] if declared else separator))

@@ -183,7 +183,7 @@ def _matrix(rule: str, sample: Sample, kernel: AnyKernel, widths: np.ndarray, le
     axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T, aweights=masses, ddof=0)))[1]
     own = choose(rule, sample._replace(points=scaled @ axes), kernel, None, None)
     matrix = (axes * np.maximum(own, 1e-5 * own.max()) ** 2) @ axes.T * widths * widths[:, None]
-    return (matrix + matrix.T) / 2 + np.diag(np.where(least > 0, least**2, 0))
+    return (matrix + matrix.T) / 2 + np.diag(least**2)
 
 
 def choose(
