@@ -115,4 +115,4 @@ def count_change(gate: np.ndarray, step: int) -> int:
 @entry
 def scan_solo(solo: Batch, scan: Scan) -> float:
     """Be the routine of a handle that scans."""
-    return scan_rows(scan, solo.queries[0], np.int64(-1), np.int64(0), scan.store.used)
+    return scan_rows(scan, solo.queries[0], -1, 0, scan.store.used)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .kernel import Kernel, log_kernel
 from .machine import simd
-from .machine.compile import entry, merged
+from .machine.compile import entry, helper
 from .machine.state import Doubles, Doubles2, State
 from .scan import log_sum
 
@@ -31,7 +31,7 @@ class MetricScan(State):
     tasks: int
 
 
-@merged
+@helper
 def _distances(scan: MetricScan, query: np.ndarray, first: int, out: np.ndarray) -> None:
     columns, power, (dims, width) = scan.columns, scan.power, scan.columns.shape
     if power == HAVERSINE:
@@ -67,10 +67,10 @@ def scan_metric(scan: MetricScan, task: int) -> float:
             for i in range(0, RUN, 8):
                 scaled = simd.load(values, i, 8) * scan.scale
                 simd.store(values, i, scaled * scaled)
-            log_kernel(scan.kernel, values, np.int64(RUN))
+            log_kernel(scan.kernel, values, RUN)
             for i in range(0, RUN, 8):
                 simd.store(values, i, simd.load(values, i, 8) + simd.load(scan.log_weights, first + i, 8))
             values[RUN] = result
-            result = log_sum(values, np.int64(RUN + 1))
+            result = log_sum(values, RUN + 1)
         scan.out[q] = result
     return 0.0

@@ -162,7 +162,7 @@ class RangeScan(State):
 def scan_ranges(ranges: RangeScan, task: int) -> float:
     """Answer one task's share of the queries."""
     for q in range(task, len(ranges.queries), ranges.tasks):
-        ranges.out[q] = scan_rows(ranges.scan, ranges.queries[q], np.int64(-1), ranges.starts[q], ranges.stops[q])
+        ranges.out[q] = scan_rows(ranges.scan, ranges.queries[q], -1, ranges.starts[q], ranges.stops[q])
     return 0.0
 
 
@@ -232,7 +232,7 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
             for panel in range(len(panels)):
                 at = panel * lanes
                 if len(scan.centre):
-                    multiply(tile, count, panels[panel], exponents, np.int64(0), lanes)
+                    multiply(tile, count, panels[panel], exponents, 0, lanes)
                 else:
                     _differences(scan, tile, count, panels[panel], exponents)
                     log_kernel(scan.kernel, scan.doubles[task], count * lanes)

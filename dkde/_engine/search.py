@@ -17,7 +17,7 @@ import numpy as np
 
 from .kernel import Kernel, log_kernel
 from .machine import simd, vecmath
-from .machine.compile import helper, inline, merged
+from .machine.compile import helper, inline
 from .machine.state import Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
 from .ranks import hash_word
 from .scan import log_sum
@@ -259,9 +259,9 @@ def lend(search: Search, other: Search) -> None:
     """Let another search share the next pass of a single query."""
     for j in range(search.rule.store.dims):
         other.queries[0, j] = search.queries[0, j]
-    begin(other, np.int64(0), search.excluded[0], search.floors[0], np.int64(0))
+    begin(other, 0, search.excluded[0], search.floors[0], 0)
     other.keys[0], other.old_cuts[0], other.floors[0] = search.keys[0], search.old_cuts[0], search.floors[0]
-    _set_level(other, np.int64(0), search.levels[0])
+    _set_level(other, 0, search.levels[0])
 
 
 @helper
@@ -273,10 +273,10 @@ def reclaim(search: Search, other: Search) -> None:
         search.terms[0, at], search.priorities[0, at] = other.terms[0, i], other.priorities[0, i]
         search.slots[0, at], search.found[0] = other.slots[0, i], at + 1
         if at + 1 == len(search.values) - 8:
-            _make_room(search, np.int64(0))
+            _make_room(search, 0)
 
 
-@merged
+@helper
 def _anchor_term(search: Search, q: int) -> float:
     """Return the term of one fixed point: a finite lower bound on the sum."""
     store, values = search.rule.store, search.offer_values
@@ -293,7 +293,7 @@ def _after_empty_pass(search: Search, q: int) -> float:
     return search.levels[q] - drop if drop < _LAST_DROP else -np.inf
 
 
-@merged
+@helper
 def _next_sampled(search: Search, q: int) -> float:
     """Return the level of the next pass, or NaN after writing the answer."""
     level, quota, known, answer, count = search.levels[q], search.rule.quota, search.floors[q], -np.inf, 0.0

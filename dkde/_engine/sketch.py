@@ -13,7 +13,7 @@ import numpy as np
 
 from .kernel import Kernel, squared_reach
 from .machine import simd, vecmath
-from .machine.compile import entry, helper, inline, merged
+from .machine.compile import entry, helper, inline
 from .machine.state import Doubles, Indices, Shorts2, Singles3, State
 from .panels import ROWS, multiply, to_panels
 from .store import STEP, Store, padded, read
@@ -120,7 +120,7 @@ def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -
     return outside
 
 
-@merged
+@helper
 def sketch_slots(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray) -> int:
     """Sketch stored points. Return how many lay outside the ball."""
     rows, outside = np.zeros((min(SKETCH_ROWS, len(slots)), len(store.scale))), 0

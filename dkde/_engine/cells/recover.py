@@ -11,7 +11,7 @@ import numpy as np
 
 from ..batch import Batch, deliver, take_group
 from ..machine import simd
-from ..machine.compile import entry, helper, inline, merged
+from ..machine.compile import entry, helper, inline
 from ..machine.state import state_at
 from ..machine.tiles import load_pairs, pair_squares
 from ..ranks import draw_children
@@ -120,7 +120,7 @@ def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
     walk.visits, walk.pairings = visit, paired
 
 
-@merged
+@helper
 def _visit_group(cells: Cells, walk: Walk, count: int, group: int) -> None:
     coming = wanted = _reach(cells, walk, count, group, BUCKET_DEPTH)
     box_size = 2 * LANES * cells.box_dims
@@ -137,7 +137,7 @@ def _visit_group(cells: Cells, walk: Walk, count: int, group: int) -> None:
         for first in range(0, len(visitors), LANES):
             _visit(cells, walk, group * LANES + child, visitors[first : first + LANES])
             if walk.visits >= VISITS or walk.pairings >= PAIRINGS:
-                sift(cells, walk, np.bool_(False))
+                sift(cells, walk, False)
 
 
 @entry
@@ -152,7 +152,7 @@ def sweep(cells: Cells, walk: Walk) -> float:
             child = simd.lowest_bit(wanted)
             _visit_group(cells, walk, _narrow(walk, waiting, child, GROUP_DEPTH), top * LANES + child)
             wanted &= wanted - 1
-    sift(cells, walk, np.bool_(True))
+    sift(cells, walk, True)
     return 0.0
 
 
@@ -162,7 +162,7 @@ def _sketch_queries(walk: Walk) -> None:
     sketch_rows(cells.frame, search.rule.store, search.queries[: search.size], walk.sketches)
     for q in range(search.size):
         for stage in range(len(cells.stages) - 1):
-            pack_sketch(cells, walk.sketches[q], np.int64(-2), walk.words[q], cells.stages[stage], np.int64(1), stage)
+            pack_sketch(cells, walk.sketches[q], -2, walk.words[q], cells.stages[stage], 1, stage)
 
 
 @entry

@@ -114,7 +114,7 @@ def _offer(cells: Cells, walk: Walk) -> None:
         q, lifts = walk.visitors[visit], simd.load(boosts, block * LANES, LANES)
         if fresh:
             time, node = walk.block_times[visit, block % LANES], node_number(block, LANE_DEPTH)
-            lifts = lifts + draw_children(search.keys[q], node, time, np.int64(1), walk.lifts, np.int64(0))
+            lifts = lifts + draw_children(search.keys[q], node, time, 1, walk.lifts, 0)
         squares = simd.convert(simd.load(walk.squares, i * LANES, LANES), np.float32)
         new = squares <= sketch_limit(frame, kernel, lifts, search.cuts[q])
         new = new & (squares > sketch_limit(frame, kernel, lifts, search.old_cuts[q]))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..batch import Batch, new_solo
-from ..machine.compile import inline, typed_integer
+from ..machine.compile import inline
 from ..machine.state import Indices, Indices2, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
 from ..search import Rule, Search, new_search
 from ..sketch import Frame
@@ -31,7 +31,7 @@ OFFERS = 256
 # Values of `Cells.axes` for the nodes that do not split on a coordinate.
 LEAF, BY_BOOST = -1, -2
 # Depths in the 16-way tree over the places.
-GROUP_DEPTH, BUCKET_DEPTH, BLOCK_DEPTH, LANE_DEPTH = map(typed_integer, range(4))
+GROUP_DEPTH, BUCKET_DEPTH, BLOCK_DEPTH, LANE_DEPTH = range(4)
 
 
 @inline

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..machine import simd
-from ..machine.compile import entry, helper, inline, merged
+from ..machine.compile import entry, helper, inline
 from ..ranks import boost_of, hash_word
 from ..sketch import SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
@@ -45,7 +45,7 @@ def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, sl
     place = bucket * BUCKET + cells.ends[bucket]
     for stage in range(len(cells.stages) - 1):
         at = stage_at(cells, place // LANES, cells.stages[stage], cells.stages[stage + 1] - cells.stages[stage])
-        pack_sketch(cells, sketch, np.int64(1), cells.sketches, at + place % LANES, np.int64(LANES), stage)
+        pack_sketch(cells, sketch, 1, cells.sketches, at + place % LANES, LANES, stage)
     cells.boosts[place], cells.slots[place], cells.places[slot] = boost, slot, place
     _cover(cells.block_boxes, cells.block_tops, place // LANES, cells.box_dims, sketch, boost)
     _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.box_dims, sketch, boost)
@@ -132,7 +132,7 @@ def _new_leaf(cells: Cells, parent: int, bucket: int) -> int:
     return node
 
 
-@merged
+@helper
 def _tidy(cells: Cells, bucket: int) -> None:
     """Fill a bucket afresh. If it is nearly full, move the upper half along its widest axis to a new bucket."""
     points = _take_out(cells, bucket)
@@ -175,7 +175,7 @@ def _insert(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint32
         _tidy(cells, bucket)
 
 
-@merged
+@helper
 def _merge(cells: Cells, bucket: int) -> bool:
     """Put a leaf's sibling in the place of their parent, and insert the leaf's points again."""
     leaf = cells.leaves[bucket]

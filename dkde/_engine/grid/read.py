@@ -121,7 +121,7 @@ def read_batch(batch: Batch, reader: Reader) -> float:
 @entry
 def read_solo(solo: Batch, reader: Reader) -> float:
     """Be the routine of a handle: scan if the lattice cannot answer."""
-    answer = certified_sum(reader, solo.queries[0], np.int64(-1))
+    answer = certified_sum(reader, solo.queries[0], -1)
     return scan_solo(solo, reader.scan) if math.isnan(answer) else answer
 
 

@@ -158,14 +158,14 @@ def spread_share(job: Spreading, share: Share) -> float:
             and locate(lattice, window, LAST_NODE)
         ):
             if run == RUN or (run and not _is_open(window, window.opened)):
-                _spread(lattice, window, lattice.added, np.int64(run), share.task, job.tasks)
+                _spread(lattice, window, lattice.added, run, share.task, job.tasks)
                 run = 0
             if not run:
                 open_window(lattice, window)
             write_factors(lattice, window, run, _weight(job, slot) * lattice.unit)
             run += 1
     if run:
-        _spread(lattice, window, lattice.added, np.int64(run), share.task, job.tasks)
+        _spread(lattice, window, lattice.added, run, share.task, job.tasks)
     return 0.0
 
 
@@ -182,7 +182,7 @@ def exchange(job: Spreading, share: Share, slots: np.ndarray, old_rows: np.ndarr
             else:
                 open_window(lattice, window)
                 write_factors(lattice, window, 0, old_weights[i] * lattice.unit)
-                _spread(lattice, window, lattice.removed, np.int64(1), share.task, job.tasks)
+                _spread(lattice, window, lattice.removed, 1, share.task, job.tasks)
                 lattice.spent += old_weights[i] * lattice.unit
         job.slots[0] = slots[i]
         read_point(job.store, slots[i], window)

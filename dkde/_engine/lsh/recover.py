@@ -8,7 +8,7 @@ import numpy as np
 
 from ..batch import Batch, deliver, take_group
 from ..machine import simd
-from ..machine.compile import entry, helper, merged
+from ..machine.compile import entry, helper
 from ..machine.tiles import load_pairs, pair_squares
 from ..search import absorb, end_pass
 from ..sketch import place, project, sketch_limit, sketch_rows, tile_for
@@ -72,7 +72,7 @@ def _enqueue(tables: Tables, probe: Probe, slots: np.ndarray) -> None:
             _drain(tables, probe)
 
 
-@merged
+@helper
 def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, first: int) -> tuple[int, int]:
     """List, from row `first` on, a shell's runs that collide with the query, or the whole shell if that is less.
 
@@ -82,7 +82,7 @@ def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, firs
     prefix, count = choose_probe(distance / tables.shell_widths[shell], digits, len(offsets), tables.log_miss)
     start, stop, listed, rest = offsets[0, base], offsets[0, tables.shell_bases[shell + 1]], 0, digits - prefix
     for table in range(count):
-        key = base + (key_digits(tables, probe.projections, np.int64(0), table, shell) >> rest << rest)
+        key = base + (key_digits(tables, probe.projections, 0, table, shell) >> rest << rest)
         low, high = offsets[table, key], offsets[table, key + (1 << rest)]
         ranges[first + table, 0], ranges[first + table, 1], ranges[first + table, 2] = table, low, high
         listed += np.int64(high) - np.int64(low)
@@ -91,7 +91,7 @@ def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, firs
     return first + count, listed
 
 
-@merged
+@helper
 def _read_heads(tables: Tables, probe: Probe) -> None:
     """Queue every slot whose head is within reach."""
     search, heads, boosts, queue = probe.search, tables.heads, tables.head_boosts, probe.queue
@@ -118,14 +118,14 @@ def _clear(words: np.ndarray) -> None:
         words[i] = 0
 
 
-@merged
+@helper
 def _answer_group(tables: Tables, probe: Probe) -> None:
     """Make passes until the query that has been started is answered."""
     search, store, limits = probe.search, probe.search.rule.store, np.empty(16, np.float32)
-    tile = tile_for(store, np.int64(1))
+    tile = tile_for(store, 1)
     sketch_rows(tables.frame, store, search.queries, probe.sketch)
-    place(tables.frame, store, search.queries, np.int64(1), tile)
-    project(tile, np.int64(1), tables.directions, probe.projections)
+    place(tables.frame, store, search.queries, 1, tile)
+    project(tile, 1, tables.directions, probe.projections)
     while search.waiting:  # `end_pass` says why this ends
         if search.old_cuts[0] == np.inf:
             _clear(probe.offered)

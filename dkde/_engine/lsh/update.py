@@ -53,7 +53,7 @@ def write_entries(tables: Tables, store: Store, slots: np.ndarray) -> None:
 @helper
 def _hash_slots(tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray, column: int) -> None:
     """Write the keys of slots whose entries are current, from a column of `keys` on."""
-    rows, tile = np.zeros((SKETCH_ROWS, len(store.scale))), tile_for(store, np.int64(SKETCH_ROWS))
+    rows, tile = np.zeros((SKETCH_ROWS, len(store.scale))), tile_for(store, SKETCH_ROWS)
     projections, shells = np.zeros((SKETCH_ROWS, len(tables.phases)), np.float32), np.empty(SKETCH_ROWS, np.int64)
     for first in range(0, len(slots), SKETCH_ROWS):
         some = slots[first : first + SKETCH_ROWS]
