@@ -26,9 +26,9 @@ def check_cells(cells, contents):
     assert (np.bincount(places // BUCKET, minlength=len(cells.sizes)) == cells.sizes).all()
     assert (places % BUCKET < cells.ends[places // BUCKET]).all()
 
-    buckets, parts = cells.sketches.reshape(len(cells.sizes), -1), []
+    rows, parts = cells.sketches.reshape(-1, len(cells.slots)), []
     for first, last in itertools.pairwise(cells.stages):
-        words = buckets[:, first * BUCKET : last * BUCKET].reshape(-1, last - first, LANES).transpose(0, 2, 1)
+        words = rows[first:last].reshape(-1, last - first, LANES).transpose(0, 2, 1)
         words = words.reshape(-1, last - first)[places]
         parts.append(np.ascontiguousarray(words[:, 1:]).view(np.int16))
         assert (words[:, 0] == np.square(parts[-1].astype(int)).sum(1)).all()

@@ -121,9 +121,7 @@ def _table_reach(kernel: Kernel, drops: Any) -> Any:
 
 @inline
 def squared_reach(kernel: Kernel, drops: Any) -> Any:
-    """Bound t**2 from above, for a float32 vector of drops that are not negative."""
-    if kernel.code == GAUSSIAN:
-        return drops + drops
+    """Bound t**2 from above, for a float32 vector of drops that are not negative. A Gaussian's is twice the drop."""
     if kernel.code == TABLE:
         return _table_reach(kernel, drops)
     curve = simd.fma(simd.fma(drops, kernel.reach2, kernel.reach1), drops, kernel.reach0)

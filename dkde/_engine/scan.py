@@ -20,7 +20,7 @@ from .store import STEP, WIDE, Store, copy_query, narrow_query, quick_distances,
 
 # Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
 TILE = 64
-_RUN = 512
+_RUN, _PADDED_RUN = 512, 512 + 16
 # Fewer points than this are summed in float64 whatever the error allowed, since that costs next to nothing.
 SMALL_SCAN = 1024
 # Stands for the log of zero in a dot product, where an infinity would make a NaN.
@@ -100,13 +100,12 @@ def _rough_log_sum(values: np.ndarray, count: int) -> float:
 def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: int) -> float:
     """Sum over a range of positions for one query, by differences. A query beyond the limits gives NaN."""
     store, log_weights, width2 = scan.store, scan.store.log_weights, scan.kernel.width2
-    row = np.zeros((1, len(store.scale)))
-    narrow = np.zeros((1, (store.dims + WIDE - 1) // WIDE * WIDE), np.float32)
-    owners, slots, values = np.zeros(_RUN, np.uint32), np.empty(_RUN, np.uint32), np.empty(_RUN + 16)
-    if not copy_query(store, query, row[0]):
+    row, narrow = np.zeros(len(store.scale)), np.zeros((store.dims + WIDE - 1) // WIDE * WIDE, np.float32)
+    slots, values = simd.on_stack(_RUN, np.uint32), simd.on_stack(_PADDED_RUN, np.float64)
+    if not copy_query(store, query, row):
         return np.nan
-    narrow_query(store, width2, row[0], narrow[0])
-    quick, result = scan.quick > 0 and store.used >= SMALL_SCAN and not math.isnan(narrow[0, 0]), -np.inf
+    narrow_query(store, width2, row, narrow)
+    quick, result = scan.quick > 0 and store.used >= SMALL_SCAN and not math.isnan(narrow[0]), -np.inf
     for first in range(start, stop, _RUN):
         count, aligned = min(_RUN, stop - first), 0
         if len(scan.slots):
@@ -118,9 +117,9 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
         if quick:
             # float32 errs by a share of each exponent, and only exponents near the sum's own matter.
             farthest = np.inf if result - store.log_total > -scan.quick else 0.0
-            quick_distances(store, farthest, row, narrow, owners, slots[:count], values)
+            quick_distances(store, farthest, row, narrow, slots[:count], values)
         else:
-            squared_distances(store, row, owners, slots[:count], values)
+            squared_distances(store, row, slots[:count], values)
         log_kernel(scan.kernel, values, count)
         if not store.uniform:
             for i in range(0, aligned, 8):

@@ -18,7 +18,7 @@ import numpy as np
 from .kernel import Kernel, log_kernel
 from .machine import simd, vecmath
 from .machine.compile import helper, inline
-from .machine.state import Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
+from .machine.state import Count, Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
 from .ranks import hash_word
 from .scan import log_sum
 from .store import WIDE, Store, narrow_query, padded, quick_distances, quick_range, squared_distances
@@ -54,14 +54,14 @@ class Search(State):
     """One thread's scratch for a group of queries. Arrays have one row per query unless stated."""
 
     rule: Rule
-    size: int  # queries in the group
+    size: Count  # queries in the group
     patience: int  # a query that reads more rows than this is given up, and its answer is NaN
     queries: Doubles2  # padded
     narrow: Singles2  # the same from `narrow_query`
     excluded: Longs  # a slot to leave out, or -1
     keys: Longs  # of fresh ranks
     active: Indices  # the first `waiting` entries list the queries that need another pass
-    waiting: int
+    waiting: Count
     levels: Doubles  # of this pass, and in the end of the answer
     floors: Doubles  # the answer's level is known to be at least this
     caps: Doubles  # the answer is cut down to this
@@ -75,19 +75,19 @@ class Search(State):
     priorities: Doubles2
     slots: Indices2
     values: Doubles  # one row of terms, as multiples of the largest
-    offer_owners: Indices  # points that an index has offered: the query, the slot, the boost, and scratch
-    offer_slots: Indices
-    offer_boosts: Singles
-    offer_values: Doubles
+    offered: Longs  # how many points the index has put in the next two, for `absorb`
+    offer_slots: Indices2
+    offer_boosts: Singles2
+    offer_values: Doubles  # one row of scratch for them
     touched: Longs  # most points read in any form in one pass
     reading: Longs  # points read in this pass
     evaluations: Longs  # rows read
-    effort: int  # running total of the vectors of sketch data read
-    rows_read: int  # running total
+    effort: Count  # running total of the vectors of sketch data read
+    rows_read: Count  # running total
 
 
 def new_search(rule: Rule, size: int, offers: int) -> Search:
-    """Allocate scratch for `size` queries and an index that offers up to `offers` points at a time."""
+    """Allocate scratch for `size` queries and an index that offers up to `offers` points to each at a time."""
     room = min(2 * int(rule.quota), len(rule.store.ids)) + 64 if rule.mode == SAMPLED else 512
     search = Search(
         rule=rule,
@@ -99,15 +99,14 @@ def new_search(rule: Rule, size: int, offers: int) -> Search:
         priorities=np.empty((size, room + 8)),
         slots=np.empty((size, room + 8), np.uint32),
         values=aligned(room + 8, np.float64),
-        offer_owners=aligned(offers, np.uint32),
-        offer_slots=aligned(offers, np.uint32),
-        offer_boosts=aligned(offers, np.float32),
+        offer_slots=aligned((size, offers + 16), np.uint32),
+        offer_boosts=aligned((size, offers + 16), np.float32),
         offer_values=aligned(offers + 16, np.float64),
     )
     for dtype, names in (
         (np.float64, "levels floors caps drops answers"),
         (np.float32, "cuts old_cuts"),
-        (np.int64, "excluded keys passes found touched reading evaluations"),
+        (np.int64, "excluded keys passes found offered touched reading evaluations"),
     ):
         for name in names.split():
             setattr(search, name, aligned(size, dtype))
@@ -138,7 +137,9 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
     search.size = search.waiting = q + 1
     search.active[q], search.excluded[q], search.floors[q] = q, excluded, floor
     search.caps[q], search.drops[q], search.old_cuts[q] = np.inf, _FIRST_DROP, np.inf
-    search.passes[q] = search.found[q] = search.touched[q] = search.reading[q] = search.evaluations[q] = 0
+    search.passes[q] = search.found[q] = search.offered[q] = search.touched[q] = search.reading[q] = search.evaluations[
+        q
+    ] = 0
     if rule.quick:
         narrow_query(rule.store, rule.kernel.width2, search.queries[q], search.narrow[q])
     if len(rule.stream):
@@ -211,7 +212,7 @@ def _make_room(search: Search, q: int) -> None:
         for i in range(search.found[q]):
             terms[kept], priorities[kept], slots[kept] = terms[i], priorities[i], slots[i]
             kept += priorities[i] >= floor
-        search.found[q] = min(kept, len(terms) - 24)  # binds only when terms are so large that boosts round away
+        search.found[q] = min(kept, len(terms) - 32)  # binds only when terms are so large that boosts round away
     else:
         _collapse(search, q)
     if search.floors[q] > search.levels[q]:
@@ -219,30 +220,38 @@ def _make_room(search: Search, q: int) -> None:
 
 
 @helper
-def absorb(search: Search, count: int) -> None:
-    """Evaluate the kernel at the first `count` offered points, and list those that can matter."""
-    store, owners, slots, values = search.rule.store, search.offer_owners, search.offer_slots, search.offer_values
+def absorb(search: Search, q: int) -> None:
+    """Evaluate the kernel at the points offered to a query, and list those that can matter."""
+    store, count, values = search.rule.store, search.offered[q], search.offer_values
+    slots, boosts = search.offer_slots[q], search.offer_boosts[q]
     if search.rule.quick:
         farthest = quick_range(store, search.rule.kernel.width2)
-        quick_distances(store, farthest, search.queries, search.narrow, owners, slots[:count], values)
+        quick_distances(store, farthest, search.queries[q], search.narrow[q], slots[:count], values)
     else:
-        squared_distances(store, search.queries, owners, slots[:count], values)
+        squared_distances(store, search.queries[q], slots[:count], values)
     log_kernel(search.rule.kernel, values, count)
+    simd.store(values, count, simd.splat(np.nan, 8))  # passes no test
+    terms, priorities, listed, found = search.terms[q], search.priorities[q], search.slots[q], search.found[q]
+    for first in range(0, count, 8):
+        some, own = simd.load(slots, first, 8), simd.load(values, first, 8)
+        priority = own + simd.convert(simd.load(boosts, first, 8), np.float64)
+        if store.weighted:
+            own = own + simd.gather(store.log_weights, simd.where(own == own, some, 0))
+        priority = simd.maximum(priority, own)
+        kept = simd.bits(priority >= max(search.floors[q], -1e308)) & ~simd.bits(some == search.excluded[q])
+        simd.store_where(terms, found, own, kept)
+        simd.store_where(priorities, found, priority, kept)
+        simd.store_where(listed, found, some, kept)
+        found += simd.count_bits(kept)
+        if found >= len(terms) - 16:
+            search.found[q] = found
+            _make_room(search, q)
+            found = search.found[q]
+    search.found[q], search.offered[q] = found, 0
+    search.evaluations[q] += count
     search.rows_read += count
-    boosts, log_weights, weighted = search.offer_boosts, store.log_weights, store.weighted
-    terms, priorities, kept, room = search.terms, search.priorities, search.slots, len(search.values) - 8
-    found, floors, excluded, evaluations = search.found, search.floors, search.excluded, search.evaluations
-    for i in range(count):
-        q, slot, value = owners[i], slots[i], values[i]
-        term, at = value + (log_weights[slot] if weighted else 0.0), np.uint64(found[q])
-        priority = max(value + boosts[i], term)
-        terms[q, at], priorities[q, at], kept[q, at] = term, priority, slot
-        evaluations[q] += 1
-        found[q] = np.int64(at) + ((priority >= max(floors[q], -1e308)) & (slot != excluded[q]))
-        if found[q] == room:
-            _make_room(search, np.int64(q))
-        if evaluations[q] > search.patience:
-            search.cuts[q] = np.inf
+    if search.evaluations[q] > search.patience:
+        search.cuts[q] = np.inf
 
 
 @helper
@@ -272,7 +281,7 @@ def reclaim(search: Search, other: Search) -> None:
         at = search.found[0]
         search.terms[0, at], search.priorities[0, at] = other.terms[0, i], other.priorities[0, i]
         search.slots[0, at], search.found[0] = other.slots[0, i], at + 1
-        if at + 1 == len(search.values) - 8:
+        if at + 1 >= len(search.values) - 16:
             _make_room(search, 0)
 
 
@@ -280,8 +289,8 @@ def reclaim(search: Search, other: Search) -> None:
 def _anchor_term(search: Search, q: int) -> float:
     """Return the term of one fixed point: a finite lower bound on the sum."""
     store, values = search.rule.store, search.offer_values
-    search.offer_owners[0], search.offer_slots[0] = q, store.anchor
-    squared_distances(store, search.queries, search.offer_owners, search.offer_slots[:1], values)
+    search.offer_slots[q, 0] = store.anchor
+    squared_distances(store, search.queries[q], search.offer_slots[q][:1], values)
     log_kernel(search.rule.kernel, values, 1)
     return values[0] + store.log_weights[store.anchor]
 

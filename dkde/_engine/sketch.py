@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .kernel import Kernel, squared_reach
+from .kernel import GAUSSIAN, Kernel, squared_reach
 from .machine import simd, vecmath
 from .machine.compile import entry, helper, inline
 from .machine.state import Doubles, Indices, Shorts2, Singles3, State
@@ -30,7 +30,7 @@ class Frame(State):
     centre: Doubles  # (padded dims,)
     unit: float  # sketch units per unit of scaled distance
     axes: Singles3  # panels of orthonormal columns
-    dims: int  # columns in use, padded to 4, 8 or a multiple of 16
+    dims: int  # columns in use, padded to a multiple of 4, or past 16 to one of 16
     pad: float  # the most that rounding adds to a sketch distance
     gain: float  # a squared sketch distance is at most gain * t**2 + slack
     slack: float
@@ -43,7 +43,7 @@ def make_frame(centre: np.ndarray, radius: float, axes: np.ndarray, kernel: Kern
         centre=np.pad(centre, (0, padded(dims) - dims)),
         unit=RADIUS / radius,
         axes=to_panels(axes, np.float32),
-        dims=padded(count, 4 if count <= 8 else 16),
+        dims=padded(count, 4 if count <= 16 else 16),
         # Two sketches are compared. Each coordinate is rounded to a whole unit after a float32 sum of products.
         pad=2 * math.sqrt(count) * (0.5 + (dims + 4) * 2.0**-24 * RADIUS),
     )
@@ -62,8 +62,10 @@ def set_bandwidth(frame: Frame, kernel: Kernel) -> None:
 
 @inline
 def sketch_limit(frame: Frame, kernel: Kernel, boosts: Any, cut: float) -> Any:
-    """Return the largest squared sketch distance at which points with these boosts can be sampled, or -1."""
+    """Return the largest squared sketch distance at which points with these boosts can count. It may be negative."""
     drops = boosts - cut
+    if kernel.code == GAUSSIAN:
+        return simd.fma(drops, 2 * frame.gain, frame.slack)
     return simd.where(drops >= 0.0, simd.fma(squared_reach(kernel, drops), frame.gain, frame.slack), -1.0)
 
 

@@ -23,6 +23,9 @@ _QUICK_SHIFT, _QUICK_BUDGET = 1e-6, 3200.0
 QUICK_EPS = 0.01
 # Cache lines requested ahead of the row being read: enough to cover the latency of main memory.
 _LINES_AHEAD = 48
+# Rows whose partial sums are added up together, and those sums: they stay in the L1 cache.
+_RUN = 128
+_PARTIALS = _RUN * STEP
 
 
 class Store(State):
@@ -56,6 +59,15 @@ def read(store: Store, offset: int) -> Any:
 
 
 @inline
+def prefetch_row(store: Store, slot: int) -> None:
+    """Start loading the beginning of a row."""
+    if len(store.single):
+        simd.prefetch(store.single, slot * store.dims, 0)
+    else:
+        simd.prefetch(store.double, slot * store.dims, 0)
+
+
+@inline
 def _fetch(rows: np.ndarray, first: int, span: int) -> None:
     """Start loading a row, or the beginning of a long one. `span` includes the padding that vector loads read."""
     line = 64 // rows.itemsize
@@ -65,37 +77,33 @@ def _fetch(rows: np.ndarray, first: int, span: int) -> None:
 
 
 @inline
-def _square(rows: np.ndarray, row: int, queries: np.ndarray, query: int, scale: np.ndarray) -> float:
+def _square(rows: np.ndarray, row: int, query: np.ndarray, scale: np.ndarray) -> float:
     even = odd = simd.splat(0.0, STEP)
     for j in range(0, len(scale), STEP):
-        gap = simd.convert(simd.load(rows, row + j, STEP), np.float64) - simd.load(queries, query + j, STEP)
+        gap = simd.convert(simd.load(rows, row + j, STEP), np.float64) - simd.load(query, j, STEP)
         gap = gap * simd.load(scale, j, STEP)
         even, odd = odd, simd.fma(gap, gap, even)  # two chains hide the latency of the addition
     return simd.total(even + odd)
 
 
 @inline
-def _measure(
-    rows: np.ndarray, store: Store, queries: np.ndarray, owners: np.ndarray, slots: np.ndarray, out: np.ndarray
-) -> None:
+def _measure(rows: np.ndarray, store: Store, query: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
     dims, scale, count = store.dims, store.scale, len(slots)
     ahead = 1 + _LINES_AHEAD * 64 // (dims * rows.itemsize + 64)
-    for i in range(min(ahead, count)):
-        _fetch(rows, slots[i] * dims, len(scale))
-    for i in range(count):
-        _fetch(rows, slots[np.uint64(min(i + ahead, count - 1))] * dims, len(scale))
-        out[i] = _square(rows, slots[i] * dims, queries, owners[i] * len(scale), scale)
+    for i in range(-ahead, count):
+        if i + ahead < count:
+            _fetch(rows, slots[np.uint64(i + ahead)] * dims, len(scale))
+        if i >= 0:
+            out[i] = _square(rows, slots[i] * dims, query, scale)
 
 
 @helper
-def squared_distances(
-    store: Store, queries: np.ndarray, owners: np.ndarray, slots: np.ndarray, out: np.ndarray
-) -> None:
-    """Set ``out[i]`` to the squared distance from ``slots[i]`` to the padded row ``queries[owners[i]]``."""
+def squared_distances(store: Store, query: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
+    """Set ``out[i]`` to the squared distance from ``slots[i]`` to a padded row."""
     if len(store.single):
-        _measure(store.single, store, queries, owners, slots, out)
+        _measure(store.single, store, query, slots, out)
     else:
-        _measure(store.double, store, queries, owners, slots, out)
+        _measure(store.double, store, query, slots, out)
 
 
 @helper
@@ -115,51 +123,69 @@ def quick_range(store: Store, width2: float) -> float:
     return _QUICK_BUDGET * width2 / (store.dims / WIDE + 8)
 
 
+@inline
+def _short_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
+    """Write eight partial sums for each row of up to `WIDE` values. The loop is short enough to need no prefetch."""
+    rows, dims, query = store.single, store.dims, simd.load(narrow, 0, WIDE)
+    inside = simd.lane_numbers() < dims
+    for i in range(len(slots)):
+        if dims == STEP:
+            half = simd.load(rows, slots[i] * STEP, STEP) - simd.load(narrow, 0, STEP)
+            simd.store(out, i * STEP, half * half)
+        else:
+            gap = simd.where(inside, simd.load(rows, slots[i] * dims, WIDE) - query, 0.0)
+            simd.store(out, i * STEP, simd.fold(gap * gap))
+
+
+@inline
+def _long_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, count: int, out: np.ndarray) -> None:
+    """Do the same for the first `count` of some longer rows, while those that come next are fetched."""
+    rows, dims, whole = store.single, store.dims, len(narrow) - WIDE
+    tail, ahead = simd.lane_numbers() < dims - whole, _rows_ahead(store)
+    for i in range(count):
+        row, coming = slots[i] * dims, slots[np.uint64(min(i + ahead, len(slots) - 1))] * dims
+        gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, whole, WIDE), 0.0)
+        even, odd = gap * gap, simd.zeros_like(gap)
+        for j in range(0, whole, WIDE):
+            simd.prefetch(rows, coming + j, 0)
+            gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, j, WIDE)
+            even, odd = odd, simd.fma(gap, gap, even)
+        simd.prefetch(rows, coming + whole, 0)
+        simd.prefetch(rows, coming + dims - 1, 0)
+        simd.store(out, i * STEP, simd.fold(even + odd))
+
+
+@inline
+def _rows_ahead(store: Store) -> int:
+    return 1 + _LINES_AHEAD * WIDE // (store.dims + WIDE)
+
+
 @helper
 def quick_distances(
-    store: Store,
-    farthest: float,
-    queries: np.ndarray,
-    narrow: np.ndarray,
-    owners: np.ndarray,
-    slots: np.ndarray,
-    out: np.ndarray,
+    store: Store, farthest: float, query: np.ndarray, narrow: np.ndarray, slots: np.ndarray, out: np.ndarray
 ) -> None:
     """Like `squared_distances`, but in float32 for those below `farthest`.
 
-    `out` and the rows of `narrow` are padded to a multiple of 16. What lands in the padding of `out` means nothing.
+    `narrow` is padded to a multiple of 16, and `out` to one of 8. What lands in the padding of `out` means nothing.
     """
-    rows, dims, scale, count, width = store.single, store.dims, store.scale, len(slots), narrow.shape[1]
-    ahead, whole = 1 + 2 * _LINES_AHEAD * WIDE // (dims + WIDE), width - WIDE
-    tail, factor = simd.lane_numbers() < dims - whole, scale[0] ** 2
-    partial = np.empty((WIDE, WIDE), np.float32)
-    for i in range(min(ahead, count)):
-        _fetch(rows, slots[i] * dims, width)
-    for first in range(0, count, WIDE):
-        some = min(WIDE, count - first)
-        for lane in range(some):
-            at = np.uint64(first + lane)
-            row, query = slots[at] * dims, owners[at] * width
-            coming = slots[np.uint64(min(first + lane + ahead, count - 1))] * dims
-            gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, query + whole, WIDE), 0.0)
-            even = gap * gap
-            if whole:
-                odd = simd.zeros_like(gap)
-                for j in range(0, whole, WIDE):
-                    simd.prefetch(rows, coming + j, 0)
-                    gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, query + j, WIDE)
-                    even, odd = odd, simd.fma(gap, gap, even)
-                even = even + odd
-            simd.prefetch(rows, coming + whole, 0)
-            simd.prefetch(rows, coming + width - 1, 0)
-            simd.store(partial, lane * WIDE, even)
-        squares = simd.convert(simd.row_totals(partial), np.float64) * factor
-        simd.store(out, first, squares)
-        doubtful = ~simd.bits(squares < farthest) & (1 << some) - 1
-        while doubtful:
-            i = first + simd.lowest_bit(doubtful)
-            out[i] = _square(rows, slots[i] * dims, queries, owners[i] * len(scale), scale)
-            doubtful &= doubtful - 1
+    partial, factor = simd.on_stack(_PARTIALS, np.float32), store.scale[0] ** 2
+    if store.dims > WIDE:
+        for slot in slots[: _rows_ahead(store)]:
+            _fetch(store.single, slot * store.dims, store.dims)
+    for first in range(0, len(slots), _RUN):
+        count = min(_RUN, len(slots) - first)
+        if store.dims > WIDE:
+            _long_squares(store, narrow, slots[first:], count, partial)
+        else:
+            _short_squares(store, narrow, slots[first : first + count], partial)
+        for start in range(0, count, STEP):
+            squares = simd.convert(simd.row_totals(partial, start * STEP), np.float64) * factor
+            simd.store(out, first + start, squares)
+            doubtful = ~simd.bits(squares < farthest) & (1 << min(count - start, STEP)) - 1
+            while doubtful:
+                i = np.uint64(first + start + simd.lowest_bit(doubtful))
+                out[i] = _square(store.single, slots[i] * store.dims, query, store.scale)
+                doubtful &= doubtful - 1
 
 
 @helper

@@ -18,9 +18,9 @@ _NEGLIGIBLE = -60.0
 @entry
 def distances_to(store: Store, query: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """Return the squared distances from a query to slots, padded for `log_kernel`."""
-    row, squares = np.zeros((1, len(store.scale))), np.zeros(len(slots) + 8)
-    copy_query(store, query, row[0])
-    squared_distances(store, row, np.zeros(len(slots), np.uint32), slots, squares)
+    row, squares = np.zeros(len(store.scale)), np.zeros(len(slots) + 8)
+    copy_query(store, query, row)
+    squared_distances(store, row, slots, squares)
     return squares
 
 

@@ -22,8 +22,9 @@ from .scanner import Scanner
 _PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
 # A sketch keeps axes until the variance left out is this many squared bandwidths, and never more than this many.
 _LEFT_OUT, MOST_AXES = 0.4, 384
-# Bounds on the ball's radius in bandwidths, where the data allows: below the second, int16 resolves 1/64 of one.
-_LEAST_RADIUS, _FINE_RADIUS = 8, 256
+# Bounds on the ball's radius in bandwidths, where the data allows. Below the second, over the root of the number of
+# axes, rounding to int16 adds under 1/50 of a bandwidth to a distance.
+_LEAST_RADIUS, _FINE_RADIUS = 8, 320
 # Where densities differ, a first pass this many nats above the high ones is cheap and still says where to aim.
 _PILOT_HEIGHT = 2.5
 
@@ -68,7 +69,8 @@ class Survey:
         rows = (rows - centre) * (self._contents.store.scale[: len(centre)] / bandwidth)
         norms = np.linalg.norm(rows, axis=1)
         usual = max(float(np.quantile(norms, 0.995)), 1e-30)
-        radius = max(min(3 * float(norms.max()), max(1.5 * usual, _FINE_RADIUS)), _LEAST_RADIUS)
+        fine = _FINE_RADIUS / math.sqrt(min(len(centre), MOST_AXES))
+        radius = max(min(3 * float(norms.max()), max(1.5 * usual, fine)), _LEAST_RADIUS)
         rows *= (1 / np.maximum(norms, usual))[:, None]  # outliers count as points at the usual edge
         rows -= rows.mean(0)
         if rows.shape[1] <= max(len(rows), MOST_AXES):

@@ -149,7 +149,7 @@ def test_probes_meet_the_miss_budget_and_are_nested():
 
 
 @pytest.mark.parametrize("dims", [3, 16, 40, 200])
-def test_tiles_of_four_and_of_one_recover_the_same_sample(dims, rng):
+def test_groups_and_single_queries_recover_the_same_sample(dims, rng):
     """Far queries and points sit on the rim of the ball, where the products are largest."""
     points = rng.standard_normal((4000, dims)) / dims**0.5 * rng.choice([1, 1, 1, 1e6], (4000, 1))
     kde = dkde.DynamicKDE(points, 0.5, weights=10 ** rng.uniform(-6, 6, 4000), eps=0.3, method="cells", seed=0)

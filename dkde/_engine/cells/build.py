@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -90,6 +91,10 @@ def enlarge(cells: Cells, buckets: int, capacity: int) -> Cells:
             added, spare = len(getattr(larger, name)) - len(old), getattr(cells, stacks[name])
             getattr(larger, name)[added : added + spare] = old[:spare]
             setattr(larger, stacks[name], added + spare)
+        elif name == "sketches":
+            for start, stop in itertools.pairwise(cells.stages):
+                stage = old[start * len(cells.slots) : stop * len(cells.slots)]
+                larger.sketches[start * len(larger.slots) :][: len(stage)] = stage
         elif isinstance(old, np.ndarray):
             getattr(larger, name)[: len(old)] = old
     larger.wear = cells.wear

@@ -16,26 +16,17 @@ from ..machine.state import state_at
 from ..machine.tiles import load_pairs, pair_squares
 from ..ranks import draw_children
 from ..search import end_pass, lend, reclaim
-from ..sketch import sketch_limit, sketch_rows
-from .sift import pack_sketch, sift
-from .state import (
-    BLOCK_DEPTH,
-    BUCKET,
-    BUCKET_DEPTH,
-    GROUP_DEPTH,
-    LANES,
-    PAIRINGS,
-    VISITS,
-    Cells,
-    Walk,
-    node_number,
-)
+from ..sketch import RADIUS, sketch_limit, sketch_rows
+from .sift import pack_stage, sift
+from .state import BLOCK_DEPTH, BUCKET, BUCKET_DEPTH, GROUP_DEPTH, LANES, PAIRINGS, Cells, Walk, node_number
 
 # int16 values in four coordinates of sixteen boxes' corners.
 _CORNERS = 4 * LANES
 _BOX_LINES = 2 * _CORNERS  # low and high
 # What a visit to a bucket costs beside its boxes, in cache misses and mispredicted branches.
 _VISIT_EFFORT = 40
+# No squared sketch distance is larger, and with this as the limit no surplus overflows.
+_ANY_SQUARE = 4.2 * RADIUS**2
 
 
 @inline
@@ -67,7 +58,7 @@ def _reach(cells: Cells, walk: Walk, count: int, parent: int, depth: int) -> int
     boxes, tops = (cells.bucket_boxes, cells.bucket_tops) if depth else (cells.group_boxes, cells.group_tops)
     listed, reached, wanted = walk.listed[depth], walk.reached[depth], 0
     for i in range(count):
-        q = np.int64(listed[i])
+        q = listed[i]
         squares = _box_gaps(boxes, parent, cells.box_dims, walk.sketches, q)
         mask = simd.bits(squares <= _limits(cells, walk, q, tops, parent, depth))
         reached[i], wanted = mask, wanted | mask
@@ -81,43 +72,35 @@ def _narrow(walk: Walk, count: int, child: int, depth: int) -> int:
     """List, one depth down, the queries that reach a child. Return how many they are."""
     kept, room = 0, walk.listed.shape[1]
     for i in range(depth * room, depth * room + count, LANES):
-        reaches = (simd.load(walk.reached, i, LANES) & (1 << child)) > 0
+        reaches = simd.bits((simd.load(walk.reached, i, LANES) & (1 << child)) > 0)
         simd.store_where(walk.listed, (depth + 1) * room + kept, simd.load(walk.listed, i, LANES), reaches)
-        kept += simd.count_bits(simd.bits(reaches))
+        kept += simd.count_bits(reaches)
     return kept
 
 
 @helper
 def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
-    """Pair up to sixteen queries with the blocks of a bucket that they reach."""
-    search, first, wanted, size = walk.search, walk.visits, 0, cells.sizes[bucket]
-    visit = first
-    for own in queries:
-        q = np.int64(own)
-        limits = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
-        mask = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q) <= limits)
-        walk.visitors[np.uint64(visit)], walk.block_masks[np.uint64(visit)], wanted = q, mask, wanted | mask
-        simd.store(walk.block_limits, visit * LANES, simd.convert(simd.minimum(limits * (1 + 1e-6), 2e9), np.int32))
+    """Pair up to sixteen queries with the blocks of a bucket that they reach, and sift those once enough wait."""
+    search, masks, limits = walk.search, simd.on_stack(LANES, np.int64), simd.on_stack(BUCKET, np.int32)
+    for i, q in enumerate(queries):
+        own = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
+        masks[np.uint64(i)] = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q) <= own)
+        simd.store(limits, i * LANES, simd.convert(simd.minimum(own * (1 + 1e-6), _ANY_SQUARE), np.int32))
+    blocks, paired = simd.convert(simd.lane_numbers() + bucket * LANES, np.uint32), walk.pairings
+    for i, q in enumerate(queries):
+        mask = masks[np.uint64(i)]
+        simd.store(walk.paired_queries, paired, simd.splat(q, LANES))
+        simd.store_where(walk.paired_blocks, paired, blocks, mask)
+        simd.store_where(walk.limits, paired, simd.load(limits, i * LANES, LANES), mask)
         if len(search.rule.stream):
-            simd.store(walk.block_times, visit * LANES, simd.load(walk.times, (3 * q + BLOCK_DEPTH) * LANES, LANES))
-        search.reading[own] += min(LANES * simd.count_bits(mask), size)
-        visit += mask != 0
+            simd.store_where(walk.paired_times, paired, simd.load(walk.times[q], BLOCK_DEPTH * LANES, LANES), mask)
+        search.reading[q] += min(LANES * simd.count_bits(mask), cells.sizes[bucket])
+        paired += simd.count_bits(mask)
+        if paired >= PAIRINGS:
+            walk.pairings, paired = paired, 0
+            sift(cells, walk, False)
+    walk.pairings = paired
     search.effort += len(queries) * (cells.box_dims + _VISIT_EFFORT)
-    lanes, paired = simd.lane_numbers(), walk.pairings
-    if visit == first + 1:
-        reaches = ((simd.splat(np.int32(wanted), LANES) >> lanes) & 1) > 0
-        simd.store(walk.paired_visits, paired, simd.splat(np.uint32(first), LANES))
-        simd.store_where(walk.paired_blocks, paired, simd.convert(lanes + bucket * LANES, np.uint32), reaches)
-        paired += simd.count_bits(wanted)
-    else:
-        masks = simd.where(lanes < visit - first, simd.load(walk.block_masks, first, LANES), 0)
-        while wanted:
-            block = simd.lowest_bit(wanted)
-            reaches, wanted = (masks & (1 << block)) > 0, wanted & wanted - 1
-            simd.store(walk.paired_blocks, paired, simd.splat(np.uint32(bucket * LANES + block), LANES))
-            simd.store_where(walk.paired_visits, paired, simd.convert(lanes + first, np.uint32), reaches)
-            paired += simd.count_bits(simd.bits(reaches))
-    walk.visits, walk.pairings = visit, paired
 
 
 @helper
@@ -133,11 +116,9 @@ def _visit_group(cells: Cells, walk: Walk, count: int, group: int) -> None:
     while wanted:
         child = simd.lowest_bit(wanted)
         visitors = walk.listed[BLOCK_DEPTH][: _narrow(walk, count, child, BUCKET_DEPTH)]
-        wanted &= wanted - 1
         for first in range(0, len(visitors), LANES):
             _visit(cells, walk, group * LANES + child, visitors[first : first + LANES])
-            if walk.visits >= VISITS or walk.pairings >= PAIRINGS:
-                sift(cells, walk, False)
+        wanted &= wanted - 1
 
 
 @entry
@@ -161,8 +142,10 @@ def _sketch_queries(walk: Walk) -> None:
     cells, search = walk.index, walk.search
     sketch_rows(cells.frame, search.rule.store, search.queries[: search.size], walk.sketches)
     for q in range(search.size):
+        norm = 0
         for stage in range(len(cells.stages) - 1):
-            pack_sketch(cells, walk.sketches[q], -2, walk.words[q], cells.stages[stage], 1, stage)
+            norm += pack_stage(cells, walk.sketches[q], stage, -2, walk.words[q], cells.stages[stage], 1)
+            walk.words[q, cells.stages[stage]] = -norm
 
 
 @entry
@@ -200,6 +183,6 @@ def between_sweeps(lead: Walk, team: np.ndarray) -> bool:
             lend(search, other.search)
             for j in range(0, lead.sketches.shape[1], LANES):
                 simd.store(other.sketches, j, simd.load(lead.sketches, j, LANES))
-            for row in range(lead.index.rows):
+            for row in range(lead.words.shape[1]):
                 other.words[0, row] = lead.words[0, row]
     return search.waiting > 0

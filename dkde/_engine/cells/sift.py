@@ -1,7 +1,10 @@
 """Sifting blocks by their sketches, in register tiles.
 
-A squared distance between sketches is ``|s|**2 - 2 s.q + |q|**2``. All three are exact integers, so the sum is too, and
-the middle one is a small matrix product between a block's sixteen points and the queries that reach it.
+A squared distance between sketches is ``|s|**2 - 2 s.q + |q|**2``. All three are exact integers, so the sum is too. The
+middle one is a small matrix product between a block's sixteen points and the query.
+
+Each step first writes masks and then, in a loop of its own, packs the lists by them. A store whose address waits for
+the arithmetic would hold up the loads of the next pairing.
 """
 
 from __future__ import annotations
@@ -16,128 +19,152 @@ from ..machine.tiles import add_products
 from ..ranks import draw_children
 from ..search import absorb
 from ..sketch import sketch_limit
-from .state import BUCKET, LANE_DEPTH, LANES, OFFERS, Cells, Walk, node_number
+from ..store import prefetch_row
+from .state import LANE_DEPTH, LANES, OFFERS, Cells, Walk, node_number
 
-# Queries in a tile: with AVX2, their sums fill half of the registers.
-_TILE = 4
 # Pairings between the one that is read and the one that is prefetched.
-_AHEAD = 5
+_AHEAD = 6
+_ALL = 2**LANES - 1
+# Offers are absorbed once their rows have this many values, while the queries that share a row can find it in the
+# cache.
+_HELD_VALUES = 2**19
 
 
 @inline
-def stage_at(cells: Cells, block: int, row: int, rows: int) -> int:
-    """Return where one block's stage is in `Cells.sketches`, given the stage's first row and its number of rows."""
-    return ((block >> 4) * cells.rows + row) * BUCKET + (block & LANES - 1) * rows * LANES
+def stage_at(cells: Cells, block: int, stage: int) -> int:
+    """Return where one block's stage starts in `Cells.sketches`."""
+    row = cells.stages[np.uint64(stage)]
+    return row * len(cells.slots) + block * (cells.stages[np.uint64(stage + 1)] - row) * LANES
 
 
 @helper
-def pack_sketch(
-    cells: Cells, sketch: np.ndarray, factor: int, out: np.ndarray, first: int, step: int, stage: int
-) -> None:
-    """Write one stage of a sketch to every `step`-th word: its squared norm, then its pairs times a factor."""
+def pack_stage(
+    cells: Cells, sketch: np.ndarray, stage: int, factor: int, out: np.ndarray, first: int, step: int
+) -> int:
+    """Write one stage's pairs, times a factor, to every `step`-th word after the first. Return its squared norm."""
     axis, norm = 2 * (cells.stages[stage] - stage), 0
     for row in range(1, cells.stages[stage + 1] - cells.stages[stage]):
         even, odd = np.int64(sketch[np.uint64(axis)]), np.int64(sketch[np.uint64(axis + 1)])
         out[np.uint64(first + row * step)] = factor * even & 0xFFFF | factor * odd << 16
-        axis, norm = axis + 2, norm + int(even * even + odd * odd)
-    out[np.uint64(first)] = norm
+        axis, norm = axis + 2, norm + even * even + odd * odd
+    return norm
 
 
 @inline
-def _begin(walk: Walk, i: int, row: int, norms: Any) -> tuple[Any, int, int]:
-    """Return a pairing's squares with this stage's two norms added, where its query's pairs are, and its visit."""
-    visit = walk.paired_visits[np.uint64(i)]
-    q = walk.visitors[visit]
-    squares = norms + walk.words[q, np.uint64(row)]
-    if row:
-        squares = squares + simd.load(walk.squares, i * LANES, LANES)
-    return squares, np.int64(q) * walk.words.shape[1] + row + 1, visit
+def _prefetch_rows(points: np.ndarray, at: int, rows: int) -> None:
+    simd.prefetch(points, at, 0)
+    for row in range(1, rows, 2):
+        simd.prefetch(points, at + row * LANES, simd.splat(0.0, LANES))
 
 
 @inline
-def _keep(walk: Walk, kept: int, block: int, visit: int, squares: Any) -> int:
-    """List a pairing at `kept`, and count it if one of its lanes is still within reach."""
-    at = np.uint64(kept)
-    walk.paired_blocks[at], walk.paired_visits[at] = block, visit
-    simd.store(walk.squares, kept * LANES, squares)
-    return kept + (simd.bits(squares > walk.block_limits[visit, np.uint64(block & LANES - 1)]) != 2**LANES - 1)
+def _multiply(sums: Any, points: np.ndarray, at: int, words: np.ndarray, own: int, rows: int) -> Any:
+    """Add the products of the pairs that follow a block's norms and a query's."""
+    if rows == 17:
+        return add_products(sums, points, at + LANES, words, own + 1, 16)
+    if rows == 9:
+        return add_products(sums, points, at + LANES, words, own + 1, 8)
+    sums = add_products(sums, points, at + LANES, words, own + 1, 2)
+    if rows > 3:
+        sums = add_products(sums, points, at + 3 * LANES, words, own + 3, 2)
+    return add_products(sums, points, at + 5 * LANES, words, own + 5, 2) if rows > 5 else sums
+
+
+@inline
+def _mark_far(cells: Cells, walk: Walk, count: int, stage: int, rows: int) -> None:
+    """Read one more stage of the near pairings, and write the masks of their lanes that are out of reach."""
+    points, words, blocks, near = cells.sketches, walk.words, walk.paired_blocks, walk.near
+    first, row, fetched = stage_at(cells, 0, stage), cells.stages[stage], simd.on_stack(16, np.uint32)
+    simd.store(fetched, 0, simd.splat(np.uint32(2**32 - 1), LANES))
+    for pairing in near[: min(count, _AHEAD)]:
+        _prefetch_rows(points, first + blocks[pairing] * rows * LANES, rows)
+    for i in range(count):
+        pairing, coming = near[i], blocks[near[np.uint64(i + _AHEAD)]]
+        if fetched[coming % LANES] != coming:
+            fetched[coming % LANES] = coming
+            _prefetch_rows(points, first + coming * rows * LANES, rows)
+        at, own = first + blocks[pairing] * rows * LANES, walk.paired_queries[pairing] * words.shape[1] + row
+        sums = simd.load(points, at, LANES)
+        sums = sums + simd.load(walk.surpluses, pairing * LANES, LANES) if stage else sums - walk.limits[pairing]
+        sums = _multiply(sums, points, at, words, own, rows)
+        simd.store(walk.surpluses, pairing * LANES, sums)
+        walk.masks[i] = simd.bits(sums > simd.total(simd.load(words, own, 1)))
 
 
 @helper
-def _sift_stage(cells: Cells, walk: Walk, row: int, rows: int) -> None:
-    points, words, blocks, count = cells.sketches, walk.words, walk.paired_blocks, walk.pairings
-    i = kept = 0
-    while i < count:
-        block = np.int64(blocks[np.uint64(i)])
-        at, coming = (
-            stage_at(cells, block, row, rows),
-            stage_at(cells, np.int64(blocks[np.uint64(i + _AHEAD)]), row, rows),
-        )
-        norms = simd.load(points, at, LANES)
-        simd.prefetch(points, coming, 0)
-        a, own_a, visit_a = _begin(walk, i, row, norms)
-        if (
-            i + _TILE <= count
-            and blocks[np.uint64(i + _TILE - 1)] == block
-            and blocks[np.uint64(i + 1)] == block == blocks[np.uint64(i + 2)]
-        ):
-            b, own_b, visit_b = _begin(walk, i + 1, row, norms)
-            c, own_c, visit_c = _begin(walk, i + 2, row, norms)
-            d, own_d, visit_d = _begin(walk, i + 3, row, norms)
-            for step in range(0, rows - 1, 2):
-                simd.prefetch(points, coming + (step + 1) * LANES, simd.splat(0.0, LANES))
-                a, b, c, d = add_products((a, b, c, d), points, at + LANES, words, (own_a, own_b, own_c, own_d), step)
-            kept = _keep(walk, _keep(walk, kept, block, visit_a, a), block, visit_b, b)
-            kept = _keep(walk, _keep(walk, kept, block, visit_c, c), block, visit_d, d)
-            i += _TILE
-        else:
-            for step in range(0, rows - 1, 2):
-                simd.prefetch(points, coming + (step + 1) * LANES, simd.splat(0.0, LANES))
-                (a,) = add_products((a,), points, at + LANES, words, (own_a,), step)
-            kept = _keep(walk, kept, block, visit_a, a)
-            i += 1
+def _sift_stage(cells: Cells, walk: Walk, count: int, stage: int) -> int:
+    """Read one more stage of the near pairings, and return how many are still near."""
+    rows, kept = cells.stages[stage + 1] - cells.stages[stage], 0
+    if rows == 17:  # each shape gets a loop of its own, in which the tests of it fold away
+        _mark_far(cells, walk, count, max(stage, 1), 17)
+    elif stage:
+        _mark_far(cells, walk, count, stage, 9)
+    elif rows == 9:
+        _mark_far(cells, walk, count, 0, 9)
+    else:
+        _mark_far(cells, walk, count, 0, min(rows, 7))
+    simd.store(walk.masks, count, simd.splat(np.int32(_ALL), LANES))
+    for i in range(0, count, LANES):
+        still = simd.bits(simd.load(walk.masks, i, LANES) < _ALL)
+        simd.store_where(walk.near, kept, simd.load(walk.near, i, LANES), still)
+        kept += simd.count_bits(still)
     walk.search.effort += count * (rows + 2)
-    walk.pairings = kept
+    return kept
 
 
 @helper
-def _offer(cells: Cells, walk: Walk) -> None:
-    """Offer the estimator the lanes that are within reach now and were not in the pass before."""
-    search, slots, boosts, frame, offered = walk.search, cells.slots, cells.boosts, cells.frame, walk.offered
-    owners, offer_slots, offer_boosts = search.offer_owners, search.offer_slots, search.offer_boosts
-    kernel, fresh, blocks = search.rule.kernel, len(search.rule.stream), walk.paired_blocks
-    for i in range(walk.pairings):
-        simd.prefetch(boosts, blocks[i] * LANES, 0)
-        simd.prefetch(slots, blocks[i] * LANES, 0)
-    for i in range(walk.pairings):
-        block, visit = np.int64(blocks[i]), walk.paired_visits[i]
-        q, lifts = walk.visitors[visit], simd.load(boosts, block * LANES, LANES)
-        if fresh:
-            time, node = walk.block_times[visit, block % LANES], node_number(block, LANE_DEPTH)
-            lifts = lifts + draw_children(search.keys[q], node, time, 1, walk.lifts, 0)
-        squares = simd.convert(simd.load(walk.squares, i * LANES, LANES), np.float32)
-        new = squares <= sketch_limit(frame, kernel, lifts, search.cuts[q])
-        new = new & (squares > sketch_limit(frame, kernel, lifts, search.old_cuts[q]))
-        simd.store(owners, offered, simd.splat(q, LANES))
-        simd.store_where(offer_slots, offered, simd.load(slots, block * LANES, LANES), new)
-        simd.store_where(offer_boosts, offered, lifts, new)
-        offered += simd.count_bits(simd.bits(new))
-    walk.offered = offered
+def _mark_new(cells: Cells, walk: Walk, near: np.ndarray) -> None:
+    """Write the boosts of some pairings, and the masks of the lanes that are within reach now and were not before."""
+    search, kernel, blocks = walk.search, walk.search.rule.kernel, walk.paired_blocks
+    last = np.uint64(cells.stages[len(cells.stages) - 2])
+    for pairing in near:
+        simd.prefetch(cells.boosts, blocks[pairing] * LANES, 0)
+        simd.prefetch(cells.slots, blocks[pairing] * LANES, 0)
+    for i, pairing in enumerate(near):
+        q, lifts = walk.paired_queries[pairing], simd.load(cells.boosts, blocks[pairing] * LANES, LANES)
+        if len(search.rule.stream):
+            node, time = node_number(np.int64(blocks[pairing]), LANE_DEPTH), walk.paired_times[pairing]
+            lifts = lifts + draw_children(search.keys[q], node, time, 1, walk.lifts, i * LANES)
+        rest = walk.limits[pairing] - walk.words[q, last]
+        squares = simd.convert(simd.load(walk.surpluses, pairing * LANES, LANES) + rest, np.float32)
+        new = squares <= sketch_limit(cells.frame, kernel, lifts, search.cuts[q])
+        walk.masks[np.uint64(i)] = simd.bits(
+            new & (squares > sketch_limit(cells.frame, kernel, lifts, search.old_cuts[q]))
+        )
+        simd.store(walk.lifts, i * LANES, lifts)
+
+
+@helper
+def _offer(cells: Cells, walk: Walk, near: np.ndarray) -> None:
+    """Offer the estimator the lanes that `_mark_new` has marked."""
+    search, store, held = walk.search, walk.search.rule.store, 0
+    for i, pairing in enumerate(near):
+        q, place, lanes = walk.paired_queries[pairing], walk.paired_blocks[pairing] * LANES, walk.masks[np.uint64(i)]
+        prefetch_row(store, cells.slots[np.uint64(place + simd.lowest_bit(lanes | 1 << LANES - 1))])
+        at = q * search.offer_slots.shape[1] + search.offered[q]
+        simd.store_where(search.offer_slots, at, simd.load(cells.slots, place, LANES), lanes)
+        simd.store_where(search.offer_boosts, at, simd.load(walk.lifts, i * LANES, LANES), lanes)
+        search.offered[q] += simd.count_bits(lanes)
+        held += simd.count_bits(lanes)
+        if search.offered[q] >= OFFERS:
+            absorb(search, np.int64(q))
+    walk.held += held
 
 
 @helper
 def sift(cells: Cells, walk: Walk, last: bool) -> None:
-    """Work off the waiting pairings. Unless this is the `last` time in a pass, a few offers may be held back."""
+    """Work off the waiting pairings. Unless this is the `last` time in a pass, offers may be held back."""
+    search, count = walk.search, walk.pairings
+    for i in range(0, count, LANES):
+        simd.store(walk.near, i, simd.convert(simd.lane_numbers() + i, np.uint32))
     for stage in range(len(cells.stages) - 1):
-        row = cells.stages[stage]
-        rows = cells.stages[stage + 1] - row
-        for i in range(min(walk.pairings, _AHEAD)):
-            at = stage_at(cells, np.int64(walk.paired_blocks[i]), row, rows)
-            for line in range(rows):
-                simd.prefetch(cells.sketches, at + line * LANES, 0)
-        _sift_stage(cells, walk, row, rows)
-    _offer(cells, walk)
-    if last or walk.offered >= OFFERS:
-        absorb(walk.search, walk.offered)
-        walk.offered = 0
-    walk.visits = walk.pairings = 0
+        if count:
+            count = _sift_stage(cells, walk, count, stage)
+    _mark_new(cells, walk, walk.near[:count])
+    _offer(cells, walk, walk.near[:count])
+    walk.pairings = 0
+    if last or walk.held * search.rule.store.dims >= _HELD_VALUES:
+        for q in search.active[: search.waiting]:
+            if search.offered[q]:
+                absorb(search, np.int64(q))
+        walk.held = 0

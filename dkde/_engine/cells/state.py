@@ -10,7 +10,21 @@ import numpy as np
 
 from ..batch import Batch, new_solo
 from ..machine.compile import inline
-from ..machine.state import Indices, Indices2, Ints, Ints2, Longs, Shorts, Shorts2, Singles, Singles2, State, aligned
+from ..machine.state import (
+    Amount,
+    Count,
+    Indices,
+    Indices2,
+    Ints,
+    Ints2,
+    Longs,
+    Shorts,
+    Shorts2,
+    Singles,
+    Singles2,
+    State,
+    aligned,
+)
 from ..search import Rule, Search, new_search
 from ..sketch import Frame
 from ..store import padded
@@ -24,10 +38,10 @@ BOXED = 16
 # Sketches are read in *stages*, with a check for a lane within reach after each. The first has `BOXED` coordinates, and
 # each later one doubles what has been read, up to this many: a block that lasts long tends to last longer.
 _WIDEST_STAGE = 32
-# Visits and pairings that are filtered together: enough to prefetch ahead, few enough for the L1 cache.
-VISITS, PAIRINGS = 48, 128
-# Offers that are held back until there are this many, so that rows can be prefetched.
-OFFERS = 256
+# Pairings of a query with a block that are sifted together: enough to prefetch ahead, few enough for the L1 cache.
+PAIRINGS = 160
+# Offers that are held back until a query has this many, so that their rows are read in one go.
+OFFERS = 128
 # Values of `Cells.axes` for the nodes that do not split on a coordinate.
 LEAF, BY_BOOST = -1, -2
 # Depths in the 16-way tree over the places.
@@ -46,8 +60,7 @@ class Cells(State):
     frame: Frame
     key: int  # of the ranks in the boosts
     stages: Longs  # (stages + 1,) the first row of each. Row 0 of a stage is a squared norm, and the rest are pairs
-    rows: int  # in all the stages
-    sketches: Ints  # (buckets, stages, blocks, the stage's rows, LANES)
+    sketches: Ints  # (stages, blocks, the stage's rows, LANES)
     boosts: Singles  # (places,) -inf in an empty lane
     slots: Indices  # (places,)
     places: Ints  # (store capacity,) a slot's place, or -1
@@ -68,9 +81,9 @@ class Cells(State):
     parents: Ints
     free_buckets: Ints  # stacks, with their heights below
     free_nodes: Ints
-    spare_buckets: int
-    spare_nodes: int
-    wear: float  # how far updates have taken the index from a fresh build, in points
+    spare_buckets: Count
+    spare_nodes: Count
+    wear: Amount  # how far updates have taken the index from a fresh build, in points
 
 
 class Walk(State):
@@ -81,23 +94,20 @@ class Walk(State):
     solo: Batch
     share: int  # mask of the groups, in every sixteen, that this walk visits
     sketches: Shorts2  # (queries, padded sketch dims)
-    words: Ints2  # (queries, rows) the same as rows of one lane, with each coordinate times -2
+    words: Ints2  # (queries, rows) the same as rows of one lane: minus the squared norm so far, and the pairs times -2
     listed: Indices2  # (3, padded queries) those that reach the group, and the bucket, at hand; row 0 is all that wait
     reached: Ints2  # (2, padded queries) for each in that row of `listed`, a mask of the children that it reaches
     times: Singles2  # (queries, 3 * LANES) arrival times of the groups, buckets and blocks at hand, for fresh ranks
-    offered: int  # offers held back
-    visits: int  # of a query to a bucket, waiting in the next four arrays
-    visitors: Indices  # the query
-    block_masks: Ints  # the blocks whose boxes are within reach
-    block_times: Singles2  # (visits, LANES)
-    block_limits: Ints2  # (visits, LANES) the largest squared sketch distance that matters in each block
-    pairings: (
-        int  # of a visit with one of its blocks, waiting in the next three arrays. Those of one block are adjacent
-    )
-    paired_visits: Indices
+    held: Count  # offers made since every query's were last absorbed
+    pairings: Count  # of a query with a block that it reaches, waiting in the next five arrays
+    paired_queries: Indices
     paired_blocks: Indices
-    squares: Ints2  # (pairings, LANES) squared sketch distances over the stages read so far
-    lifts: Singles  # (LANES,) one block's boosts
+    paired_times: Singles  # for fresh ranks
+    limits: Ints  # the largest squared sketch distance that matters in the block
+    surpluses: Ints2  # (pairings, LANES) ``|s|**2 - 2 s.q`` over the stages read so far, less the limit
+    near: Indices  # the pairings that still have a lane within reach
+    masks: Ints  # of lanes, for each of those
+    lifts: Singles  # (pairings * LANES,) their boosts
 
 
 def stage_rows(dims: int) -> np.ndarray:
@@ -116,7 +126,6 @@ def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
         frame=frame,
         key=key,
         stages=stages,
-        rows=stages[-1],
         sketches=aligned(buckets * BUCKET * int(stages[-1]), np.int32),
         boosts=aligned(buckets * BUCKET, np.float32, -np.inf),
         slots=aligned(buckets * BUCKET, np.uint32),
@@ -144,23 +153,23 @@ def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
 
 def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
     """Allocate scratch for `size` queries."""
-    room, visits, pairings = padded(size, LANES) + LANES, VISITS + 2 * LANES, PAIRINGS + BUCKET + 2 * LANES
+    room, pairings = padded(size, LANES) + LANES, PAIRINGS + 2 * LANES
     return Walk(
         index=cells,
         share=-1,
         solo=new_solo(rule.store.dims),
-        search=new_search(rule, size, OFFERS + pairings * LANES),
+        search=new_search(rule, size, OFFERS + LANES),
         sketches=aligned((size, padded(cells.frame.dims, LANES)), np.int16),
-        words=aligned((size, cells.rows), np.int32),
+        words=aligned((size, int(cells.stages[-1])), np.int32),
         listed=aligned((3, room), np.uint32),
         reached=aligned((2, room), np.int32),
         times=aligned((size, 3 * LANES), np.float32),
-        visitors=aligned(visits, np.uint32),
-        block_masks=aligned(visits, np.int32),
-        block_times=aligned((visits, LANES), np.float32),
-        block_limits=aligned((visits, LANES), np.int32),
-        paired_visits=aligned(pairings, np.uint32),
+        paired_queries=aligned(pairings, np.uint32),
         paired_blocks=aligned(pairings, np.uint32),
-        squares=aligned((pairings, LANES), np.int32),
-        lifts=aligned(LANES, np.float32),
+        paired_times=aligned(pairings, np.float32),
+        limits=aligned(pairings, np.int32),
+        surpluses=aligned((pairings, LANES), np.int32),
+        near=aligned(pairings, np.uint32),
+        masks=aligned(pairings, np.int32),
+        lifts=aligned(pairings * LANES, np.float32),
     )

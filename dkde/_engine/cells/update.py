@@ -13,11 +13,12 @@ from ..machine.compile import entry, helper, inline
 from ..ranks import boost_of, hash_word
 from ..sketch import SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
-from .sift import pack_sketch, stage_at
+from .sift import pack_stage, stage_at
 from .state import BOXED, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells
 
 # A bucket this small is merged away; it is well under half of a split one, so that the two cannot alternate.
 _MERGE = BUCKET // 8
+_KEYS = BUCKET + LANES
 # No sketch coordinate is this large.
 _BEYOND = 2**15 - 1
 # Wear from a point outside the frame's ball, and from each step down the tree, where one change counts as 1.
@@ -44,8 +45,8 @@ def _cover(boxes: np.ndarray, tops: np.ndarray, node: int, dims: int, sketch: np
 def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, slot: np.uint32) -> None:
     place = bucket * BUCKET + cells.ends[bucket]
     for stage in range(len(cells.stages) - 1):
-        at = stage_at(cells, place // LANES, cells.stages[stage], cells.stages[stage + 1] - cells.stages[stage])
-        pack_sketch(cells, sketch, 1, cells.sketches, at + place % LANES, LANES, stage)
+        at = stage_at(cells, place // LANES, stage) + place % LANES
+        cells.sketches[np.uint64(at)] = pack_stage(cells, sketch, stage, 1, cells.sketches, at, LANES)
     cells.boosts[place], cells.slots[place], cells.places[slot] = boost, slot, place
     _cover(cells.block_boxes, cells.block_tops, place // LANES, cells.box_dims, sketch, boost)
     _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.box_dims, sketch, boost)
@@ -64,7 +65,7 @@ def _sort_widest(sketches: np.ndarray, dims: int, order: np.ndarray) -> int:
         first, second = first + values, simd.fma(values, values, second)
     spreads = simd.where(simd.lane_numbers() < dims, second - first * first / len(order), -np.inf)
     axis = simd.lowest_bit(simd.bits(spreads == simd.largest(spreads)))
-    keys = np.empty(BUCKET + LANES, np.int32)  # the value, then the point, so that no two are equal
+    keys = simd.on_stack(_KEYS, np.int32)  # the value, then the point, so that no two are equal
     for i in range(len(order)):
         keys[i] = sketches[order[i], axis] * BUCKET + np.int64(order[i])
     simd.store(keys, len(order), simd.splat(np.int32(2**31 - 1), LANES))
@@ -112,9 +113,8 @@ def _take_out(cells: Cells, bucket: int) -> tuple:
     for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
         if cells.boosts[place] > -np.inf:
             for stage in range(len(cells.stages) - 1):
-                first, rows = cells.stages[stage], cells.stages[stage + 1] - cells.stages[stage]
-                at = stage_at(cells, place // LANES, first, rows) + place % LANES
-                for row in range(1, rows):
+                first, at = cells.stages[stage], stage_at(cells, place // LANES, stage) + place % LANES
+                for row in range(1, cells.stages[stage + 1] - first):
                     pair, axis = cells.sketches[np.uint64(at + row * LANES)], np.uint64(2 * (first - stage + row - 1))
                     sketches[count, axis], sketches[count, axis + np.uint64(1)] = pair, pair >> 16
             boosts[count], slots[count] = cells.boosts[place], cells.slots[place]

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..machine.state import Doubles, Doubles2, Flags, Ints, Longs, Longs2, State, aligned
+from ..machine.state import Amount, Count, Doubles, Doubles2, Flags, Ints, Longs, Longs2, State, aligned
 
 QUAD = 4
 SIDE = QUAD * QUAD
@@ -37,15 +37,15 @@ class Lattice(State):
     unit: float  # a power of two that brings the weights near 1
     size: int  # nodes in a block
     table: Longs2  # (a power of two, 4) a block's three coordinates and 1 + its number; 0 if free. At most half full
-    blocks: int  # in use
+    blocks: Count  # in use
     most_blocks: int
     added: Doubles  # (most_blocks, quads of each axis, nodes of each axis) over all points ever inserted
     removed: Doubles  # the same over those since deleted, kept apart so that rounding can be bounded; or empty
     terms: Longs  # (most_blocks,) at least how many runs have been added to any one node
-    spent: float  # the sum of the deleted weights, times `unit`
+    spent: Amount  # the sum of the deleted weights, times `unit`
     loose: Flags  # (store capacity,) whether a slot's point found no room for its blocks, and is in no node
     loose_counts: Ints  # (a power of two,) loose points, by the hash of the block that they lie in
-    loose_total: int
+    loose_total: Count
 
 
 class Window(State):
@@ -58,7 +58,7 @@ class Window(State):
     planes: Doubles  # (RUN, SIDE) products of two axes' factors
     starts: Longs  # (SPAN**3,) where each block that it meets starts in `Lattice.added`; minus a block if it has none
     places: Longs2  # (6, MOST_QUADS) each quad's share of an index into `starts`, then of an offset within a block
-    terms: int  # the most of any of those blocks
+    terms: Count  # the most of any of those blocks
 
 
 def new_window() -> Window:

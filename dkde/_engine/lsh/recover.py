@@ -29,7 +29,7 @@ _HEAD_VALUES = 16 * HEAD
 def _drain(tables: Tables, probe: Probe) -> None:
     """Offer the estimator the queued slots that are within reach by their sketches and new to this query."""
     search, entries, queue, count, offered = probe.search, tables.entries, probe.queue, probe.queued, 0
-    squares, boosts, all_boosts = search.offer_owners, search.offer_boosts, tables.boosts
+    squares, boosts, all_boosts = probe.squares, search.offer_boosts[0], tables.boosts
     query = simd.load(probe.sketch, 0, ENTRY)
     for i in range(count):
         simd.prefetch(entries, queue[min(i + _AHEAD, count - 1)] * ENTRY, query)
@@ -43,14 +43,14 @@ def _drain(tables: Tables, probe: Probe) -> None:
         while lanes:
             i = first + simd.lowest_bit(lanes)
             word, bit = queue[i] >> 6, 1 << (queue[i] & 63)
-            search.offer_owners[offered], search.offer_slots[offered], boosts[offered] = 0, queue[i], boosts[i]
+            search.offer_slots[0, offered], boosts[offered] = queue[i], boosts[i]
             offered += probe.offered[word] & bit == 0
             probe.offered[word] |= bit
             lanes &= lanes - 1
     search.reading[0] += count
     search.effort += SCATTERED_EFFORT * count
-    probe.queued = 0
-    absorb(search, offered)
+    probe.queued, search.offered[0] = 0, offered
+    absorb(search, 0)
 
 
 @helper
@@ -99,9 +99,9 @@ def _read_heads(tables: Tables, probe: Probe) -> None:
     queued, cut, used = 0, search.cuts[0], search.rule.store.used
     for first in range(0, used, 16):
         squares = simd.convert(pair_squares(simd.load(heads, first * HEAD, _HEAD_VALUES) - query), np.float32)
-        near = squares <= sketch_limit(tables.frame, search.rule.kernel, simd.load(boosts, first, 16), cut)
+        near = simd.bits(squares <= sketch_limit(tables.frame, search.rule.kernel, simd.load(boosts, first, 16), cut))
         simd.store_where(queue, queued, simd.convert(simd.lane_numbers() + first, np.uint32), near)
-        queued += simd.count_bits(simd.bits(near))
+        queued += simd.count_bits(near)
         if queued > QUEUE - 16:
             probe.queued, queued = queued, 0
             _drain(tables, probe)
@@ -121,7 +121,7 @@ def _clear(words: np.ndarray) -> None:
 @helper
 def _answer_group(tables: Tables, probe: Probe) -> None:
     """Make passes until the query that has been started is answered."""
-    search, store, limits = probe.search, probe.search.rule.store, np.empty(16, np.float32)
+    search, store, limits = probe.search, probe.search.rule.store, probe.limits
     tile = tile_for(store, 1)
     sketch_rows(tables.frame, store, search.queries, probe.sketch)
     place(tables.frame, store, search.queries, 1, tile)

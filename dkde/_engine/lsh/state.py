@@ -11,9 +11,12 @@ import numpy as np
 
 from ..batch import Batch, new_solo
 from ..machine.state import (
+    Amount,
+    Count,
     Doubles,
     Indices,
     Indices2,
+    Ints,
     Longs,
     Shorts,
     Shorts2,
@@ -59,7 +62,7 @@ class Tables(State):
     log_keys: Indices2  # (tables, ring)
     logged: int  # entries ever written to the ring
     merged: Longs  # (tables,) how many of them each table has merged
-    wear: float  # how far updates have taken the index from a fresh build, in points
+    wear: Amount  # how far updates have taken the index from a fresh build, in points
 
 
 class Probe(State):
@@ -73,7 +76,9 @@ class Probe(State):
     ranges: Indices2  # (shells * tables, 3) table, start and stop of the runs of slots that a pass reads
     seen: Longs  # a bit for each slot that this pass has read
     queue: Indices
-    queued: int
+    squares: Ints  # of the queued slots' sketch distances
+    limits: Singles  # (16,) of each shell
+    queued: Count
     offered: Longs  # a bit for each slot that this query has offered
 
 
@@ -89,5 +94,7 @@ def new_probe(tables: Tables, rule: Rule, size: int) -> Probe:
         ranges=aligned((len(tables.slots) * len(tables.shell_floors), 3), np.uint32),
         seen=aligned(words, np.int64),
         queue=aligned(QUEUE + 16, np.uint32),
+        squares=aligned(QUEUE + 16, np.int32),
+        limits=aligned(16, np.float32),
         offered=aligned(words, np.int64),
     )

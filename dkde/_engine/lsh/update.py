@@ -121,9 +121,9 @@ def _merge(tables: Tables, table: int, upto: int) -> None:
         for i in range(start, stop, 16):
             listed = simd.load(slots, i, 16)
             flags = simd.gather(stale, listed >> 5) >> (listed & 31)
-            fresh = (flags & 1 == 0) & (simd.lane_numbers() < stop - i)
+            fresh = simd.bits((flags & 1 == 0) & (simd.lane_numbers() < stop - i))
             simd.store_where(merged, kept, listed, fresh)
-            kept += simd.count_bits(simd.bits(fresh))
+            kept += simd.count_bits(fresh)
         for i in range(arrival_offsets[key - 1], arrival_offsets[key]):
             merged[np.uint64(kept)] = arrivals[i]
             kept += 1

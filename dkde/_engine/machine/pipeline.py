@@ -1,4 +1,4 @@
-"""Numba's pipeline, less the work that routines do not need. This halves the time of a first compile."""
+"""Numba's pipeline, less the work that routines do not need. This shortens a first compile by a quarter."""
 
 from __future__ import annotations
 

@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 from .compile import CPU_FEATURES
 
@@ -163,39 +164,40 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
 
 
-def _set_lanes(builder: Any, mask: Any) -> Any:
-    """Emit a look-up of the positions of an 8-bit mask's set bits, as eight int32 lanes."""
-    if (table := builder.module.globals.get("set_lanes")) is None:
-        rows = (bytes(bit for bit in range(8) if byte >> bit & 1).ljust(8, b"\0") for byte in range(256))
-        table = cgutils.global_constant(builder.module, "set_lanes", cgutils.make_bytearray(b"".join(rows)))
-    row = builder.gep(builder.bitcast(table, ir.VectorType(ir.IntType(8), 8).as_pointer()), [builder.zext(mask, I64)])
+def _set_lanes(builder: Any, mask: Any, words: int) -> Any:
+    """Emit a look-up of the eight 32-bit words that the lanes of a mask's set bits are made of, `words` to a lane."""
+    if (table := builder.module.globals.get(name := f"set_lanes_{words}")) is None:
+        rows = (bytes(word for word in range(8) if byte >> word // words & 1).ljust(8, b"\0") for byte in range(256))
+        table = cgutils.global_constant(builder.module, name, cgutils.make_bytearray(b"".join(rows)))
+    row = builder.gep(builder.bitcast(table, ir.VectorType(ir.IntType(8), 8).as_pointer()), [mask])
     return builder.zext(builder.load(row, align=1), ir.VectorType(I32, 8))
 
 
 @intrinsic
 def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
-    """Write the masked ones of sixteen 32-bit lanes side by side. What follows them, up to sixteen, is overwritten."""
+    """Write side by side the lanes that are set in a mask from `bits`. As many as the vector has are overwritten."""
+    width, lanes = vector.dtype.bitwidth, vector.lanes
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        words = builder.bitcast(args[2], ir.VectorType(I32, 16))
-        target = vector_at(context, builder, array, args[0], args[1], words.type)
-        if "avx512f" in CPU_FEATURES:
-            packed = call(builder, "llvm.x86.avx512.mask.compress.v16i32", words.type, words, words, args[3])
-            builder.store(packed, target, align=1)
+        values = builder.bitcast(args[2], ir.VectorType(ir.IntType(width), lanes))
+        target = vector_at(context, builder, array, args[0], args[1], values.type)
+        cell = builder.bitcast(target, values.type.element.as_pointer())
+        if "avx512vl" in CPU_FEATURES:
+            flags = builder.bitcast(builder.trunc(args[3], ir.IntType(lanes)), ir.VectorType(ir.IntType(1), lanes))
+            name = f"llvm.x86.avx512.mask.compress.v{lanes}i{width}"
+            builder.store(call(builder, name, values.type, values, values, flags), target, align=1)
             return
-        cell = builder.bitcast(target, I32.as_pointer())
-        if "avx2" in CPU_FEATURES:
-            for half in range(8), range(8, 16):
-                some, mask = pick(builder, words, half), builder.bitcast(pick(builder, args[3], half), ir.IntType(8))
-                packed = call(builder, "llvm.x86.avx2.permd", some.type, some, _set_lanes(builder, mask))
-                builder.store(packed, builder.bitcast(cell, some.type.as_pointer()), align=1)
-                cell = builder.gep(cell, [builder.ctpop(builder.zext(mask, I64))])
-            return
-        for lane in map(I32, range(16)):
-            builder.store(builder.extract_element(words, lane), cell)
-            cell = builder.gep(cell, [builder.zext(builder.extract_element(args[3], lane), I64)])
+        step = 256 // width if "avx2" in CPU_FEATURES else 1
+        for first in range(0, lanes, step):
+            own = builder.and_(builder.lshr(args[3], I64(first)), I64(2**step - 1))
+            some = pick(builder, values, range(first, first + step))
+            if step > 1:
+                some = builder.bitcast(some, ir.VectorType(I32, 8))
+                some = call(builder, "llvm.x86.avx2.permd", some.type, some, _set_lanes(builder, own, width // 32))
+            builder.store(some, builder.bitcast(cell, some.type.as_pointer()), align=1)
+            cell = builder.gep(cell, [builder.ctpop(own)])
 
-    return (types.void(array, types.intp, vector, mask), emit) if array.dtype == vector.dtype else None
+    return (types.void(array, types.intp, vector, types.int64), emit) if array.dtype == vector.dtype else None
 
 
 @literal_intrinsic
@@ -308,21 +310,48 @@ largest = _reduction(lambda builder, kind, a, b: builder.select(_compare(builder
 
 
 @intrinsic
-def row_totals(_: Any, array: Any) -> Any:
-    """Add up each row of a 16 by 16 array. This costs a third as much as sixteen calls of `total`."""
+def fold(_: Any, vector: Any) -> Any:
+    """Add the upper half of the float lanes to the lower half."""
+    half = vector.lanes // 2
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(signature.return_type)
-        rows = [
-            builder.load(vector_at(context, builder, array, args[0], I64(16 * i), kind), align=1) for i in range(16)
-        ]
-        add = builder.fadd if signature.return_type.floating else builder.add
-        while len(rows) > 1:
-            pairs = zip(rows[::2], rows[1::2], strict=True)
-            rows = [add(pick(builder, a, range(0, 32, 2), b), pick(builder, a, range(1, 32, 2), b)) for a, b in pairs]
+        return builder.fadd(pick(builder, args[0], range(half)), pick(builder, args[0], range(half, 2 * half)))
+
+    return Vector(vector.dtype, half)(vector), emit
+
+
+@intrinsic
+def row_totals(_: Any, array: Any, offset: Any) -> Any:
+    """Add up each row of 8 by 8 float32 values. This costs a third as much as eight calls of `total`."""
+    neighbours = [0, 2, 8, 10, 4, 6, 12, 14]  # no lane leaves its half of a register until the last step
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = vector_at(context, builder, array, args[0], args[1], ir.VectorType(ir.FloatType(), 64))
+        first = builder.bitcast(first, context.get_value_type(signature.return_type).as_pointer())
+        rows = [builder.load(builder.gep(first, [I64(i)]), align=1) for i in range(8)]
+        for lanes, step in (neighbours, 1), (neighbours, 1), ([0, 1, 2, 3, 8, 9, 10, 11], 4):
+            pairs, others = zip(rows[::2], rows[1::2], strict=True), [lane + step for lane in lanes]
+            rows = [builder.fadd(pick(builder, a, lanes, b), pick(builder, a, others, b)) for a, b in pairs]
         return rows[0]
 
-    return Vector(array.dtype, 16)(array), emit
+    return Vector(types.float32, 8)(array, types.intp), emit
+
+
+@literal_intrinsic
+def on_stack(_: Any, size: Any, dtype: Any) -> Any:
+    """Return scratch of a small constant size, which lasts until the calling routine returns."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    result = types.Array(dtype.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        item, array = context.get_data_type(result.dtype), context.make_array(result)(context, builder)
+        data, step = cgutils.alloca_once(builder, item, size.literal_value), I64(context.get_abi_sizeof(item))
+        data.align = 64
+        populate_array(array, data=data, shape=[args[0]], strides=[step], itemsize=step, meminfo=None)
+        return array._getvalue()
+
+    return result(size, dtype), emit
 
 
 @intrinsic

@@ -2,7 +2,7 @@
 
 A named tuple of thirty arrays costs microseconds to pass in, is copied at every call between routines, and loses
 writes inside ``prange``. A `State` keeps each array's address and shape in a table of 64-bit words instead. A routine
-reads ``state.field`` as an ordinary array, bounds checks included, and may assign to scalar fields. The Python
+reads ``state.field`` as an ordinary array, bounds checks included, and may assign to a `Count` or `Amount`. The Python
 object owns the arrays.
 """
 
@@ -47,19 +47,23 @@ Longs2 = Annotated[np.ndarray, "i8", 2]
 Shorts = Annotated[np.ndarray, "i2", 1]
 Shorts2 = Annotated[np.ndarray, "i2", 2]
 
+# Scalars that routines may assign to. Every other field is fixed during a call, so a loop need not read it again.
+Count = Annotated[int, "varies"]
+Amount = Annotated[float, "varies"]
+
 _WORD = ir.IntType(64)
 
 
 class StateType(types.Type):
     """Numba's type for one subclass of `State`. `fields` maps a name to its first word and its type."""
 
-    def __init__(self, name: str, fields: dict[str, tuple[int, Any]]) -> None:
-        self.fields = fields
+    def __init__(self, name: str, fields: dict[str, tuple[int, Any]], varying: set[str]) -> None:
+        self.fields, self.varying = fields, varying
         super().__init__(name)
 
 
 class State:
-    """Base class. Annotate fields as ``int``, ``float``, an array alias from this module, or another `State`."""
+    """Base class. Annotate fields as ``int``, ``float``, an alias from this module, or another `State`."""
 
     address: int  # of the table of words; not a field
     _numba_type_: ClassVar[StateType]
@@ -67,10 +71,13 @@ class State:
     _size: ClassVar[int]
 
     def __init_subclass__(cls) -> None:
-        fields, cls._dtypes, word = {}, {}, 0
+        fields, varying, cls._dtypes, word = {}, set(), {}, 0
         for name, hint in get_type_hints(cls, include_extras=True).items():
             if name.startswith("_") or name == "address":
                 continue
+            if hint in (Count, Amount):
+                hint = hint.__origin__
+                varying.add(name)
             if hint in (int, float):
                 kind = types.int64 if hint is int else types.float64
                 setattr(cls, name, _Scalar("_ints" if hint is int else "_floats", word))
@@ -83,7 +90,7 @@ class State:
             word += 1 + getattr(kind, "ndim", 0)
         # A user's cached function holds a copy of the routines that it calls. With the digest in the name of its
         # argument's type, Numba compiles it again after an upgrade.
-        cls._numba_type_, cls._size = StateType(f"dkde.{cls.__name__}_{DIGEST}", fields), word
+        cls._numba_type_, cls._size = StateType(f"dkde.{cls.__name__}_{DIGEST}", fields, varying), word
 
     def __init__(self, **values: Any) -> None:
         """Set the given fields. The rest start as zero, as an empty array, or as a null pointer."""
@@ -182,15 +189,22 @@ def _pointer(builder: Any, state: Any, word: int, kind: Any) -> Any:
 @lower_getattr_generic(StateType)
 def _get(context: Any, builder: Any, state_type: StateType, state: Any, name: str) -> Any:
     word, kind = state_type.fields[name]
+
+    def load(word: int, kind: Any) -> Any:
+        value = builder.load(_pointer(builder, state, word, kind))
+        if name not in state_type.varying:
+            value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
     if not isinstance(kind, types.Array):
-        return builder.load(_pointer(builder, state, word, context.get_value_type(kind)))
+        return load(word, context.get_value_type(kind))
     item = context.get_data_type(kind.dtype)
-    shape = [builder.load(_pointer(builder, state, word + 1 + axis, _WORD)) for axis in range(kind.ndim)]
+    shape = [load(word + 1 + axis, _WORD) for axis in range(kind.ndim)]
     strides = [_WORD(context.get_abi_sizeof(item))]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     array = context.make_array(kind)(context, builder)
-    data = builder.load(_pointer(builder, state, word, item.as_pointer()))
+    data = load(word, item.as_pointer())
     populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
     return array._getvalue()
 
@@ -198,6 +212,8 @@ def _get(context: Any, builder: Any, state_type: StateType, state: Any, name: st
 @lower_setattr_generic(StateType)
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     word, kind = signature.args[0].fields[name]
+    if name not in signature.args[0].varying:
+        raise TypeError(f"{name} is assigned in a routine, so it must be a Count or an Amount")
     value = context.cast(builder, args[1], signature.args[1], kind)
     builder.store(value, _pointer(builder, args[0], word, context.get_value_type(kind)))
 

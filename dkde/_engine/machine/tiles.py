@@ -10,11 +10,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .compile import CPU_FEATURES
-from .simd import I32, I64, Vector, call, pick, spread, vector_at
+from .simd import I32, I64, Vector, call, literal_intrinsic, pick, spread, vector_at
 
 _ROW, _HALF = ir.VectorType(I32, 16), ir.VectorType(I32, 8)
 _SHORTS = ir.VectorType(ir.IntType(16), 32)
@@ -41,29 +40,25 @@ def emit_multiply_add(builder: Any, features: set[str], sums: Any, a: Any, b: An
     )
 
 
-@intrinsic
-def add_products(_: Any, sums: Any, points: Any, row: Any, queries: Any, pairs: Any, step: Any) -> Any:
-    """Multiply a register tile: two rows of points by as many queries as there are `sums`, a tuple of int32 vectors.
-
-    The rows start at ``points[row + 16 * step]``, and query k's two pairs at ``queries[pairs[k] + step]``.
-    """
+@literal_intrinsic
+def add_products(_: Any, sums: Any, points: Any, first: Any, query: Any, pair: Any, rows: Any) -> Any:
+    """Multiply a register tile: a constant number of rows from ``points[first]``, by the pairs from ``query[pair]``."""
+    if not isinstance(rows, types.IntegerLiteral):
+        return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        totals, starts = cgutils.unpack_tuple(builder, args[0]), cgutils.unpack_tuple(builder, args[4])
-        for ahead in (builder.add(args[5], I64(i)) for i in range(2)):
-            at = builder.add(args[2], builder.mul(ahead, I64(16)))
-            own = builder.bitcast(
-                builder.load(vector_at(context, builder, points, args[1], at, _ROW), align=1), _SHORTS
+        totals, count = args[0], rows.literal_value
+        tile = vector_at(context, builder, points, args[1], args[2], ir.VectorType(I32, 16 * count))
+        pairs = vector_at(context, builder, query, args[3], args[4], ir.VectorType(I32, count))
+        for row in map(I64, range(count)):
+            own = builder.load(builder.gep(builder.bitcast(tile, _SHORTS.as_pointer()), [row]), align=1)
+            one = builder.load(builder.gep(builder.bitcast(pairs, I32.as_pointer()), [row]))
+            totals = emit_multiply_add(
+                builder, CPU_FEATURES, totals, own, builder.bitcast(spread(builder, one, 16), _SHORTS)
             )
-            for k, start in enumerate(starts):
-                one = vector_at(context, builder, queries, args[3], builder.add(start, ahead), ir.VectorType(I32, 1))
-                pair = builder.bitcast(
-                    spread(builder, builder.load(builder.bitcast(one, I32.as_pointer())), 16), _SHORTS
-                )
-                totals[k] = emit_multiply_add(builder, CPU_FEATURES, totals[k], own, pair)
-        return context.make_tuple(builder, sums, totals)
+        return totals
 
-    return sums(sums, points, types.int64, queries, types.UniTuple(types.int64, len(sums)), types.int64), emit
+    return sums(sums, points, types.int64, query, types.int64, rows), emit
 
 
 @intrinsic
