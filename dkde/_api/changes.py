@@ -17,7 +17,7 @@ from .._data.inputs import as_ids, as_points, as_weights, require_one_each
 from .._options.checks import as_number
 from .queries import Queries
 
-_UNFADED = Fade()
+_UNFADED, _ONE_ID = Fade(), (int, np.int64)
 
 
 class Changes(Queries):
@@ -45,10 +45,10 @@ class Changes(Queries):
         density.contents.reserve(rows)  # bad points are refused before the old weights are rescaled
         return density.stored_weights(np.ones(len(rows)) if checked is None else checked)
 
-    def _insert(self, points: Any, weights: Any) -> Any:
+    def _insert(self, points: Any, weights: Any, ready: bool = False) -> Any:
         density = self._density
         first = density.contents.next_id
-        if weights is None and density.contents.is_ready(points):
+        if ready or (weights is None and density.contents.is_ready(points)):
             weight = 1.0 if density.fade == _UNFADED else density.stored_weights(1.0)
             if density.apply(Contents.insert_one, points, weight):
                 return first
@@ -61,7 +61,7 @@ class Changes(Queries):
         density = self._density
         if weights is None and density.contents.total and density.contents.is_ready(points):
             score = self._log_values(points, True, False)
-            self._insert(points, None)
+            self._insert(points, None, ready=True)
             return score
         queries, shape = as_points(points, "points", self.dims, np.float64, density.columns)
         rows = as_points(queries, "points", self.dims, density.contents.dtype)[0]
@@ -70,13 +70,7 @@ class Changes(Queries):
         return scores if shape else scores.item()
 
     def _update(self, ids: Any, points: Any) -> None:
-        contents = self._density.contents
-        if (
-            type(ids) in (int, np.int64)
-            and contents.is_ready(points)
-            and (place := contents.ledger.place_of(int(ids))) >= 0
-        ):
-            self._density.apply(Contents.update_one, place, points)
+        if type(ids) in _ONE_ID and self._density.update_one(int(ids), points):
             return
         wanted, rows = as_ids(ids)[0], self._as_points(points, "points")[0]
         require_one_each(wanted, rows)

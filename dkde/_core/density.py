@@ -104,6 +104,16 @@ class Density:
             self.planner.follow(change)
         return change is not None
 
+    def update_one(self, id_: int, point: Any) -> bool:
+        """Replace one point, unless the arguments need converting or refusing. Return whether it was replaced."""
+        contents = self.contents
+        if not contents.is_row(point) or (slot := contents.ledger.slot_of(id_)) < 0:
+            return False
+        self._local, self.cache = None, {}
+        return self.planner.move(slot, point) or (
+            contents.is_ready(point) and self.apply(Contents.update_one, slot, point)
+        )
+
     def decay(self, factor: float) -> None:
         """Multiply every weight by a factor. Answers ignore a common scale, so only later points feel it."""
         if factor:

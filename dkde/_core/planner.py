@@ -12,6 +12,7 @@ import numpy as np
 
 from .._data.contents import Change
 from .._engine.machine.forks import BUILDING, new_lock
+from .._engine.moves import DECLINED, FOLLOWED
 from .._methods import METHODS, costs
 from .._methods.method import BATCH, Method, Report, Trace, exclusions, no_progress
 from .._methods.setup import Setup
@@ -176,6 +177,28 @@ class Planner:
                     self.method(batch)
         except MemoryError:  # the change is made, so this call must not fail; the next query tries again
             self._version = -1
+
+    def move(self, slot: int, point: np.ndarray) -> bool:
+        """Leave the update of one point to `Method.move`, if nothing else need know. Return whether it was made."""
+        contents, plan, version = self.contents, self.plan, self.contents.version
+        busy = self._backup or self._renewal or self.copies or (plan.choices and plan.changes_left < 1)
+        if busy or self._version != version or not self._built:
+            return False
+        first, *others = self._built.values()
+        if others and not all(method.moves for method in others):
+            return False
+        contents.version = version + 1
+        if (result := first.move(slot, point)) == DECLINED:
+            contents.version = version
+            return False
+        self.setup.forget_survey()
+        plan.changes_left -= 1
+        for method in others:
+            if result == FOLLOWED and (result := method.move(slot, point)) == DECLINED:
+                with contextlib.suppress(MemoryError):
+                    result = FOLLOWED if method.follow(contents.change_of(slot)) else result
+        self._version += result == FOLLOWED
+        return True
 
     def _renew(self, change: Change) -> None:
         """Take a step towards new methods, while the old ones go on answering."""

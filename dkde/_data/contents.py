@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _TOTAL_ERROR = 1e-12
 # A scalar bandwidth may move by this factor from the one that the store was scaled for and keep its indexes.
 _RESCALE = 4.0
 PLAIN = np.dtype(np.float64), np.dtype(np.float32)
+_READY_TYPES = np.ndarray, np.float64, np.float32
 # A weight that halvings take below this counts as 0.
 _LIGHTEST = 1e-150
 _Write = tuple[np.ndarray, Any, Any]  # an array, where in it, and the values
@@ -164,21 +166,13 @@ class Contents:
         ledger.first = ledger.next_oldest() if self.count else ledger.end
         if self.total:
             ledger.first_weighty = ledger.next_oldest(self.weights) if store.weighted else ledger.first
-            store.anchor = ledger.slots[ledger.first_weighty]
+            store.anchor = ledger.slot_at(ledger.first_weighty)
 
     def _apply(self, slots: np.ndarray, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> Change:
         """Make some writes to arrays and set some fields of their owners, which together change `slots`."""
         change, version = Change(self, slots, self.rows.take(slots, 0), self.weights.take(slots)), self.version + 1
-        self._finish(version, writes, fields)
+        _whole(self._assign, version, writes, fields)
         return change
-
-    def _finish(self, version: int, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> None:
-        try:
-            self._assign(version, writes, fields)
-        except BaseException as error:
-            self._assign(version, writes, fields)
-            if not isinstance(error, MemoryError):
-                raise
 
     def _assign(self, version: int, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> None:
         self.version = version
@@ -207,7 +201,7 @@ class Contents:
         own |= {"weights": enlarged(self.weights, capacity), "_spare": self._spare + capacity - old}
         stored = {"ids": enlarged(store.ids, capacity), "log_weights": enlarged(store.log_weights, capacity, -np.inf)}
         stored["single" if flat.dtype == np.float32 else "double"] = flat
-        self._finish(self.version, [], {self: own, store: stored})
+        _whole(self._assign, self.version, [], {self: own, store: stored})
 
     def _writing(self, slots: np.ndarray, points: np.ndarray, coordinates: Coordinates) -> list[_Write]:
         rows = self.rows, slots, coordinates.to_rows(points, "points", stored=True)
@@ -278,39 +272,48 @@ class Contents:
         stored = {"used": max(store.used, int(slots.max()) + 1), "weighted": store.weighted or weights is not None}
         return self._apply(slots, writes, {self: own, store: stored, ledger: {"end": places.stop}})
 
-    # For one point, the calls above spend twenty microseconds in NumPy. These two do the same with scalars, for a point
-    # that `is_ready`.
+    # For one point, the calls above spend twenty microseconds in NumPy. Those below do the same with scalars, for a
+    # point that `is_ready`.
+
+    def is_row(self, point: Any) -> bool:
+        """Tell whether an argument is one point that is its own row."""
+        return type(point) in _READY_TYPES and point.shape == self._point_shape and point.dtype in PLAIN
 
     def is_ready(self, point: Any) -> bool:
-        """Tell whether an argument is one valid point that is its own row."""
-        if (
-            type(point) not in (np.ndarray, np.float64, np.float32)
-            or point.shape != self._point_shape
-            or point.dtype not in PLAIN
-        ):
-            return False
-        return math.sqrt(np.vdot(point, point)) <= self._ready_norm
+        """Tell whether it is also valid."""
+        return self.is_row(point) and math.sqrt(np.vdot(point, point)) <= self._ready_norm
 
-    def update_one(self, place: int, point: np.ndarray) -> Change:
-        """Replace the point at a place in the ledger."""
-        slots = self.ledger.slots[place : place + 1].astype(np.uint32)
-        return self._apply(slots, [(self.rows, slots.item(), point)], {})
+    def change_of(self, slot: int) -> Change:
+        """Return a change whose old values are what a slot holds now."""
+        there = slice(slot, slot + 1)
+        return Change(self, np.array([slot], np.uint32), self.rows[there].copy(), self.weights[there].copy())
+
+    def update_one(self, slot: int, point: np.ndarray) -> Change:
+        """Replace the point in a slot."""
+        return self._apply(np.array([slot], np.uint32), [(self.rows, slot, point)], {})
 
     def insert_one(self, point: np.ndarray, weight: float) -> Change | None:
         """Add a point with a positive weight, or return None if `insert` must first make room or allow weights."""
         store, ledger, id_, evicts = self.store, self.ledger, self.next_id, self.count == self.window
         if not (evicts or self._spare) or (weight != 1 and not store.weighted) or ledger.end + 1 >= len(ledger.ids):
             return None
-        slots = (ledger.slots[ledger.first :] if evicts else self._free[self._spare - 1 :])[:1].astype(np.uint32)
-        slot, own = slots.item(), self._weight_change(self.weights[slots.item()], weight)
-        writes: list[_Write] = [(ledger.slots, ledger.first, -1)] if evicts else []
-        writes += (ledger.slots, ledger.end, slot), (ledger.ids, ledger.end, id_), (store.ids, slot, id_)
-        writes += (self.rows, slot, point), (self.weights, slot, weight), (store.log_weights, slot, math.log(weight))
-        own["next_id"], fields = id_ + 1, {self: own, ledger: {"end": ledger.end + 1}}
+        slot = ledger.slot_at(ledger.first) if evicts else self._free.item(self._spare - 1)
+        own, change = self._weight_change(self.weights.item(slot), weight), self.change_of(slot)
+        own["version"], own["next_id"] = self.version + 1, id_ + 1
         if not evicts:
             own["count"], own["_spare"] = self.count + 1, self._spare - 1
-            fields[store] = {"used": max(store.used, slot + 1)}
-        return self._apply(slots, writes, fields)
+        _whole(self._put, slot, point, weight, ledger.first if evicts else -1, ledger.end, own)
+        return change
+
+    def _put(self, slot: int, point: np.ndarray, weight: float, gone: int, place: int, own: dict[str, Any]) -> None:
+        store, id_ = self.store, own["next_id"] - 1
+        vars(self).update(own)
+        self.ledger.put(place, id_, slot, gone)
+        store.ids[slot], store.log_weights[slot] = id_, math.log(weight)
+        self.rows[slot], self.weights[slot] = point, weight
+        if slot >= store.used:
+            store.used = slot + 1
+        self._settle()
 
     def halve_weights(self, times: int) -> Change:
         """Divide every weight by ``2**times``. The change lists only the slots whose weight has become 0."""
@@ -324,6 +327,16 @@ class Contents:
             slots, writes, {self: {"_total_error": math.inf, "_ledger": self.ledger}, self.store: {"weighted": True}}
         )
         return change._replace(old_weights=np.ldexp(change.old_weights, -times), halvings=times)
+
+
+def _whole(assign: Callable[..., None], *arguments: Any) -> None:
+    """Make some assignments, and make them again if they are interrupted."""
+    try:
+        assign(*arguments)
+    except BaseException as error:
+        assign(*arguments)
+        if not isinstance(error, MemoryError):
+            raise
 
 
 def _require_room(capacity: int, dims: int, dtype: np.dtype, mapped: bool) -> None:

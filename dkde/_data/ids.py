@@ -15,6 +15,7 @@ class Ledger:
     def __init__(self, ids: np.ndarray, slots: np.ndarray, size: int) -> None:
         self.ids, self.slots = np.zeros(size, np.int64), np.zeros(size, np.int32)
         self.ids[: len(ids)], self.slots[: len(ids)] = ids, slots
+        self._ids, self._slots = self.ids.data, self.slots.data  # which read one value faster
         self.first, self.end = 0, len(ids)
         self.first_weighty = 0  # the place of the oldest point with a positive weight; none is before it
 
@@ -25,11 +26,24 @@ class Ledger:
 
     def place_of(self, id_: int) -> int:
         """Return the place of one id, or -1 if it is not stored."""
-        ids, end = self.ids.data, self.end
+        ids, end = self._ids, self.end
         place = end - 1 - (ids[end - 1] - id_)  # right unless a later id has left the ledger
         if not (0 <= place < end and ids[place] == id_):
             place = bisect.bisect_left(ids, id_, 0, end)
-        return place if place < end and ids[place] == id_ and self.slots.data[place] >= 0 else -1
+        return place if place < end and ids[place] == id_ and self._slots[place] >= 0 else -1
+
+    def slot_of(self, id_: int) -> int:
+        """Do the same for its slot."""
+        return -1 if (place := self.place_of(id_)) < 0 else self._slots[place]
+
+    def slot_at(self, place: int) -> int:
+        return self._slots[place]
+
+    def put(self, place: int, id_: int, slot: int, gone: int) -> None:
+        """Make a place the last, and strike out the place `gone` unless that is -1."""
+        if gone >= 0:
+            self._slots[gone] = -1
+        self._ids[place], self._slots[place], self.end = id_, slot, place + 1
 
     def _find(self, ids: np.ndarray) -> np.ndarray:
         """Do the same for many."""
@@ -66,7 +80,7 @@ class Ledger:
 
     def next_oldest(self, weights: np.ndarray | None = None) -> int:
         """Return ``oldest(1, weights)``, which must exist. Mostly it is at hand."""
-        slots, first = self.slots.data, self.first if weights is None else max(self.first, self.first_weighty)
+        slots, first = self._slots, self.first if weights is None else max(self.first, self.first_weighty)
         for near in range(first, min(first + 2, self.end)):
             if slots[near] >= 0 and (weights is None or weights[slots[near]] > 0):
                 return near

@@ -137,9 +137,8 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
     search.size = search.waiting = q + 1
     search.active[q], search.excluded[q], search.floors[q] = q, excluded, floor
     search.caps[q], search.drops[q], search.old_cuts[q] = np.inf, _FIRST_DROP, np.inf
-    search.passes[q] = search.found[q] = search.offered[q] = search.touched[q] = search.reading[q] = search.evaluations[
-        q
-    ] = 0
+    search.passes[q] = search.found[q] = search.offered[q] = 0
+    search.touched[q] = search.reading[q] = search.evaluations[q] = 0
     if rule.quick:
         narrow_query(rule.store, rule.kernel.width2, search.queries[q], search.narrow[q])
     if len(rule.stream):

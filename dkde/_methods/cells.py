@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._data.limits import TooLargeError, require_memory
 from .._engine.cells import recover
 from .._engine.cells.build import buckets_for, enlarge, lower_boosts, plant
 from .._engine.cells.state import BUCKET, LANES, Cells, new_cells, new_walk, stage_rows
-from .._engine.cells.update import home_buckets, refresh
+from .._engine.cells.update import home_buckets, move, refresh
 from .._engine.machine.parallel import run, thread_count
 from .._engine.ranks import UNRANKED
 from .._engine.search import SAMPLED, Rule
@@ -22,7 +22,6 @@ from .._engine.sketch import Sketching, sketch_share
 from .._engine.store import padded
 from . import costs
 from .index import Index, boosts_of
-from .method import Method
 from .setup import Setup
 from .survey import MOST_AXES
 
@@ -37,45 +36,17 @@ _SMALL_BATCH = 128
 # A single query is shared among threads above this much counted work, which needs at least this many points.
 _SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
 
-# A renewal takes a step for every so many changes, sketches this much at a step, and then puts right so many slots for
-# each that changes. It ends within about a tenth of a turnover.
-_CHANGES_A_STEP, _STEP_WORK, _CATCH_UP = 8, 5e5, 16
-# The share of its lifetime at which a renewal starts: by the end of it, drift can have added half to a query's work.
-_WORN = 0.6
-
 
 @cache
 def _shares(tasks: int) -> list[int]:
     return [sum(1 << lane for lane in range(task, LANES, tasks)) for task in range(tasks)]
 
 
-def _build_in_steps(setup: Setup, work: float) -> Iterator[Cells | None]:
-    """Yield None after each step, which sketches with about this much work or splits once; and at last the index."""
-    contents, frame = setup.contents, setup.survey().frame()
-    yield None
-    key = UNRANKED if setup.settings.exact or len(setup.stream) else setup.key
-    slots, capacity = contents.weighty_slots(), len(contents.weights)
-    places = padded(buckets_for(capacity), LANES) * BUCKET
-    require_memory((places + len(slots)) * (2 * frame.dims + 32), "the 'cells' index", "use method='scan'")
-    if places >= 2**31:
-        raise TooLargeError(f"the 'cells' index needs {places:,} places and can number 2**31; use method='scan'")
-    sketches, boosts = np.empty((len(slots), padded(frame.dims, LANES)), np.int16), boosts_of(contents, key, slots)
-    step = int(work / (50 + contents.dims * (1 + frame.dims / 20))) + 1
-    for some in (slice(first, first + step) for first in range(0, len(slots), step)):
-        yield None
-        tasks = thread_count(len(slots) > step)
-        job = Sketching(frame=frame, store=contents.store, slots=slots[some], out=sketches[some], tasks=tasks)
-        run(sketch_share, job, range(tasks))
-    yield None
-    yield from plant(cells := new_cells(frame, key, buckets_for(capacity), capacity), sketches, boosts, slots)
-    yield cells
-
-
 class CellsIndex(Index):
     """Buckets of sketches under bounding boxes."""
 
     name, exact = "cells", True
-    _answer, _refresh, _new_scratch = map(staticmethod, (recover.answer, refresh, new_walk))
+    _answer, _refresh, _move, _new_scratch = map(staticmethod, (recover.answer, refresh, move, new_walk))
 
     @classmethod
     def memory(cls, contents: Contents) -> int:
@@ -87,38 +58,30 @@ class CellsIndex(Index):
         return costs.SURVEY + setup.contents.count * costs.build_point(setup.contents.store)
 
     @classmethod
-    def build(cls, setup: Setup) -> Method:
-        *_, cells = _build_in_steps(setup, costs.PER_CALL)
-        return cls(setup, cells)
-
-    @classmethod
-    def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
-        """Build from rows that may change meanwhile, and then put right the slots that did."""
-        steps, cells, credit, changes = _build_in_steps(setup, _STEP_WORK), None, 0.0, list[Change]()
-        while cells is None:
-            changes.append((yield)._replace(old_rows=np.empty(0)))
-            credit += len(changes[-1].slots) / _CHANGES_A_STEP
-            while credit >= 1 and (cells := next(steps)) is None:
-                credit -= 1
-        index, stale = cls(setup, cells), np.unique(np.concatenate([change.slots for change in changes]))
-        change = changes[-1]
-        while True:
-            some, stale = np.split(stale, [_CATCH_UP * len(change.slots)])
-            if not index.follow(change._replace(slots=some[: index._lifetime // 3])):
-                return cls.build(setup)
-            if not len(stale := np.append(some[index._lifetime // 3 :], stale)):
-                return index
-            if not index.follow(change := (yield)):
-                return cls.build(setup)
+    def _build_in_steps(cls, setup: Setup, work: float) -> Iterator[Cells | None]:
+        contents, frame = setup.contents, setup.survey().frame()
+        yield None
+        key = UNRANKED if setup.settings.exact or len(setup.stream) else setup.key
+        slots, capacity = contents.weighty_slots(), len(contents.weights)
+        places = padded(buckets_for(capacity), LANES) * BUCKET
+        require_memory((places + len(slots)) * (2 * frame.dims + 32), "the 'cells' index", "use method='scan'")
+        if places >= 2**31:
+            raise TooLargeError(f"the 'cells' index needs {places:,} places and can number 2**31; use method='scan'")
+        sketches, boosts = np.empty((len(slots), padded(frame.dims, LANES)), np.int16), boosts_of(contents, key, slots)
+        step = int(work / (50 + contents.dims * (1 + frame.dims / 20))) + 1
+        for some in (slice(first, first + step) for first in range(0, len(slots), step)):
+            yield None
+            tasks = thread_count(len(slots) > step)
+            job = Sketching(frame=frame, store=contents.store, slots=slots[some], out=sketches[some], tasks=tasks)
+            run(sketch_share, job, range(tasks))
+        yield None
+        yield from plant(cells := new_cells(frame, key, buckets_for(capacity), capacity), sketches, boosts, slots)
+        yield cells
 
     def __init__(self, setup: Setup, state: Any) -> None:
         super().__init__(setup, state)
         self._heavy = len(setup.survey().slots) > _SHARED_POINTS and self.cost(False) > _SHARED_WORK
         self._capacity = len(state.places)
-
-    @property
-    def worn(self) -> bool:
-        return self.state.wear > _WORN * self._lifetime
 
     def follow(self, change: Change) -> bool:
         cells, capacity = self.state, len(change.contents.weights)

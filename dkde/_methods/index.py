@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
+from abc import abstractmethod
+from collections.abc import Generator, Iterator
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._data.contents import Change, Contents
 from .._engine.batch import Batch
+from .._engine.machine.calls import unchecked
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State
+from .._engine.moves import DECLINED, FOLLOWED, Move
 from .._engine.ranks import fill_boosts, take_numbers
 from .._engine.search import EXACT, SAMPLED, Rule
 from .._engine.sketch import set_bandwidth
@@ -24,11 +29,16 @@ from .setup import NO_STREAM, Setup
 _SERIAL_BATCH = 8
 # Changes that even the smallest index takes before it is rebuilt.
 _LEAST_WEAR = 256
+# The share of its lifetime at which a renewal starts: by the end of it, drift can have added half to a query's work.
+_WORN = 0.6
 # Probes whose work is counted.
 _TRIALS = 16
 _ENDLESS = 2**62
 # An exact search reads points down to about this many nats below the mean kernel value.
 _EXACT_DROP = 29.0
+# A renewal takes a step for every so many changes, does this much work at a step, and then puts right so many slots for
+# each that changes. It ends within about a tenth of a turnover.
+_CHANGES_A_STEP, _STEP_WORK, _CATCH_UP = 8, 5e5, 16
 
 
 def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
@@ -41,15 +51,47 @@ def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
 class Index(Method):
     """An index with the rule that it answers by. Subclasses build `state` and name their routines."""
 
+    moves = True
     misses: ClassVar[bool] = False  # whether it may fail to offer a point, which a larger sample pays for
     _answer: ClassVar[Any]
     _refresh: ClassVar[Any]
+    _move: ClassVar[Any]
     _new_scratch: ClassVar[Any]
 
     def __init__(self, setup: Setup, state: Any) -> None:
         self.setup, self.state, self._lifetime = setup, state, max(setup.contents.count, _LEAST_WEAR)
         self.rule, self._idle = self.new_rule(setup), list[Any]()
         self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * setup.contents.dims)))
+
+    @classmethod
+    @abstractmethod
+    def _build_in_steps(cls, setup: Setup, work: float) -> Iterator[Any]:
+        """Yield None after each step of about this much work, and at last the state."""
+
+    @classmethod
+    def build(cls, setup: Setup) -> Method:
+        *_, state = cls._build_in_steps(setup, costs.PER_CALL)
+        return cls(setup, state)
+
+    @classmethod
+    def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
+        """Build from rows that may change meanwhile, and then put right the slots that did."""
+        steps, state, credit, changes = cls._build_in_steps(setup, _STEP_WORK), None, 0.0, list[Change]()
+        while state is None:
+            changes.append((yield)._replace(old_rows=np.empty(0)))
+            credit += len(changes[-1].slots) / _CHANGES_A_STEP
+            while credit >= 1 and (state := next(steps)) is None:
+                credit -= 1
+        index, stale = cls(setup, state), np.unique(np.concatenate([change.slots for change in changes]))
+        change = changes[-1]
+        while True:
+            some, stale = np.split(stale, [_CATCH_UP * len(change.slots)])
+            if not index.follow(change._replace(slots=some[: index._lifetime // 3])):
+                return cls.build(setup)
+            if not len(stale := np.append(some[index._lifetime // 3 :], stale)):
+                return index
+            if not index.follow(change := (yield)):
+                return cls.build(setup)
 
     @classmethod
     def new_rule(cls, setup: Setup) -> Rule:
@@ -92,16 +134,33 @@ class Index(Method):
 
     @property
     def worn(self) -> bool:
-        return self.state.wear > self._lifetime
+        return self.state.wear > _WORN * self._lifetime
 
     def follow(self, change: Change) -> bool:
         slots = change.slots
+        if len(slots) == 1 and (result := self.move(slot := slots.item(), change.contents.rows[slot])) != DECLINED:
+            return result == FOLLOWED
         if 3 * len(slots) > self._lifetime:
             return False
         if len(slots) <= (step := self._refresh_step):
             return self._refresh(self.state, self.rule.store, slots)
         pieces = (slots[first : first + step] for first in range(0, len(slots), step))
         return all(self._refresh(self.state, self.rule.store, piece) for piece in pieces)
+
+    def move(self, slot: int, point: np.ndarray) -> int:
+        routine, job = self._mover
+        job.point[:] = point
+        return routine(self.state, job, slot)
+
+    @cached_property
+    def _mover(self) -> tuple[Any, Move]:
+        job = Move(store=self.rule.store, point=np.empty(self.rule.store.dims), slots=np.empty(1, np.uint32))
+        job.most_wear = _WORN * self._lifetime
+        return unchecked(self._move, self.state, job, 0), job
+
+    @cached_property
+    def _answer_quickly(self) -> Any:
+        return unchecked(self._answer, (scratch := self.scratch()).solo, scratch)
 
     def scratch(self) -> Any:
         """Take scratch for single queries, from the idle ones if there is any."""
@@ -114,7 +173,7 @@ class Index(Method):
         scratch = self.scratch()
         solo = scratch.solo
         solo.queries[0], solo.cursor[0] = query, 0
-        answer = self._answer(solo, scratch)
+        answer = self._answer_quickly(solo, scratch)
         self._idle.append(scratch)
         return answer
 

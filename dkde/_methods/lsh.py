@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
@@ -12,8 +13,8 @@ from .._data.limits import require_memory
 from .._engine.cells.state import FILL, LANES
 from .._engine.lsh import build, recover
 from .._engine.lsh.collision import digit_collision, widths_apart
-from .._engine.lsh.state import DIGITS, ENTRY, HEAD, new_probe
-from .._engine.lsh.update import refresh
+from .._engine.lsh.state import DIGITS, ENTRY, HEAD, Tables, new_probe
+from .._engine.lsh.update import move, refresh
 from .._engine.search import Rule
 from . import costs
 from .index import Index, boosts_of
@@ -39,7 +40,7 @@ class LshIndex(Index):
     refusals: ClassVar = {
         "resample": "its hash tables miss the same points every time, and a query can be steered to them"
     }
-    _answer, _refresh, _new_scratch = map(staticmethod, (recover.answer, refresh, new_probe))
+    _answer, _refresh, _move, _new_scratch = map(staticmethod, (recover.answer, refresh, move, new_probe))
 
     @classmethod
     def forecast(cls, setup: Setup, batch: bool) -> float:
@@ -53,24 +54,28 @@ class LshIndex(Index):
         return capacity * 2 * (ENTRY + HEAD + 2) + tables * (5 * capacity + 16 * DIGITS * contents.dims)
 
     @classmethod
-    def build(cls, setup: Setup) -> Method:
+    def _build_in_steps(cls, setup: Setup, work: float) -> Iterator[Tables | None]:
         contents, survey, key, quota = setup.contents, setup.survey(), setup.key, setup.settings.quota(misses=True)
         slots = contents.weighty_slots()
         require_memory(cls.memory(contents), "the 'lsh' index", "use method='scan'")
         frame, shells = survey.frame(ENTRY - 2), build.cut_shells(boosts_of(contents, key, slots))
         reaches = [_reach(setup, quota, float(shell.top)) for shell in shells]
         distances = [math.sqrt(frame.gain * reach**2 + frame.slack) for reach in reaches]
+        yield None
         tables = build.new_tables(contents.store, frame, key, shells, setup.settings.log_miss, distances)
-        build.fill(tables, contents.store, slots)
-        return cls(setup, tables)
+        yield from build.fill(tables, contents.store, slots, work)
+        yield tables
 
     def cost(self, batch: bool) -> float:
         """Stand by the forecast: a trial would let the hashes choose whether they are used."""
         return 0.0
 
     def follow(self, change: Change) -> bool:
-        grown = len(change.contents.weights) > len(self.state.entries)
-        return not (grown or change.halvings or self.worn) and super().follow(change)
+        if change.halvings:
+            build.lower_boosts(self.state, change.halvings * math.log(2))
+        if (capacity := len(change.contents.weights)) > len(self.state.entries):
+            self.state, self._idle = build.enlarge(self.state, capacity), []
+        return super().follow(change)
 
     def carry_over(self, setup: Setup) -> Method | None:
         if setup.compiled.width2 != self.setup.compiled.width2:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.contents import Change, Contents
 from .._engine.machine.state import State
+from .._engine.moves import DECLINED
 from .._options.kernels import AnyKernel
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class Method(ABC):
     exact: ClassVar[bool] = False  # whether it can give exact sums
     random: ClassVar[bool] = True  # whether its answers depend on the key
     partial: ClassVar[bool] = False  # whether it may answer NaN to a valid query, which another method then takes
+    moves: ClassVar[bool] = False  # whether `move` can do more than decline, for which it must need no old rows
     refusals: ClassVar[dict[str, str]] = {}  # why it cannot serve a strategy of `RobustKDE`
 
     @classmethod
@@ -89,6 +91,10 @@ class Method(ABC):
     def follow(self, change: Change) -> bool:
         """Catch up with a change. Return False to be built again instead."""
         return True
+
+    def move(self, slot: int, point: np.ndarray) -> int:
+        """Write an unchecked point to the store and catch up, in one compiled call. `moves.py` lists the results."""
+        return DECLINED
 
     def carry_over(self, setup: Setup) -> Method | None:
         """Return a method over the same arrays for new settings, or None to be built again."""

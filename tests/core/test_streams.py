@@ -7,7 +7,7 @@ import pytest
 
 import dkde
 import naive
-from dkde._methods import cells, grid
+from dkde._methods import grid, index
 from helpers import contents_of
 from invariants import check_indexes
 
@@ -75,14 +75,14 @@ def test_decay_by_one_by_zero_and_by_bad_factors():
     assert (kde.insert(9.0, 1e298), len(kde), kde.query(9.0)) == (2, 3, 1)
 
 
-@pytest.mark.parametrize(("dims", "method"), [(5, "auto"), (5, "cells"), (2, "auto"), (2, "grid")])
+@pytest.mark.parametrize(("dims", "method"), [(5, "auto"), (5, "cells"), (5, "lsh"), (2, "auto"), (2, "grid")])
 @pytest.mark.parametrize("window", [17_000, None])
 def test_drift_and_growth_never_need_a_whole_build(dims, method, window, rng, monkeypatch):
     points = rng.standard_normal((60_000, dims)) + np.linspace(0, 12, 60_000)[:, None]
     kde = dkde.DynamicKDE(points[:17_000], 0.3, window=window, method=method, eps=0.2, seed=0)
     name = kde.explain(points[0]).method
     first = kde._density.planner._built[name]
-    for kind in cells.CellsIndex, grid.GridMethod:
+    for kind in index.Index, grid.GridMethod:
         monkeypatch.setattr(kind, "build", None)
     for i, some in enumerate(np.split(points[17_000:], 4300)):
         kde.insert(some)
@@ -93,4 +93,4 @@ def test_drift_and_growth_never_need_a_whole_build(dims, method, window, rng, mo
     monkeypatch.undo()
     fresh = dkde.DynamicKDE(kde.points(), 0.3, method=name, eps=0.2, seed=0)
     work = [sum(own.explain(query).points_touched for query in points[-2000::20]) for own in (kde, fresh)]
-    assert work[0] <= 1.5 * work[1]
+    assert work[0] <= (3 if name == "lsh" and not window else 1.5) * work[1]

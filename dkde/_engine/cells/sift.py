@@ -42,12 +42,12 @@ def pack_stage(
     cells: Cells, sketch: np.ndarray, stage: int, factor: int, out: np.ndarray, first: int, step: int
 ) -> int:
     """Write one stage's pairs, times a factor, to every `step`-th word after the first. Return its squared norm."""
-    axis, norm = 2 * (cells.stages[stage] - stage), 0
+    axis, norm = 2 * (cells.stages[stage] - stage), np.int64(0)
     for row in range(1, cells.stages[stage + 1] - cells.stages[stage]):
         even, odd = np.int64(sketch[np.uint64(axis)]), np.int64(sketch[np.uint64(axis + 1)])
         out[np.uint64(first + row * step)] = factor * even & 0xFFFF | factor * odd << 16
         axis, norm = axis + 2, norm + even * even + odd * odd
-    return norm
+    return int(norm)
 
 
 @inline

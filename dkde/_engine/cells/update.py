@@ -10,6 +10,7 @@ import numpy as np
 
 from ..machine import simd
 from ..machine.compile import entry, helper, inline
+from ..moves import DECLINED, Move, write_point
 from ..ranks import boost_of, hash_word
 from ..sketch import SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
@@ -19,8 +20,8 @@ from .state import BOXED, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells
 # A bucket this small is merged away; it is well under half of a split one, so that the two cannot alternate.
 _MERGE = BUCKET // 8
 _KEYS = BUCKET + LANES
-# No sketch coordinate is this large.
-_BEYOND = 2**15 - 1
+# Points ahead of the one being moved whose cache lines are requested.
+_AHEAD = 3
 # Wear from a point outside the frame's ball, and from each step down the tree, where one change counts as 1.
 _OUTSIDE_WEAR, _DEPTH_WEAR = 8.0, 1 / 128
 
@@ -28,17 +29,31 @@ _OUTSIDE_WEAR, _DEPTH_WEAR = 8.0, 1 / 128
 @inline
 def _cover(boxes: np.ndarray, tops: np.ndarray, node: int, dims: int, sketch: np.ndarray, boost: float) -> None:
     """Stretch a box and its top over a point."""
-    empty = tops[node] == -np.inf
+    empty, first = tops[node] == -np.inf, node // LANES * dims * 2 * LANES + node % LANES * 2
     tops[node] = max(tops[node], boost)
-    for axis in range(dims):
-        low = np.uint64(
-            (node // LANES * dims + (axis & -4)) * 2 * LANES + (axis & 2) * LANES + node % LANES * 2 + (axis & 1)
-        )
-        high, value = low + np.uint64(4 * LANES), sketch[np.uint64(axis)]
-        boxes[low], boxes[high] = (
-            min(_BEYOND if empty else boxes[low], value),
-            max(-_BEYOND if empty else boxes[high], value),
-        )
+    for axis in range(0, dims, 2):
+        at = first + ((axis & -4) * 2 + (axis & 2)) * LANES
+        low = high = simd.load(sketch, axis, 2)
+        if not empty:
+            low = simd.minimum(low, simd.load(boxes, at, 2))
+            high = simd.maximum(high, simd.load(boxes, at + 4 * LANES, 2))
+        simd.store(boxes, at, low)
+        simd.store(boxes, at + 4 * LANES, high)
+
+
+@helper
+def _prefetch_end(cells: Cells, bucket: int) -> None:
+    """Start loading the lines that the next point of a bucket is written to: one for each pair of its sketch."""
+    place = bucket * BUCKET + cells.ends[bucket]
+    for stage in range(len(cells.stages) - 1):
+        at = stage_at(cells, place // LANES, stage)
+        for row in range(cells.stages[stage + 1] - cells.stages[stage]):
+            simd.prefetch(cells.sketches, at + row * LANES, 0)
+    for row in range(cells.box_dims // 2):
+        simd.prefetch(cells.block_boxes, (bucket * cells.box_dims + 2 * row) * 2 * LANES, simd.splat(0.0, LANES))
+    simd.prefetch(cells.boosts, place, 0)
+    simd.prefetch(cells.slots, place, 0)
+    simd.prefetch(cells.block_tops, place // LANES, 0)
 
 
 @helper
@@ -199,26 +214,50 @@ def _merge(cells: Cells, bucket: int) -> bool:
     return fits
 
 
+@helper
+def _replace(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint32) -> bool:
+    """Remove what the index holds for a slot, and add the new point unless it has no weight."""
+    place = cells.places[slot]
+    if place >= 0:
+        bucket = place // BUCKET
+        cells.boosts[place], cells.places[slot] = -np.inf, -1
+        cells.sizes[bucket] -= 1
+        if cells.sizes[bucket] < _MERGE and cells.leaves[bucket] != 0 and not _merge(cells, bucket):
+            return False
+    return boost == -np.inf or _insert(cells, sketch, boost, slot)
+
+
 @entry
 def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
     """Bring slots up to date with the store. Return False if the index ran out of buckets and must be rebuilt."""
     sketches = np.empty((min(SKETCH_ROWS, len(slots)), (cells.frame.dims + LANES - 1) // LANES * LANES), np.int16)
+    boosts = simd.on_stack(SKETCH_ROWS, np.float32)
     for first in range(0, len(slots), SKETCH_ROWS):
         some = slots[first : first + SKETCH_ROWS]
+        for slot in slots[first + SKETCH_ROWS : first + 2 * SKETCH_ROWS]:
+            simd.prefetch(cells.places, slot, 0)
+            simd.prefetch(store.ids, slot, 0)
+            simd.prefetch(store.log_weights, slot, 0)
         cells.wear += len(some) + _OUTSIDE_WEAR * sketch_slots(cells.frame, store, some, sketches)
-        for i in range(len(some)):
-            slot = some[i]
-            place = cells.places[slot]
-            if place >= 0:
-                bucket = place // BUCKET
-                cells.boosts[place], cells.places[slot] = -np.inf, -1
-                cells.sizes[bucket] -= 1
-                if cells.sizes[bucket] < _MERGE and cells.leaves[bucket] != 0 and not _merge(cells, bucket):
-                    return False
-            boost = boost_of(store, cells.key, np.int64(slot))
-            if boost > -np.inf and not _insert(cells, sketches[i], boost, slot):
+        for i in range(-_AHEAD, len(some)):
+            coming = np.uint64(i + _AHEAD)
+            if coming < np.uint64(len(some)):
+                slot = some[coming]
+                simd.prefetch(cells.boosts, cells.places[slot], 0)
+                boosts[coming] = boost_of(store, cells.key, np.int64(slot))
+                _prefetch_end(cells, _route(cells, sketches[coming], boosts[coming], np.int64(slot))[0])
+            if i >= 0 and not _replace(cells, sketches[i], boosts[i], some[i]):
                 return False
     return True
+
+
+@entry
+def move(cells: Cells, job: Move, slot: int) -> int:
+    """Write a point to the store and `refresh` its slot. Decline if the index is worn or nearly full."""
+    simd.prefetch(cells.places, slot, 0)
+    if cells.spare_buckets < 2 or cells.wear > job.most_wear or not write_point(job, slot):
+        return DECLINED
+    return np.int64(refresh(cells, job.store, job.slots))
 
 
 @entry

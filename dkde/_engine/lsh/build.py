@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..machine.parallel import run, thread_count
 from ..machine.state import aligned
 from ..panels import to_panels
-from ..sketch import Frame
+from ..sketch import SKETCH_ROWS, Frame
 from ..store import Store, padded
 from .collision import widths_apart
 from .state import DIGITS, ENTRY, HEAD, Tables
@@ -24,8 +25,8 @@ _LAST_SHELL = 256
 _MOST_TABLES = 60
 # The log holds this share of the points: a longer one slows queries, and a shorter one needs more merges.
 _LOG_SHARE = 1 / 32
-# Multiply-adds in one compiled call, so that Ctrl-C is seen.
-_WORK_PER_CALL = 2**33
+# Multiply-adds in a unit of work.
+_PER_WORK = 28
 
 
 class Shell(NamedTuple):
@@ -62,15 +63,10 @@ def new_tables(
     capacity, count = len(store.ids), table_count(sum(shell.size for shell in shells))
     rng = np.random.default_rng([key % 2**64, count])
     bases = np.cumsum([0] + [2**shell.digits for shell in shells], dtype=np.int64)
-    ring, entries = padded(max(int(capacity * _LOG_SHARE), 4 * count), count + 1), aligned((capacity, ENTRY), np.int16)
-    entries.view(np.float32)[:, -1] = -np.inf
+    ring = padded(max(int(capacity * _LOG_SHARE), 4 * count), count + 1)
     return Tables(
         frame=frame,
         key=key,
-        entries=entries,
-        boosts=entries.view(np.float32),
-        heads=aligned(padded(capacity, 16) * HEAD, np.int16),
-        head_boosts=aligned(padded(capacity, 16), np.float32, -np.inf),
         directions=to_panels(rng.standard_normal((count * DIGITS, store.dims)), np.float32),
         phases=rng.uniform(0, 2, count * DIGITS).astype(np.float32),
         log_miss=log_miss,
@@ -80,23 +76,54 @@ def new_tables(
         shell_digits=np.array([shell.digits for shell in shells], np.int64),
         shell_bases=bases,
         offsets=np.zeros((count, bases[-1] + 1), np.uint32),
-        slots=np.zeros((count, capacity + 16), np.uint32),
         log_slots=np.zeros(ring, np.uint32),
         log_keys=np.zeros((count, ring), np.uint32),
         merged=np.zeros(count, np.int64),
+        **_slot_arrays(capacity, count),
     )
 
 
-def fill(tables: Tables, store: Store, slots: np.ndarray) -> None:
-    """Hash points into empty tables. Each table holds its keys until it is sorted."""
-    step = max(1, _WORK_PER_CALL // (len(tables.phases) * (store.dims + 16)))
+def fill(tables: Tables, store: Store, slots: np.ndarray, work: float) -> Iterator[None]:
+    """Hash points into empty tables, with pauses after this much work. A table holds its keys until sorted."""
+    step = int(work * _PER_WORK / (len(tables.phases) * (store.dims + 16))) + 1
     for first in range(0, len(slots), step):
+        yield
         some = slots[first : first + step]
         write_entries(tables, store, some)
         job = Hashing(tables=tables, store=store, slots=some, keys=tables.slots, column=first, table=-1)
         job.cursor = np.zeros(1, np.int64)
-        run(hash_and_merge, job, range(thread_count(len(slots) > step // 64)))
+        run(hash_and_merge, job, range(thread_count(len(some) > 4 * SKETCH_ROWS)))
     for listed, offsets in zip(tables.slots, tables.offsets, strict=True):
-        sort_by_key(listed[: len(slots)].copy(), slots, offsets, listed)
+        yield
+        # A slot that was emptied during a pause has no key, and may be listed under any.
+        sort_by_key(np.minimum(listed[: len(slots)], np.uint32(len(offsets) - 2)), slots, offsets, listed)
         listed[len(slots) :] = 0
     tables.wear = 0
+
+
+def _slot_arrays(capacity: int, tables: int) -> dict[str, np.ndarray]:
+    """Return the fields whose size follows the store's, empty."""
+    entries = aligned((capacity, ENTRY), np.int16)
+    entries.view(np.float32)[:, -1] = -np.inf
+    return {
+        "entries": entries,
+        "boosts": entries.view(np.float32),
+        "heads": aligned(padded(capacity, 16) * HEAD, np.int16),
+        "head_boosts": aligned(padded(capacity, 16), np.float32, -np.inf),
+        "slots": np.zeros((tables, capacity + 16), np.uint32),
+    }
+
+
+def enlarge(tables: Tables, capacity: int) -> Tables:
+    """Return the same index with room for this many slots."""
+    arrays = _slot_arrays(capacity, len(tables.slots))
+    for name in arrays.keys() - {"boosts"}:
+        old = getattr(tables, name)
+        arrays[name][tuple(map(slice, old.shape))] = old
+    return tables.replace(**arrays)
+
+
+def lower_boosts(tables: Tables, drop: float) -> None:
+    """Follow a common fall of the log weights. Rounding keeps the order, so each top stays on top."""
+    for boosts in tables.boosts[:, -1], tables.head_boosts, tables.shell_floors, tables.shell_tops:
+        boosts -= np.float32(drop)

@@ -60,7 +60,7 @@ class Tables(State):
     slots: Indices2  # (tables, store capacity + 16) slot numbers throughout
     log_slots: Indices  # a ring
     log_keys: Indices2  # (tables, ring)
-    logged: int  # entries ever written to the ring
+    logged: Count  # entries ever written to the ring
     merged: Longs  # (tables,) how many of them each table has merged
     wear: Amount  # how far updates have taken the index from a fresh build, in points
 

@@ -8,6 +8,7 @@ from ..machine import simd, vecmath
 from ..machine.compile import entry, helper, inline
 from ..machine.parallel import run, thread_count
 from ..machine.state import Indices, Indices2, Longs, State
+from ..moves import DECLINED, FOLLOWED, Move, write_point
 from ..ranks import boost_of
 from ..sketch import SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
 from ..store import Store
@@ -169,3 +170,16 @@ def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
             job.column, job.cursor, job.table, job.upto = start, np.zeros(1, np.int64), table, logged - stretch
             run(hash_and_merge, job, range(thread_count(stretch >= 2 * SKETCH_ROWS)))
     return True
+
+
+@entry
+def move(tables: Tables, job: Move, slot: int) -> int:
+    """Write a point to the store and log its slot. Decline if the index is worn, or if that would fill a stretch."""
+    ring = len(tables.log_slots)
+    fills = (tables.logged + 1) % (ring // (len(tables.merged) + 1)) == 0
+    if fills or tables.wear > job.most_wear or not write_point(job, slot):
+        return DECLINED
+    write_entries(tables, job.store, job.slots)
+    tables.log_slots[tables.logged % ring] = slot
+    tables.logged += 1
+    return FOLLOWED

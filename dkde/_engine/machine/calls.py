@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from numba import types
+from numba import typeof, types
 from numba.core import callconv
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
@@ -47,3 +48,8 @@ def raise_if(_: Any, error: Any) -> Any:
             context.call_conv.return_status_propagate(builder, status)
 
     return types.none(types.int64), emit
+
+
+def unchecked(routine: Any, *examples: Any) -> Callable[..., Any]:
+    """Return a routine for arguments of exactly these types. Numba's own check takes a microsecond for each state."""
+    return routine.compile(tuple(map(typeof, examples)))

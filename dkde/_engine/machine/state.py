@@ -51,7 +51,7 @@ Shorts2 = Annotated[np.ndarray, "i2", 2]
 Count = Annotated[int, "varies"]
 Amount = Annotated[float, "varies"]
 
-_WORD = ir.IntType(64)
+_WORD, _INT, _FLOAT = ir.IntType(64), types.int64, types.float64
 
 
 class StateType(types.Type):
@@ -102,9 +102,9 @@ class State:
     def __setattr__(self, name: str, value: Any) -> None:
         word, kind = self._numba_type_.fields[name]
         own = self.__dict__
-        if kind is types.float64:
+        if kind is _FLOAT:
             own["_floats"][word] = float(value)
-        elif kind is types.int64:
+        elif kind is _INT:
             own["_ints"][word] = int(value)
         elif isinstance(kind, StateType):
             own["_ints"][word], own[name] = value.address, value
