@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.domain import finished_logs
-from .._core.model import Fade
+from .._core.model import UNFADED
 from .._core.streams import score_and_insert
 from .._data.contents import Contents
 from .._data.inputs import as_ids, as_points, as_weights, require_one_each
 from .._options.checks import as_number
 from .queries import Queries
 
-_UNFADED, _ONE_ID = Fade(), (int, np.int64)
+_ONE_ID = int, np.int64
 
 
 class Changes(Queries):
@@ -40,7 +40,7 @@ class Changes(Queries):
     def _new_weights(self, rows: np.ndarray, weights: Any) -> np.ndarray | None:
         """Check the weights of new points, and return what to store for them."""
         density, checked = self._density, as_weights(weights, len(rows))
-        if density.fade == _UNFADED or not len(rows):
+        if density.fade == UNFADED or not len(rows):
             return checked
         density.contents.reserve(rows)  # bad points are refused before the old weights are rescaled
         return density.stored_weights(np.ones(len(rows)) if checked is None else checked)
@@ -48,10 +48,8 @@ class Changes(Queries):
     def _insert(self, points: Any, weights: Any, ready: bool = False) -> Any:
         density = self._density
         first = density.contents.next_id
-        if ready or (weights is None and density.contents.is_ready(points)):
-            weight = 1.0 if density.fade == _UNFADED else density.stored_weights(1.0)
-            if density.apply(Contents.insert_one, points, weight):
-                return first
+        if (ready or (weights is None and density.contents.is_ready(points))) and density.insert_one(points):
+            return first
         rows, shape = self._as_points(points, "points")
         ids = first + np.arange(len(rows), dtype=np.int64)
         density.apply(Contents.insert, ids, rows, self._new_weights(rows, weights))

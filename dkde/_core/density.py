@@ -16,7 +16,7 @@ from .._methods.method import NO_EXCLUSIONS, Report, exclusions, no_progress
 from .._methods.setup import NO_STREAM, Setup
 from .._options.kernels import log_normaliser
 from .median import MedianPlanner
-from .model import MOST_HALVINGS, Model, Robustness
+from .model import MOST_HALVINGS, UNFADED, Model, Robustness
 from .planner import Planner
 
 # Stored weights are brought back near 1 after this many halvings, or when a new one is so heavy that it might overflow.
@@ -97,12 +97,11 @@ class Density:
             self._log_normaliser = log_normaliser(self.kernel, self.contents.bandwidth)
         return self._log_normaliser
 
-    def apply(self, edit: Callable[..., Change | None], *arguments: Any) -> bool:
-        """Call a method of `Contents` that changes it, and let the methods follow. Return whether it made a change."""
+    def apply(self, edit: Callable[..., Change | None], *arguments: Any) -> None:
+        """Call a method of `Contents` that changes it, and let the methods follow."""
         self._local, self.cache = None, {}
         if change := edit(self.contents, *arguments):
             self.planner.follow(change)
-        return change is not None
 
     def update_one(self, id_: int, point: Any) -> bool:
         """Replace one point, unless the arguments need converting or refusing. Return whether it was replaced."""
@@ -110,9 +109,27 @@ class Density:
         if not contents.is_row(point) or (slot := contents.ledger.slot_of(id_)) < 0:
             return False
         self._local, self.cache = None, {}
-        return self.planner.move(slot, point) or (
-            contents.is_ready(point) and self.apply(Contents.update_one, slot, point)
-        )
+        if self.planner.can_move():
+            contents.version += 1
+            if self.planner.move(slot, point):
+                return True
+            contents.version -= 1
+        if ready := contents.is_ready(point):
+            self.apply(Contents.update_one, slot, point)
+        return ready
+
+    def insert_one(self, point: np.ndarray) -> bool:
+        """Add a point that `is_ready`, unless the store needs room or weights first. Return whether it was added."""
+        contents, planner = self.contents, self.planner
+        weight = 1.0 if self.fade == UNFADED else self.stored_weights(1.0)
+        if (slot := contents.next_slot(weight)) < 0:
+            return False
+        self._local, self.cache = None, {}
+        change = None if planner.can_move() else contents.change_of(slot)
+        contents.insert_one(slot, point, weight)
+        if change or not planner.move(slot, point):
+            planner.follow(change or contents.change_of(slot))
+        return True
 
     def decay(self, factor: float) -> None:
         """Multiply every weight by a factor. Answers ignore a common scale, so only later points feel it."""

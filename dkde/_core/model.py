@@ -53,6 +53,9 @@ class Fade(NamedTuple):
         return Fade(2 * fraction, min(self.halvings - own_exponent - exponent + 1, MOST_HALVINGS))
 
 
+UNFADED = Fade()
+
+
 class Model(NamedTuple):
     """Everything that fixes an estimator's answers."""
 

@@ -102,9 +102,10 @@ class Planner:
             self.method(False)
 
     def one(self, query: np.ndarray) -> float:
-        if not self._chosen:
-            self._scanned += self.setup.scanner.cost(False) + costs.SEARCH
-        method = self.method(False)
+        if self._version != self.contents.version or not (method := self._chosen.get(False)):
+            if not self._chosen:
+                self._scanned += self.setup.scanner.cost(False) + costs.SEARCH
+            method = self.method(False)
         answer = method.one(query)
         return self.backup().one(query) if method.partial and math.isnan(answer) else answer
 
@@ -178,25 +179,29 @@ class Planner:
         except MemoryError:  # the change is made, so this call must not fail; the next query tries again
             self._version = -1
 
+    def can_move(self) -> bool:
+        """Tell whether the next change of one slot concerns only methods that have `Method.move`."""
+        plan = self.plan
+        if self._backup or self._renewal or self.copies or (plan.choices and plan.changes_left < 1):
+            return False
+        for method in self._built.values():
+            if not method.moves:
+                return False
+        return self._version == self.contents.version and bool(self._built)
+
     def move(self, slot: int, point: np.ndarray) -> bool:
-        """Leave the update of one point to `Method.move`, if nothing else need know. Return whether it was made."""
-        contents, plan, version = self.contents, self.plan, self.contents.version
-        busy = self._backup or self._renewal or self.copies or (plan.choices and plan.changes_left < 1)
-        if busy or self._version != version or not self._built:
-            return False
-        first, *others = self._built.values()
-        if others and not all(method.moves for method in others):
-            return False
-        contents.version = version + 1
-        if (result := first.move(slot, point)) == DECLINED:
-            contents.version = version
-            return False
-        self.setup.forget_survey()
-        plan.changes_left -= 1
-        for method in others:
-            if result == FOLLOWED and (result := method.move(slot, point)) == DECLINED:
+        """Do as `follow` does after `can_move`, and also write the point. Return False if nothing was done."""
+        result = None
+        for method in self._built.values():
+            if (own := method.move(slot, point)) == DECLINED:
+                if result is None:
+                    return False
                 with contextlib.suppress(MemoryError):
-                    result = FOLLOWED if method.follow(contents.change_of(slot)) else result
+                    own = FOLLOWED if method.follow(self.contents.change_of(slot)) else own
+            if (result := own) != FOLLOWED:
+                break
+        self.setup.forget_survey()
+        self.plan.changes_left -= 1
         self._version += result == FOLLOWED
         return True
 
@@ -219,7 +224,7 @@ class Planner:
         for batch, old in list(self._chosen.items()):
             names[batch], scan = setup.scanner.name if auto else old.name, setup.scanner.cost(batch)
             for kind in self._kinds if auto else [type(old)]:
-                yield
+                yield from kind.looks(setup)
                 if not auto or (scan >= 2 * costs.SEARCH and kind.forecast(setup, batch) < scan):
                     if kind.name not in coming:
                         coming[kind.name] = yield from kind.renewal(setup)

@@ -26,6 +26,8 @@ _TOTAL_ERROR = 1e-12
 _RESCALE = 4.0
 PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 _READY_TYPES = np.ndarray, np.float64, np.float32
+# Up to this many values, Python takes a norm faster than NumPy does.
+_FEW_DIMS = 32
 # A weight that halvings take below this counts as 0.
 _LIGHTEST = 1e-150
 _Write = tuple[np.ndarray, Any, Any]  # an array, where in it, and the values
@@ -156,11 +158,15 @@ class Contents:
 
     def _settle(self) -> None:
         """Recompute what follows from the arrays."""
-        store, ledger = self.store, self._ledger
+        store = self.store
         if self._total_error > _TOTAL_ERROR * self.total or not self.count:
             self.total, self._total_error = float(self.weights[: store.used].sum()), 0.0
         store.log_total = self.log_total = math.log(self.total) if self.total else -math.inf
         store.uniform = self.count == store.used and not store.weighted
+        self._find_oldest()
+
+    def _find_oldest(self) -> None:
+        store, ledger = self.store, self._ledger
         if ledger is None:
             return
         ledger.first = ledger.next_oldest() if self.count else ledger.end
@@ -281,7 +287,10 @@ class Contents:
 
     def is_ready(self, point: Any) -> bool:
         """Tell whether it is also valid."""
-        return self.is_row(point) and math.sqrt(np.vdot(point, point)) <= self._ready_norm
+        if not self.is_row(point):
+            return False
+        norm = math.hypot(*point.tolist()) if 1 < self.dims <= _FEW_DIMS else math.sqrt(np.vdot(point, point))
+        return norm <= self._ready_norm
 
     def change_of(self, slot: int) -> Change:
         """Return a change whose old values are what a slot holds now."""
@@ -292,28 +301,36 @@ class Contents:
         """Replace the point in a slot."""
         return self._apply(np.array([slot], np.uint32), [(self.rows, slot, point)], {})
 
-    def insert_one(self, point: np.ndarray, weight: float) -> Change | None:
-        """Add a point with a positive weight, or return None if `insert` must first make room or allow weights."""
-        store, ledger, id_, evicts = self.store, self.ledger, self.next_id, self.count == self.window
-        if not (evicts or self._spare) or (weight != 1 and not store.weighted) or ledger.end + 1 >= len(ledger.ids):
-            return None
-        slot = ledger.slot_at(ledger.first) if evicts else self._free.item(self._spare - 1)
-        own, change = self._weight_change(self.weights.item(slot), weight), self.change_of(slot)
-        own["version"], own["next_id"] = self.version + 1, id_ + 1
+    def next_slot(self, weight: float) -> int:
+        """Return the slot of the next point, or -1 if `insert` must first make room or allow this weight."""
+        ledger = self.ledger
+        if (weight != 1 and not self.store.weighted) or ledger.end + 1 >= len(ledger.ids):
+            return -1
+        if self.count == self.window:
+            return ledger.slot_at(ledger.first)
+        return self._free.item(self._spare - 1) if self._spare else -1
+
+    def insert_one(self, slot: int, point: np.ndarray, weight: float) -> None:
+        """Add a point with a positive weight in the `next_slot`."""
+        ledger, evicts, gone = self.ledger, self.count == self.window, self.weights.item(slot)
+        own: dict[str, Any] = {} if gone == weight else self._weight_change(gone, weight)
         if not evicts:
             own["count"], own["_spare"] = self.count + 1, self._spare - 1
-        _whole(self._put, slot, point, weight, ledger.first if evicts else -1, ledger.end, own)
-        return change
+        entry = ledger.end, self.next_id, slot, ledger.first if evicts else -1
+        _whole(self._put, self.version + 1, entry, point, weight, own)
 
-    def _put(self, slot: int, point: np.ndarray, weight: float, gone: int, place: int, own: dict[str, Any]) -> None:
-        store, id_ = self.store, own["next_id"] - 1
-        vars(self).update(own)
-        self.ledger.put(place, id_, slot, gone)
-        store.ids[slot], store.log_weights[slot] = id_, math.log(weight)
-        self.rows[slot], self.weights[slot] = point, weight
-        if slot >= store.used:
-            store.used = slot + 1
-        self._settle()
+    def _put(self, version: int, entry: tuple[int, ...], point: np.ndarray, weight: float, own: dict[str, Any]) -> None:
+        store, (_, id_, slot, _) = self.store, entry
+        self.version, self.next_id = version, id_ + 1
+        self.ledger.put(*entry)
+        store.ids[slot], self.rows[slot] = id_, point
+        if own:
+            vars(self).update(own)
+            self.weights[slot], store.log_weights[slot] = weight, math.log(weight)
+            store.used = max(store.used, slot + 1)
+            self._settle()
+        else:
+            self._find_oldest()
 
     def halve_weights(self, times: int) -> Change:
         """Divide every weight by ``2**times``. The change lists only the slots whose weight has become 0."""

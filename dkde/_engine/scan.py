@@ -106,7 +106,8 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
         return np.nan
     narrow_query(store, width2, row, narrow)
     quick, result = scan.quick > 0 and store.used >= SMALL_SCAN and not math.isnan(narrow[0]), -np.inf
-    for first in range(start, stop, _RUN):
+    first = start
+    while first < stop:
         count, aligned = min(_RUN, stop - first), 0
         if len(scan.slots):
             slots = scan.slots[first : first + count]
@@ -115,9 +116,7 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
             for i in range(0, _RUN, 16):
                 simd.store(slots, i, simd.convert(simd.lane_numbers() + (first + i), np.uint32))
         if quick:
-            # float32 errs by a share of each exponent, and only exponents near the sum's own matter.
-            farthest = np.inf if result - store.log_total > -scan.quick else 0.0
-            quick_distances(store, farthest, row, narrow, slots[:count], values)
+            quick_distances(store, np.inf, row, narrow, slots[:count], values)
         else:
             squared_distances(store, row, slots[:count], values)
         log_kernel(scan.kernel, values, count)
@@ -131,6 +130,10 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
                 values[i] = -np.inf if slots[i] == excluded else values[i]
         values[count] = result
         result = _rough_log_sum(values, count + 1) if quick else log_sum(values, count + 1)
+        first += _RUN
+        # float32 errs by a share of each exponent, and only exponents near the sum's own matter.
+        if first >= stop and quick and not result - store.log_total > -scan.quick:
+            first, quick, result = start, False, -np.inf
     return result
 
 

@@ -90,13 +90,14 @@ class CellsIndex(Index):
         crowded = cells.spare_buckets < 2
         if crowded or capacity > self._capacity:
             buckets = len(cells.sizes) + crowded * (len(cells.sizes) // 8 + LANES)
-            self.state, self._idle, self._capacity = enlarge(cells, buckets, capacity), [], capacity
+            self._adopt(enlarge(cells, buckets, capacity))
+            self._capacity = capacity
         return Index.follow(self, change)
 
     def one(self, query: np.ndarray) -> float:
         """Answer on the calling thread, or share each pass among threads if a query is long enough to pay for that."""
         if not self._heavy or (tasks := min(thread_count(), _MOST_SHARES)) == 1:
-            return super().one(query)
+            return Index.one(self, query)
         walks = [self.scratch() for _ in range(tasks)]
         for walk, share in zip(walks, _shares(tasks), strict=True):
             walk.share = share
@@ -107,7 +108,7 @@ class CellsIndex(Index):
         answer = float(solo.answers[0])
         for walk in reversed(walks):
             walk.share, walk.search.waiting = -1, 0
-            self._idle.append(walk)
+            self._idle[1].append(walk)
         return answer
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Generator, Iterator
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ from .._engine.batch import Batch
 from .._engine.machine.calls import unchecked
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State
-from .._engine.moves import DECLINED, FOLLOWED, Move
+from .._engine.moves import Move
 from .._engine.ranks import fill_boosts, take_numbers
 from .._engine.search import EXACT, SAMPLED, Rule
 from .._engine.sketch import set_bandwidth
@@ -33,6 +34,9 @@ _LEAST_WEAR = 256
 _WORN = 0.6
 # Probes whose work is counted.
 _TRIALS = 16
+# Scratch for a group of queries is kept between calls if it lists no more points than this.
+_KEPT_POINTS = 2**17
+_PROBES_A_STEP = 16
 _ENDLESS = 2**62
 # An exact search reads points down to about this many nats below the mean kernel value.
 _EXACT_DROP = 29.0
@@ -60,7 +64,7 @@ class Index(Method):
 
     def __init__(self, setup: Setup, state: Any) -> None:
         self.setup, self.state, self._lifetime = setup, state, max(setup.contents.count, _LEAST_WEAR)
-        self.rule, self._idle = self.new_rule(setup), list[Any]()
+        self.rule, self._idle = self.new_rule(setup), defaultdict[int, list[Any]](list)  # by group size
         self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * setup.contents.dims)))
 
     @classmethod
@@ -74,16 +78,25 @@ class Index(Method):
         return cls(setup, state)
 
     @classmethod
+    def looks(cls, setup: Setup) -> Iterator[None]:
+        survey = setup.survey()
+        yield
+        while survey.probe(_PROBES_A_STEP):
+            yield
+        for figure in "squares", "variances":
+            getattr(survey, figure)
+            yield
+
+    @classmethod
     def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
         """Build from rows that may change meanwhile, and then put right the slots that did."""
-        steps, state, credit, changes = cls._build_in_steps(setup, _STEP_WORK), None, 0.0, list[Change]()
+        steps, state, credit, changed = cls._build_in_steps(setup, _STEP_WORK), None, 0.0, bytearray()
         while state is None:
-            changes.append((yield)._replace(old_rows=np.empty(0)))
-            credit += len(changes[-1].slots) / _CHANGES_A_STEP
+            changed += (change := (yield)).slots.tobytes()
+            credit += len(change.slots) / _CHANGES_A_STEP
             while credit >= 1 and (state := next(steps)) is None:
                 credit -= 1
-        index, stale = cls(setup, state), np.unique(np.concatenate([change.slots for change in changes]))
-        change = changes[-1]
+        index, stale = cls(setup, state), np.unique(np.frombuffer(changed, np.uint32))
         while True:
             some, stale = np.split(stale, [_CATCH_UP * len(change.slots)])
             if not index.follow(change._replace(slots=some[: index._lifetime // 3])):
@@ -121,7 +134,7 @@ class Index(Method):
     def carry_over(self, setup: Setup) -> Any:
         other = copy.copy(self)
         other.state = self.state.replace(frame=self.state.frame.replace())
-        other.setup, other.rule, other._idle = setup, self.new_rule(setup), []
+        other.setup, other.rule, other._idle = setup, self.new_rule(setup), defaultdict(list)
         set_bandwidth(other.state.frame, setup.compiled)
         return other
 
@@ -138,14 +151,16 @@ class Index(Method):
 
     def follow(self, change: Change) -> bool:
         slots = change.slots
-        if len(slots) == 1 and (result := self.move(slot := slots.item(), change.contents.rows[slot])) != DECLINED:
-            return result == FOLLOWED
         if 3 * len(slots) > self._lifetime:
             return False
         if len(slots) <= (step := self._refresh_step):
             return self._refresh(self.state, self.rule.store, slots)
         pieces = (slots[first : first + step] for first in range(0, len(slots), step))
         return all(self._refresh(self.state, self.rule.store, piece) for piece in pieces)
+
+    def _adopt(self, state: Any) -> None:
+        """Go on with a larger copy of the state."""
+        self.state, self._idle = state, defaultdict(list)
 
     def move(self, slot: int, point: np.ndarray) -> int:
         routine, job = self._mover
@@ -162,19 +177,19 @@ class Index(Method):
     def _answer_quickly(self) -> Any:
         return unchecked(self._answer, (scratch := self.scratch()).solo, scratch)
 
-    def scratch(self) -> Any:
-        """Take scratch for single queries, from the idle ones if there is any."""
+    def scratch(self, size: int = 1) -> Any:
+        """Take scratch for so many queries at once, from the idle ones if there is any."""
         try:
-            return self._idle.pop()
+            return self._idle[size].pop()
         except IndexError:
-            return self._new_scratch(self.state, self.rule, 1)
+            return self._new_scratch(self.state, self.rule, size)
 
     def one(self, query: np.ndarray) -> float:
         scratch = self.scratch()
         solo = scratch.solo
         solo.queries[0], solo.cursor[0] = query, 0
         answer = self._answer_quickly(solo, scratch)
-        self._idle.append(scratch)
+        self._idle[1].append(scratch)
         return answer
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:
@@ -204,9 +219,10 @@ class Index(Method):
         batch.first_number, batch.pause_at = take_numbers(rule.stream, len(queries)), int(costs.PER_CALL)
         batch.cursor, batch.answers = np.zeros(1, np.int64), np.empty(len(queries))
         tasks = thread_count(len(queries) >= _SERIAL_BATCH)
-        idle = self._idle if batch.group == 1 and rule is self.rule else None
+        kept = rule is self.rule and (batch.group == 1 or batch.group * (rule.quota + 500) <= _KEPT_POINTS)
+        size = 1 << (batch.group - 1).bit_length()
         scratches = [
-            self._new_scratch(self.state, rule, batch.group) if idle is None else self.scratch() for _ in range(tasks)
+            self.scratch(size) if kept else self._new_scratch(self.state, rule, batch.group) for _ in range(tasks)
         ]
         while (done := int(batch.cursor[0])) < len(queries):
             for scratch in scratches:
@@ -214,10 +230,10 @@ class Index(Method):
             run(self._answer, batch, scratches)
             report(min(int(batch.cursor[0]), len(queries)) - done)
             rows_read += sum(scratch.search.rows_read for scratch in scratches)
-        if idle is not None:
+        if kept:
             for scratch in scratches:
                 scratch.search.patience = _ENDLESS
-            idle += scratches
+            self._idle[size] += scratches
         return batch.answers, rows_read
 
     def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
@@ -236,7 +252,7 @@ class Index(Method):
             level, slots = -math.inf, self.setup.contents.weighty_slots()
         trace = Trace(answer, level, slots, int(search.touched[0]), int(search.evaluations[0]))
         search.rule = rule
-        self._idle.append(scratch)
+        self._idle[1].append(scratch)
         return trace
 
     def cost(self, batch: bool) -> float:

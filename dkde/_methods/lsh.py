@@ -74,7 +74,7 @@ class LshIndex(Index):
         if change.halvings:
             build.lower_boosts(self.state, change.halvings * math.log(2))
         if (capacity := len(change.contents.weights)) > len(self.state.entries):
-            self.state, self._idle = build.enlarge(self.state, capacity), []
+            self._adopt(build.enlarge(self.state, capacity))
         return super().follow(change)
 
     def carry_over(self, setup: Setup) -> Method | None:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._data.contents import Change, Contents
 from .._engine.machine.state import State
-from .._engine.moves import DECLINED
 from .._options.kernels import AnyKernel
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ class Method(ABC):
     exact: ClassVar[bool] = False  # whether it can give exact sums
     random: ClassVar[bool] = True  # whether its answers depend on the key
     partial: ClassVar[bool] = False  # whether it may answer NaN to a valid query, which another method then takes
-    moves: ClassVar[bool] = False  # whether `move` can do more than decline, for which it must need no old rows
+    moves: ClassVar[bool] = False  # whether it has `move`, for which it must need no old rows
     refusals: ClassVar[dict[str, str]] = {}  # why it cannot serve a strategy of `RobustKDE`
 
     @classmethod
@@ -74,6 +73,11 @@ class Method(ABC):
         """Make the method ready for the contents as they are now."""
 
     @classmethod
+    def looks(cls, setup: Setup) -> Iterator[None]:
+        """Take ahead of a renewal, with pauses, the looks at the data that `forecast` and `renewal` need."""
+        yield
+
+    @classmethod
     def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
         """Build while the contents go on changing. Each change is sent in, and pays for work by its size."""
         yield
@@ -94,7 +98,7 @@ class Method(ABC):
 
     def move(self, slot: int, point: np.ndarray) -> int:
         """Write an unchecked point to the store and catch up, in one compiled call. `moves.py` lists the results."""
-        return DECLINED
+        raise NotImplementedError
 
     def carry_over(self, setup: Setup) -> Method | None:
         """Return a method over the same arrays for new settings, or None to be built again."""

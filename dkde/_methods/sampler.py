@@ -81,7 +81,8 @@ class Sampler(Method):
         while len(todo) and (size := max(_FIRST, 2 * taken)) < population // 2:
             own = exclusions(excluded, todo)
             span = (size - taken) // _PARTS
-            parts = np.vstack([parts, self._scanner.parts(queries[todo], own, self._draw(size)[taken:], span)])
+            rows = queries[todo] if taken else queries
+            parts = np.vstack([parts, self._scanner.parts(rows, own, self._draw(size)[taken:], span)])
             shift = np.maximum(parts.max(0), -1e308)
             values = np.exp(parts - shift)
             mean, log_scale = values.sum(0) / len(parts), shift + math.log(population / span)
@@ -99,7 +100,7 @@ class Sampler(Method):
         return float(self._estimate(query[None], NO_EXCLUSIONS)[0][0])
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
-        answers, step = np.empty(len(queries)), self._scanner.step(self._scanner.cost(True) / 4)
+        answers, step = np.empty(len(queries)), 4 * self._scanner.step(self._scanner.cost(True))
         for first in range(0, len(queries), step):
             some = slice(first, first + step)
             answers[some] = self._estimate(queries[some], excluded[some])[0]

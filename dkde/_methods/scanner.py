@@ -149,12 +149,12 @@ class Scanner(Method):
         out: np.ndarray,
     ) -> np.ndarray:
         """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others."""
-        rows, dims, skipped = queries[todo], self.store.dims, todo[:0]
+        rows, dims, skipped = queries if len(todo) == len(queries) else queries[todo], self.store.dims, todo[:0]
         halves, allowed = np.zeros(len(todo)), math.inf
         if dot_type is not None:
             some = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
             centre = some[len(some) // 2]
-            rows -= centre
+            rows = rows - centre
             rows *= self.store.scale[:dims] / math.sqrt(self.kernel.width2)
             # An exponent near -x is off by at most (dims + 12) roundings of 1.5 * |q|**2 + x.
             halves = 0.5 * np.einsum("ij,ij->i", rows, rows)

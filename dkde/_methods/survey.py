@@ -39,9 +39,22 @@ class Survey:
         self.sample = self.slots[np.random.default_rng(0).choice(len(self.slots), size, replace=False)]
         self.probe_slots = self.sample[:_PROBES].astype(np.int64)
         self.probes = contents.rows[self.probe_slots].astype(np.float64)
-        sums = Scanner(contents, kernel, 0.5).many(self.probes, self.probe_slots, no_progress)
-        # Each probe's log mean kernel value without itself. One with no neighbour counts as having one.
-        self.log_densities = np.where(sums > -np.inf, sums - contents.store.log_total, -math.log(len(self.slots)))
+        self._probed = np.empty(0)
+
+    def probe(self, most: int) -> bool:
+        """Scan for up to so many more of the probes. Return whether any was left."""
+        done, store = self._probed, self._contents.store
+        if not len(probes := self.probes[(some := slice(len(done), len(done) + most))]):
+            return False
+        sums = Scanner(self._contents, self._kernel, 0.5).many(probes, self.probe_slots[some], no_progress)
+        self._probed = np.append(done, np.where(sums > -np.inf, sums - store.log_total, -math.log(len(self.slots))))
+        return True
+
+    @property
+    def log_densities(self) -> np.ndarray:
+        """Each probe's log mean kernel value without itself. One with no neighbour counts as having one."""
+        self.probe(_PROBES)
+        return self._probed
 
     @property
     def log_guess(self) -> float:
