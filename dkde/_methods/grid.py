@@ -13,11 +13,13 @@ import numpy as np
 from .._data.contents import Change, Contents
 from .._data.limits import require_memory
 from .._engine.batch import Batch
-from .._engine.grid.read import Reader, certified_sum, read_batch, read_slopes, read_solo
-from .._engine.grid.state import LAST_NODE, MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
-from .._engine.grid.update import Share, Spreading, claim_blocks, exchange, spread_share
+from .._engine.grid.axes import sums_on_axes
+from .._engine.grid.read import ROUNDING, ROUNDINGS, Reader, certified_sum, read_batch, read_slopes, read_solo
+from .._engine.grid.state import MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
+from .._engine.grid.update import KEY_BITS, Spreading, claim_blocks, exchange, spread_share
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State, aligned, enlarged
+from .._engine.sorting import sort_by_key
 from .._options.kernels import AnyKernel
 from . import costs
 from .method import Method, Report, Trace
@@ -39,12 +41,12 @@ _RUN = 64
 _CATCH_UP = 64
 # Fewer windows than this are done before other threads have woken.
 _SERIAL = 2000
+# The most tasks in a build.
+_PARTS = 4
 # A table for this many blocks stays in the cache, and is nearly always enough.
 _CACHED_BLOCKS = 4096
 # With a larger share of loose points, "auto" looks for another method.
 _LOOSE_SHARE = 0.05
-# The most values in a matrix or a dense piece of lattice, on the way to a regular grid.
-_DENSE_VALUES = 2**25
 
 
 class Design(NamedTuple):
@@ -116,13 +118,10 @@ class GridMethod(Method):
             job, keys = _claim_blocks(setup, most, shuffled=True)
         if job.lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
             job, keys = _claim_blocks(setup, 0)
-        lattice = job.lattice
-        _allocate_nodes(lattice)
-        slots = np.argsort(keys, kind="stable").astype(np.uint32)
-        job.tasks = min(1 << thread_count(contents.dims > 1 and len(slots) > _SERIAL).bit_length() - 1, 4)
-        shares = [Share(task=task, window=new_window()) for task in range(job.tasks)]
-        for job.slots in _pieces(slots, setup):
-            run(spread_share, job, shares)
+        _allocate_nodes(lattice := job.lattice)
+        slots = np.empty_like(keys)
+        sort_by_key(keys, np.arange(len(keys), dtype=np.uint32), np.empty(2**KEY_BITS + 1, np.uint32), slots)
+        _spread(setup, lattice, slots)
         return cls(setup, lattice)
 
     @classmethod
@@ -152,8 +151,7 @@ class GridMethod(Method):
 
     def __init__(self, setup: Setup, lattice: Lattice) -> None:
         self.setup, self.lattice, self._design, contents = setup, lattice, _design_for(setup), setup.contents
-        self._idle, self._share = list[Reader](), Share(window=new_window())
-        self._job = Spreading(lattice=lattice, store=contents.store, weights=contents.weights, tasks=1)
+        self._idle, self._job = list[Reader](), _new_job(contents, lattice)
         self._job.slots, self._most_loose = np.zeros(1, np.uint32), 2 * lattice.loose_total + contents.count // 64 + 16
         self._most_blocks = (lattice.blocks + lattice.most_blocks + 1) // 2
 
@@ -184,7 +182,7 @@ class GridMethod(Method):
         old_rows = old_rows.astype(np.float64, copy=False)
         for first in range(0, len(slots), _SERIAL):
             some = slice(first, first + _SERIAL)
-            exchange(self._job, self._share, slots[some], old_rows[some], old_weights[some])
+            exchange(contents.store, self._job, slots[some], old_rows[some], old_weights[some])
         return True
 
     def carry_over(self, setup: Setup) -> Method | None:
@@ -201,7 +199,7 @@ class GridMethod(Method):
         """Take a reader, from the idle ones if there is any."""
         with contextlib.suppress(IndexError):
             return self._idle.pop()
-        setup, own, steps = self.setup, self._design, self.lattice.steps[3 - self.lattice.dims :, 1]
+        setup, own, steps = self.setup, self._design, self.lattice.steps[3 - self.lattice.dims :]
         return Reader(
             lattice=self.lattice,
             scan=Scanner(setup.contents, setup.compiled, 0.0).whole,
@@ -241,37 +239,16 @@ class GridMethod(Method):
         return read_solo, self._reader()
 
     def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
-        lattice, own, dims, reader = self.lattice, self._design, len(axes), self._reader()
-        rounding = 2.3e-16 * (lattice.terms.max(initial=0) + 2000) * lattice.spent / lattice.unit
+        lattice, own, dims = self.lattice, self._design, len(axes)
+        rounding = ROUNDING * (lattice.terms.max(initial=0) + ROUNDINGS) * lattice.spent / lattice.unit
         error = own.cut * self.setup.contents.total + rounding
+        if dims == 1:  # reading node by node is already as cheap
+            return None
         if lattice.loose_total or not error <= (own.tolerance - own.ripple) * floor:
             return None
-        rows = lattice.table[lattice.table[:, 3] > 0]
-        reach, factors, corners = QUAD * own.quads / 2 + 2, [], []
-        for axis, j in zip(axes, range(3 - dims, 3), strict=True):
-            low, high = (np.array([axis[0], axis[-1]]) * lattice.per_spacing[j] + [-reach, reach]) // SIDE
-            rows = rows[(low <= rows[:, j]) & (rows[:, j] <= high)]
-        for axis, j in zip(axes, range(3 - dims, 3), strict=True):
-            blocks, places = np.unique(rows[:, j], return_inverse=True)
-            if (
-                len(blocks) * SIDE * len(axis) > _DENSE_VALUES
-                or np.abs(axis).max() * lattice.per_spacing[j] > LAST_NODE / 2
-            ):
-                return None
-            nodes = (blocks[:, None] * SIDE + np.arange(SIDE)).ravel() * lattice.spacings[j]
-            squares = np.square((nodes - axis[:, None]) * lattice.per_bandwidth[j])
-            factors.append(np.exp(-np.minimum(squares, 150)))  # subnormal numbers are slow
-            corners.append(places)
-        shape = [own.shape[1] // SIDE for own in factors]
-        if math.prod(max(own.shape) for own in factors) > _DENSE_VALUES:
+        self._idle.append(reader := self._reader())
+        if (sums := sums_on_axes(lattice, axes)) is None:
             return None
-        net = lattice.added - lattice.removed if lattice.spent else lattice.added
-        dense = np.zeros(shape + [QUAD] * 2 * dims)
-        dense[tuple(corners)] = net.reshape(-1, *[QUAD] * 2 * dims)[rows[:, 3] - 1]
-        sums = dense.transpose([part * dims + j for j in range(dims) for part in range(3)])
-        sums = sums.reshape([count * SIDE for count in shape])
-        for matrix in factors:
-            sums = np.tensordot(sums, matrix, (0, 1))
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(sums * reader.cell, 0)) - math.log(lattice.unit)
 
@@ -295,12 +272,33 @@ def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:
 
 def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Spreading, np.ndarray]:
     """Return a new lattice in which each point has its blocks or is loose, and the keys of their windows."""
-    contents, own, window = setup.contents, _design_for(setup), new_window()
+    contents, own = setup.contents, _design_for(setup)
     widths = math.sqrt(setup.compiled.width2) / contents.bandwidth.scale
     lattice = new_lattice(widths, own.step, own.quads, contents.total, room, len(contents.weights))
-    job = Spreading(lattice=lattice, store=contents.store, weights=contents.weights, tasks=1)
-    slots = np.arange(contents.store.used, dtype=np.uint32)
-    keys, claimed = np.zeros(len(slots), np.uint16), np.full((2**16, 3), 2**62, np.int64)
+    job, slots = _new_job(contents, lattice), np.arange(contents.store.used, dtype=np.uint32)
+    keys, claimed = np.zeros(len(slots), np.uint32), np.full((2**KEY_BITS, 3), 2**62, np.int64)
     for job.slots in _pieces(np.random.default_rng(0).permutation(slots) if shuffled else slots, setup):
-        claim_blocks(job, window, keys, claimed)
+        claim_blocks(contents.store, job, keys, claimed)
     return job, keys
+
+
+def _new_job(contents: Contents, lattice: Lattice, task: int = 0, tasks: int = 1) -> Spreading:
+    return Spreading(lattice=lattice, weights=contents.weights, task=task, tasks=tasks, window=new_window())
+
+
+def _spread(setup: Setup, lattice: Lattice, slots: np.ndarray) -> None:
+    """Add points whose blocks are claimed, in an order that does not depend on the number of threads."""
+    contents, used = setup.contents, lattice.blocks * lattice.size
+    if apart := len(slots) > max(used, _PARTS * _SERIAL):  # the nodes are few, so each task can have its own
+        owns = [lattice.replace(added=aligned(used, np.float64), terms=lattice.terms.copy()) for _ in range(_PARTS)]
+        jobs = [_new_job(contents, own) for own in owns]
+    else:
+        tasks = min(1 << thread_count(contents.dims > 1 and len(slots) > _SERIAL).bit_length() - 1, _PARTS)
+        jobs = [_new_job(contents, lattice, task, tasks) for task in range(tasks)]
+    for piece in _pieces(slots, setup):
+        for job, own in zip(jobs, np.array_split(piece, _PARTS) if apart else [piece] * len(jobs), strict=True):
+            job.slots = own
+        run(spread_share, contents.store, jobs)
+    for job in jobs if apart else ():
+        lattice.added[:used] += job.lattice.added
+        lattice.terms += job.lattice.terms + 1

@@ -148,7 +148,7 @@ class Scanner(Method):
         dot_type: Any,
         out: np.ndarray,
     ) -> np.ndarray:
-        """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others."""
+        """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others in order."""
         rows, dims, skipped = queries if len(todo) == len(queries) else queries[todo], self.store.dims, todo[:0]
         halves, allowed = np.zeros(len(todo)), math.inf
         if dot_type is not None:
@@ -178,4 +178,4 @@ class Scanner(Method):
         run(scan_panels, scan, range(scan.tasks))
         sums -= halves
         out[:, todo] = sums + self.store.log_total
-        return np.append(skipped, todo[3 * halves - sums.max(0) > allowed]) if dot_type else skipped
+        return np.sort(np.append(skipped, todo[3 * halves - sums.max(0) > allowed])) if dot_type else skipped

@@ -13,10 +13,21 @@ from ..machine.compile import entry, helper, inline
 from ..machine.state import State
 from ..scan import Scan
 from .state import LAST_NODE, QUAD, SIDE, Lattice, Window
-from .window import block_hash, factor_at, locate, open_window, quad_at, quads_along, read_point, write_factors
+from .window import (
+    block_hash,
+    factor_at,
+    locate,
+    note_point,
+    open_window,
+    plane_of,
+    quad_at,
+    quads_along,
+    read_point,
+    write_factors,
+)
 
-# Beside the additions into a node, this many roundings bound those of one reading.
-_ROUNDINGS = 2000
+# Beside the additions into a node, this many roundings bound those of one reading; each costs this much.
+ROUNDINGS, ROUNDING = 2000, 2.3e-16
 
 
 class Reader(State):
@@ -55,11 +66,7 @@ def _gather(lattice: Lattice, window: Window, nodes: np.ndarray) -> float:
                 elif at >= 0:
                     for i in range(a * QUAD, a * QUAD + QUAD):
                         plane, at = simd.fma(simd.load(nodes, at, SIDE), factors[np.uint64(i)], plane), at + SIDE
-            sums = simd.fma(
-                plane,
-                simd.outer(simd.load(factors, factor_at(0, 1, b), QUAD), simd.load(factors, factor_at(0, 2, c), QUAD)),
-                sums,
-            )
+            sums = simd.fma(plane, plane_of(factors, 0, b, c), sums)
     return simd.total(sums)
 
 
@@ -85,7 +92,7 @@ def certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
     lattice, window, store = reader.lattice, reader.window, reader.scan.store
     own, first = 0.0, 3 - lattice.dims
     if excluded >= 0:
-        read_point(store, excluded, window)
+        read_point(store, lattice.dims, excluded, window)
         for j in range(first, 3):
             own -= 0.5 * ((window.point[j] - query[j - first]) * lattice.per_bandwidth[j]) ** 2
         own = math.exp(own + store.log_weights[excluded] + math.log(lattice.unit))
@@ -93,12 +100,13 @@ def certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
         window.point[j] = query[j - first]
     if not locate(lattice, window, LAST_NODE / 2) or (lattice.loose_total and _loose_nearby(reader)):
         return np.nan
+    note_point(lattice, window, 0, 1.0)
     open_window(lattice, window)
-    write_factors(lattice, window, 0, 1.0)
+    write_factors(lattice, window, 1)
     added = reader.cell * _gather(lattice, window, lattice.added)
     removed = reader.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
     total, value = math.exp(store.log_total + math.log(lattice.unit)), added - removed - own
-    error = reader.cut * total + 2.3e-16 * (window.terms + _ROUNDINGS) * (removed + own) + reader.ripple * own + 1e-280
+    error = reader.cut * total + ROUNDING * (window.terms + ROUNDINGS) * (removed + own) + reader.ripple * own + 1e-280
     if error <= (reader.tolerance - reader.ripple) * (value - error):
         return math.log(value) - math.log(lattice.unit)
     if excluded < 0 and 2 * error <= (reader.tolerance - reader.ripple) * reader.min_density * total:
@@ -136,7 +144,7 @@ def read_slopes(reader: Reader, out: np.ndarray) -> None:
             gap = (window.firsts[axis] * QUAD + i) * lattice.spacings[axis] - window.point[axis]
             window.factors[factor_at(0, axis, 0) + i] *= 2 * gap * per_bandwidth
         out[axis - 3 + lattice.dims] = _net(lattice, window) / total * per_bandwidth
-        write_factors(lattice, window, 0, 1.0)
+        write_factors(lattice, window, 1)
 
 
 @inline

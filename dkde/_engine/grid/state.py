@@ -32,7 +32,10 @@ class Lattice(State):
     spacings: Doubles  # (3,) between nodes, in the rows' units. Each has eight significant bits
     per_spacing: Doubles  # (3,) their inverses
     per_bandwidth: Doubles  # (3,)
-    steps: Doubles2  # (3, 4) the distances of a quad's nodes from its first
+    steps: Doubles  # (3,) between nodes, in bandwidths
+    bends: (
+        Doubles2  # (3, 2 * QUAD) exp(-(k * step)**2) over the first quad, then the ratios of the second quad's to those
+    )
     curvatures: Doubles  # (3,) exp(-32 * step**2)
     unit: float  # a power of two that brings the weights near 1
     size: int  # nodes in a block
@@ -54,6 +57,12 @@ class Window(State):
     point: Doubles  # (3,)
     firsts: Longs  # (3,) the first quad
     opened: Longs  # (3,) the same for the window that `starts` and `places` describe
+    lanes: Longs  # (QUAD,) their numbers
+    weights: Doubles  # (RUN,)
+    exponents: (
+        Doubles  # (RUN, dims, 2) of the first node's factor and of its ratio to the next, from the last axis back
+    )
+    seeds: Doubles  # their exponentials
     factors: Doubles  # (RUN, 3, MOST_QUADS, QUAD) exp(-gap**2), for each point of a run
     planes: Doubles  # (RUN, SIDE) products of two axes' factors
     starts: Longs  # (SPAN**3,) where each block that it meets starts in `Lattice.added`; minus a block if it has none
@@ -67,6 +76,10 @@ def new_window() -> Window:
         point=aligned(3, np.float64),
         opened=aligned(3, np.int64),
         firsts=aligned(3, np.int64),
+        lanes=np.arange(QUAD, dtype=np.int64),
+        weights=aligned(RUN, np.float64),
+        exponents=aligned(RUN * 6, np.float64),
+        seeds=aligned(RUN * 6, np.float64),
         factors=aligned(RUN * 3 * MOST_QUADS * QUAD, np.float64),
         planes=aligned(RUN * SIDE, np.float64),
         starts=aligned(SPAN**3, np.int64),
@@ -78,14 +91,15 @@ def new_lattice(widths: np.ndarray, step: float, quads: int, total: float, most_
     """Allocate an empty lattice with no nodes yet, for bandwidths in the rows' units and a step in bandwidths."""
     dims, widths = len(widths), np.append(np.ones(3 - len(widths)), widths)
     fractions, exponents = np.frexp(step * widths)
-    spacings = np.ldexp(np.floor(fractions * 256) / 256, exponents)
+    spacings, lanes = np.ldexp(np.floor(fractions * 256) / 256, exponents), np.arange(QUAD)
     return Lattice(
         dims=dims,
         quads=quads,
         spacings=spacings,
         per_spacing=1 / spacings,
         per_bandwidth=1 / widths,
-        steps=np.outer(spacings / widths, np.arange(QUAD)),
+        steps=spacings / widths,
+        bends=np.exp(-np.outer((spacings / widths) ** 2, np.append(lanes**2, (lanes + QUAD) ** 2 - lanes**2))),
         curvatures=np.exp(-32 * (spacings / widths) ** 2),
         unit=2.0 ** -max(math.frexp(total)[1], -1000),
         size=SIDE**dims,

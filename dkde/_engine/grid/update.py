@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine import simd
@@ -16,7 +14,9 @@ from .window import (
     blocks_along,
     factor_at,
     locate,
+    note_point,
     open_window,
+    plane_of,
     quad_at,
     read_point,
     table_row,
@@ -24,37 +24,49 @@ from .window import (
 )
 
 # Points between the one that is read and the one that is prefetched.
-_AHEAD = 8
+_AHEAD = 16
+KEY_BITS = 16
 
 
 class Spreading(State):
-    """Points whose blocks are claimed. Tasks share them by quads, so each node has one writer and one order."""
+    """Points for one task to add. Tasks that share a lattice take its quads in turn, so each node has one writer."""
 
     lattice: Lattice
-    store: Store
     weights: Doubles  # (store capacity,)
     slots: Indices
-    tasks: int
-
-
-class Share(State):
-    """One task's part of a `Spreading`."""
-
     task: int
+    tasks: int  # that share the lattice: a power of two, and 1 in one dimension
     window: Window
 
 
 @inline
-def _plane(factors: np.ndarray, point: int, b: int, c: int) -> Any:
-    return simd.outer(
-        simd.load(factors, factor_at(point, 1, b), QUAD), simd.load(factors, factor_at(point, 2, c), QUAD)
-    )
+def _add_rows(nodes: np.ndarray, at: int, rows: tuple[Any, ...]) -> None:
+    for i in range(QUAD):
+        simd.store(nodes, at + i * QUAD, rows[i] + simd.load(nodes, at + i * QUAD, QUAD))
+
+
+@inline
+def _add_two_planes(window: Window, nodes: np.ndarray, run: int, b: int, c: int, d: int) -> None:
+    """Add a run to the quads (b, c) and (b, d) of a plane, once if they are the same. Eight sums fill the pipeline."""
+    factors = window.factors
+    c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = simd.splat(0.0, QUAD)
+    for k in range(run):
+        left, right = simd.load(factors, factor_at(k, 2, c), QUAD), simd.load(factors, factor_at(k, 2, d), QUAD)
+        at = np.uint64(factor_at(k, 1, b))
+        w, x, y, z = factors[at], factors[at + np.uint64(1)], factors[at + np.uint64(2)], factors[at + np.uint64(3)]
+        c0, c1, c2, c3 = simd.fma(left, w, c0), simd.fma(left, x, c1), simd.fma(left, y, c2), simd.fma(left, z, c3)
+        d0, d1, d2, d3 = simd.fma(right, w, d0), simd.fma(right, x, d1), simd.fma(right, y, d2), simd.fma(right, z, d3)
+    _add_rows(nodes, quad_at(window, 0, b, c), (c0, c1, c2, c3))
+    if d != c:
+        _add_rows(nodes, quad_at(window, 0, b, d), (d0, d1, d2, d3))
 
 
 @helper
-def _spread(lattice: Lattice, window: Window, nodes: np.ndarray, run: int, task: int, tasks: int) -> None:
+def _spread(job: Spreading, nodes: np.ndarray, run: int) -> None:
     """Add the factors of a run of points to one task's quads of the open window."""
+    lattice, window, task, tasks = job.lattice, job.window, job.task, job.tasks
     quads, factors, planes = lattice.quads, window.factors, window.planes
+    write_factors(lattice, window, run)
     if task == 0:
         for a in range(SPAN if lattice.dims > 2 else 1):
             for start in window.starts[a * SPAN**2 : a * SPAN**2 + SPAN ** min(lattice.dims, 2)]:
@@ -67,15 +79,11 @@ def _spread(lattice: Lattice, window: Window, nodes: np.ndarray, run: int, task:
             simd.store(nodes, at, line + simd.load(nodes, at, QUAD))
         return
     for b in range((task - window.opened[1]) & tasks - 1, quads, tasks):
-        for c in range(quads):
-            if lattice.dims == 2:
-                at, plane = quad_at(window, 0, b, c), simd.splat(0.0, SIDE)
-                for k in range(run):
-                    plane = plane + _plane(factors, k, b, c)
-                simd.store(nodes, at, plane + simd.load(nodes, at, SIDE))
-                continue
+        for c in range(0, quads * (lattice.dims == 2), 2):
+            _add_two_planes(window, nodes, run, b, c, min(c + 1, quads - 1))
+        for c in range(quads * (lattice.dims == 3)):
             for k in range(run):
-                simd.store(planes, k * SIDE, _plane(factors, k, b, c))
+                simd.store(planes, k * SIDE, plane_of(factors, k, b, c))
             for a in range(quads):
                 at = quad_at(window, a, b, c)
                 for i in range(0, QUAD, 2):  # two planes at a time fill half of the registers
@@ -116,63 +124,84 @@ def _count_loose(lattice: Lattice, window: Window, slot: int, step: int) -> None
 
 
 @inline
-def _weight(job: Spreading, slot: int) -> float:
-    return 1.0 if job.store.uniform else job.weights[slot]  # which saves a cache miss
+def _take(store: Store, job: Spreading, slot: int) -> float:
+    """Locate the window of a slot's point. Return its weight, or 0 if it is too far out."""
+    read_point(store, job.lattice.dims, slot, job.window)
+    weight = 1.0 if store.uniform else job.weights[slot]  # which saves a cache miss
+    return weight if weight and locate(job.lattice, job.window, LAST_NODE) else 0.0
 
 
 @inline
-def _is_open(window: Window, opened: np.ndarray) -> bool:
-    return (window.firsts[0] == opened[0]) & (window.firsts[1] == opened[1]) & (window.firsts[2] == opened[2])
+def _is_open(window: Window, opened: np.ndarray, dims: int) -> bool:
+    firsts = window.firsts
+    return (firsts[2] == opened[2]) & (dims < 2 or firsts[1] == opened[1]) & (dims < 3 or firsts[0] == opened[0])
 
 
-@entry
-def claim_blocks(job: Spreading, window: Window, keys: np.ndarray, claimed: np.ndarray) -> None:
-    """Claim the blocks of points, or mark them as loose. Give each slot a 16-bit key that equal windows share.
-
-    `claimed` has the last window claimed under each key.
-    """
-    lattice, firsts, bits = job.lattice, window.firsts, 16 // job.lattice.dims
+@inline
+def _claim_all(store: Store, job: Spreading, dims: int, keys: np.ndarray, claimed: np.ndarray) -> None:
+    lattice, window, bits = job.lattice, job.window, KEY_BITS // dims
+    if lattice.dims != dims:
+        return
     for slot in job.slots:
-        read_point(job.store, slot, window)
-        if _weight(job, slot) and locate(lattice, window, LAST_NODE):
-            keys[slot] = ((firsts[0] & 63) << bits | firsts[1] & (1 << bits) - 1) << bits | firsts[2] & (1 << bits) - 1
-            if not _is_open(window, claimed[keys[slot]]):
+        if _take(store, job, slot):
+            key = np.uint64(0)
+            for axis in range(3 - dims, 3):
+                key = key << np.uint64(bits) | np.uint64(window.firsts[axis] & (1 << bits) - 1)
+            keys[slot] = key
+            if not _is_open(window, claimed[key], dims):
                 if _claim(lattice, window):
                     for j in range(3):
-                        claimed[keys[slot], j] = firsts[j]
+                        claimed[key, j] = window.firsts[j]
                 else:
                     _count_loose(lattice, window, slot, 1)
 
 
 @entry
-def spread_share(job: Spreading, share: Share) -> float:
-    """Add the points that are not loose. The number of tasks is a power of two, and 1 in one dimension."""
-    lattice, window, store, slots, run = job.lattice, share.window, job.store, job.slots, 0
+def claim_blocks(store: Store, job: Spreading, keys: np.ndarray, claimed: np.ndarray) -> None:
+    """Claim the blocks of points, or mark them as loose. Give each slot a key that equal windows share.
+
+    `claimed` has the last window claimed under each key.
+    """
+    _claim_all(store, job, 1, keys, claimed)  # one of these runs, with its loops over the axes unrolled
+    _claim_all(store, job, 2, keys, claimed)
+    _claim_all(store, job, 3, keys, claimed)
+
+
+@inline
+def _spread_all(store: Store, job: Spreading, dims: int) -> None:
+    lattice, window, slots, run = job.lattice, job.window, job.slots, 0
+    if lattice.dims != dims:
+        return
     for i in range(len(slots)):
-        slot, coming = slots[i], slots[np.uint64(min(i + _AHEAD, len(slots) - 1))] * store.dims
+        slot, coming = slots[i], slots[np.uint64(min(i + _AHEAD, len(slots) - 1))] * dims
         simd.prefetch(store.single, coming, 0) if len(store.single) else simd.prefetch(store.double, coming, 0)
-        read_point(store, slot, window)
-        if (
-            _weight(job, slot)
-            and not (lattice.loose_total and lattice.loose[slot])
-            and locate(lattice, window, LAST_NODE)
-        ):
-            if run == RUN or (run and not _is_open(window, window.opened)):
-                _spread(lattice, window, lattice.added, run, share.task, job.tasks)
+        weight = _take(store, job, slot)
+        if weight and not (lattice.loose_total and lattice.loose[slot]):
+            same = run > 0 and _is_open(window, window.opened, dims)
+            if run == RUN or (run and not same):
+                _spread(job, lattice.added, run)
                 run = 0
-            if not run:
+            if not same:
                 open_window(lattice, window)
-            write_factors(lattice, window, run, _weight(job, slot) * lattice.unit)
+            note_point(lattice, window, run, weight * lattice.unit)
             run += 1
     if run:
-        _spread(lattice, window, lattice.added, run, share.task, job.tasks)
+        _spread(job, lattice.added, run)
+
+
+@entry
+def spread_share(store: Store, job: Spreading) -> float:
+    """Add the points that are not loose. Their blocks are claimed."""
+    _spread_all(store, job, 1)
+    _spread_all(store, job, 2)
+    _spread_all(store, job, 3)
     return 0.0
 
 
 @entry
-def exchange(job: Spreading, share: Share, slots: np.ndarray, old_rows: np.ndarray, old_weights: np.ndarray) -> None:
+def exchange(store: Store, job: Spreading, slots: np.ndarray, old_rows: np.ndarray, old_weights: np.ndarray) -> None:
     """Take out what some slots held, and add what they hold now."""
-    lattice, window = job.lattice, share.window
+    lattice, window = job.lattice, job.window
     for i in range(len(slots)):
         for j in range(lattice.dims):
             window.point[3 - lattice.dims + j] = old_rows[i, j]
@@ -181,11 +210,10 @@ def exchange(job: Spreading, share: Share, slots: np.ndarray, old_rows: np.ndarr
                 _count_loose(lattice, window, slots[i], -1)
             else:
                 open_window(lattice, window)
-                write_factors(lattice, window, 0, old_weights[i] * lattice.unit)
-                _spread(lattice, window, lattice.removed, 1, share.task, job.tasks)
+                note_point(lattice, window, 0, old_weights[i] * lattice.unit)
+                _spread(job, lattice.removed, 1)
                 lattice.spent += old_weights[i] * lattice.unit
         job.slots[0] = slots[i]
-        read_point(job.store, slots[i], window)
-        if job.weights[slots[i]] and locate(lattice, window, LAST_NODE) and not _claim(lattice, window):
+        if _take(store, job, slots[i]) and not _claim(lattice, window):
             _count_loose(lattice, window, slots[i], 1)
-        spread_share(job, share)
+        spread_share(store, job)

@@ -31,11 +31,11 @@ def table_row(table: np.ndarray, a: int, b: int, c: int) -> Any:
 
 
 @inline
-def read_point(store: Store, slot: int, window: Window) -> None:
+def read_point(store: Store, dims: int, slot: int, window: Window) -> None:
     """Copy a stored row into a window."""
-    for j in range(store.dims):
-        at = np.uint64(slot * store.dims + j)
-        window.point[np.uint64(3 - store.dims + j)] = store.single[at] if len(store.single) else store.double[at]
+    for j in range(dims):
+        at = np.uint64(slot * dims + j)
+        window.point[np.uint64(3 - dims + j)] = store.single[at] if len(store.single) else store.double[at]
 
 
 @inline
@@ -90,23 +90,50 @@ def factor_at(point: int, axis: int, quad: int) -> int:
 
 
 @inline
-def write_factors(lattice: Lattice, window: Window, point: int, weight: float) -> None:
-    """Work out the factors of a located window, as one point of a run. Those of the last axis carry the weight."""
-    out, quads = window.factors, lattice.quads
-    for axis in range(2, 2 - lattice.dims, -1):
-        j = np.uint64(axis)
-        first = (window.firsts[j] * QUAD * lattice.spacings[j] - window.point[j]) * lattice.per_bandwidth[j]
-        gaps, jump, curvature = (
-            simd.load(lattice.steps, axis * QUAD, QUAD) + first,
-            QUAD * lattice.steps[j, 1],
-            lattice.curvatures[j],
+def plane_of(factors: np.ndarray, point: int, b: int, c: int) -> Any:
+    """Return the products of one point's factors over two quads of the last two axes."""
+    return simd.outer(
+        simd.load(factors, factor_at(point, 1, b), QUAD), simd.load(factors, factor_at(point, 2, c), QUAD)
+    )
+
+
+@inline
+def note_point(lattice: Lattice, window: Window, point: int, weight: float) -> None:
+    """Take the point of a located window into a run."""
+    window.weights[np.uint64(point)] = weight
+    for axis in range(3 - lattice.dims, 3):
+        j, at = np.uint64(axis), np.uint64(2 * (point * lattice.dims + 2 - axis))
+        gap = (window.firsts[j] * QUAD * lattice.spacings[j] - window.point[j]) * lattice.per_bandwidth[j]
+        window.exponents[at], window.exponents[at + np.uint64(1)] = -gap * gap, -2 * gap * lattice.steps[j]
+
+
+@helper
+def write_factors(lattice: Lattice, window: Window, run: int) -> None:
+    """Work out the factors of a run of points. Those of the last axis carry the weights.
+
+    At k steps s past a gap g, a factor is ``exp(-g**2) * exp(-2 * g * s)**k * exp(-(k * s)**2)``.
+    """
+    seeds, lanes, dims = window.seeds, simd.load(window.lanes, 0, QUAD), lattice.dims
+    for i in range(0, 2 * dims * run, QUAD):
+        simd.store(seeds, i, vecmath.exp(simd.load(window.exponents, i, QUAD)))
+    for axis in range(3 - dims, 3):
+        bends, turns = (
+            simd.load(lattice.bends, 2 * QUAD * axis, QUAD),
+            simd.load(lattice.bends, 2 * QUAD * axis + QUAD, QUAD),
         )
-        # From one quad to the next a factor changes by a ratio, and the ratio by a constant.
-        factors, ratios = vecmath.exp(0.0 - gaps * gaps) * weight, vecmath.exp(simd.fma(gaps, -2 * jump, -jump * jump))
-        for quad in range(quads):
-            simd.store(out, factor_at(point, axis, quad), factors)
-            factors, ratios = factors * ratios, ratios * curvature
-        weight = 1.0
+        curvature = lattice.curvatures[np.uint64(axis)]
+        for point in range(run):
+            at = np.uint64(2 * (point * dims + 2 - axis))
+            first, ratio = (
+                seeds[at] * (window.weights[np.uint64(point)] if axis == 2 else 1.0),
+                seeds[at + np.uint64(1)],
+            )
+            square = ratio * ratio
+            factors = simd.where(lanes & 1 > 0, bends * ratio, bends) * first
+            factors, ratios = simd.where(lanes > 1, factors * square, factors), turns * (square * square)
+            for quad in range(lattice.quads):  # from one quad to the next the ratio changes by a constant
+                simd.store(window.factors, factor_at(point, axis, quad), factors)
+                factors, ratios = factors * ratios, ratios * curvature
 
 
 @inline

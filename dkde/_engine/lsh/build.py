@@ -11,10 +11,11 @@ from ..machine.parallel import run, thread_count
 from ..machine.state import aligned
 from ..panels import to_panels
 from ..sketch import SKETCH_ROWS, Frame
+from ..sorting import sort_by_key
 from ..store import Store, padded
 from .collision import widths_apart
 from .state import DIGITS, ENTRY, HEAD, Tables
-from .update import Hashing, hash_and_merge, sort_by_key, write_entries
+from .update import Hashing, hash_and_merge, write_entries
 
 # Each shell holds this many times more points than the next; within one, reach differs by log(4) nats.
 _SHELL_RATIO = 4

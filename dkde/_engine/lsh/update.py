@@ -11,6 +11,7 @@ from ..machine.state import Indices, Indices2, Longs, State
 from ..moves import DECLINED, FOLLOWED, Move, write_point
 from ..ranks import boost_of
 from ..sketch import SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
+from ..sorting import sort_by_key
 from ..store import Store
 from .state import DIGITS, ENTRY, HEAD, Tables
 
@@ -84,20 +85,6 @@ class Hashing(State):
     cursor: Longs  # (1,) how many of the slots have been taken
     table: int  # or -1
     upto: int  # the entries of the log that were hashed earlier
-
-
-@entry
-def sort_by_key(keys: np.ndarray, slots: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    """Counting sort: list `slots` in `out` in key order, and write the CSR offsets."""
-    for key in range(len(offsets)):
-        offsets[key] = 0
-    for key in keys:
-        offsets[key] += 1
-    for key in range(1, len(offsets)):
-        offsets[key] += offsets[key - 1]
-    for i in range(len(keys)):
-        offsets[keys[i]] -= 1
-        out[offsets[keys[i]]] = slots[i]
 
 
 @helper
