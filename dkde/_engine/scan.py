@@ -13,6 +13,7 @@ import numpy as np
 
 from .kernel import Kernel, log_kernel
 from .machine import simd, vecmath
+from .machine.arrays import on_stack, zeros
 from .machine.compile import entry, helper, inline
 from .machine.state import Doubles, Doubles2, Doubles3, Indices, Longs, Singles2, Singles3, State
 from .panels import multiply, panel_zeros
@@ -100,8 +101,8 @@ def _rough_log_sum(values: np.ndarray, count: int) -> float:
 def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: int) -> float:
     """Sum over a range of positions for one query, by differences. A query beyond the limits gives NaN."""
     store, log_weights, width2 = scan.store, scan.store.log_weights, scan.kernel.width2
-    row, narrow = np.zeros(len(store.scale)), np.zeros((store.dims + WIDE - 1) // WIDE * WIDE, np.float32)
-    slots, values = simd.on_stack(_RUN, np.uint32), simd.on_stack(_PADDED_RUN, np.float64)
+    row, narrow = zeros(len(store.scale), np.float64), zeros((store.dims + WIDE - 1) // WIDE * WIDE, np.float32)
+    slots, values = on_stack(_RUN, np.uint32), on_stack(_PADDED_RUN, np.float64)
     if not copy_query(store, query, row):
         return np.nan
     narrow_query(store, width2, row, narrow)
@@ -219,11 +220,11 @@ def _accumulate(exponents: np.ndarray, biases: np.ndarray, count: int, shift: An
 def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
     """Do one task's share of the parts, a panel of queries at a time."""
     panels, scratch, out, tasks = scan.panels, scan.scratch, scan.out, scan.tasks
-    lanes, width, zeros = panels.shape[2], len(scan.store.scale), panel_zeros(panels)
+    lanes, width, like = panels.shape[2], len(scan.store.scale), panel_zeros(panels)
     own, columns = scratch[task], len(panels) * lanes
     exponents, biases = own[: TILE * lanes], own[TILE * lanes : TILE * (lanes + 1)]
     tile = own[TILE * (lanes + 1) : TILE * (lanes + 1 + width)].reshape(TILE, width)
-    shifts, sums = own[TILE * (lanes + 1 + width) :], np.zeros(columns)
+    shifts, sums = own[TILE * (lanes + 1 + width) :], zeros(columns, np.float64)
     for part in range(len(out) * task // tasks, len(out) * (task + 1) // tasks):
         for q in range(columns):
             shifts[q], sums[q] = np.finfo(panels.dtype).min, 0
@@ -241,7 +242,7 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
                 for q in range(at, min(at + lanes, len(scan.excluded))):
                     if 0 <= scan.excluded[q] - first < count:
                         exponents[(scan.excluded[q] - first) * lanes + q - at] = -np.inf
-                shift, total = simd.load_like(shifts, at, zeros), simd.load_like(sums, at, zeros)
+                shift, total = simd.load_like(shifts, at, like), simd.load_like(sums, at, like)
                 shift, total = _accumulate(exponents, biases, count, shift, total, lanes)
                 simd.store(shifts, at, shift)
                 simd.store(sums, at, total)

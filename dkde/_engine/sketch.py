@@ -13,6 +13,7 @@ import numpy as np
 
 from .kernel import GAUSSIAN, Kernel, squared_reach
 from .machine import simd, vecmath
+from .machine.arrays import zeros
 from .machine.compile import entry, helper, inline
 from .machine.state import Doubles, Indices, Shorts2, Singles3, State
 from .panels import ROWS, multiply, to_panels
@@ -105,14 +106,14 @@ def copy_rows(store: Store, slots: np.ndarray, rows: np.ndarray) -> None:
 @helper
 def tile_for(store: Store, count: int) -> np.ndarray:
     """Allocate a tile for `count` rows."""
-    return np.zeros(((count + ROWS - 1) // ROWS * ROWS, len(store.scale)), np.float32)
+    return zeros(((count + ROWS - 1) // ROWS * ROWS, len(store.scale)), np.float32)
 
 
 @helper
 def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -> int:
     """Sketch padded rows into `out`, whose width is a multiple of 16. Return how many lay outside the ball."""
     tile = tile_for(store, len(rows))
-    projected = np.zeros((len(tile), max(len(frame.axes) * frame.axes.shape[2], out.shape[1])), np.float32)
+    projected = zeros((len(tile), max(len(frame.axes) * frame.axes.shape[2], out.shape[1])), np.float32)
     outside = place(frame, store, rows, len(rows), tile)
     project(tile, len(rows), frame.axes[: (out.shape[1] - 1) // frame.axes.shape[2] + 1], projected)
     for i in range(len(rows)):
@@ -125,7 +126,7 @@ def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -
 @helper
 def sketch_slots(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray) -> int:
     """Sketch stored points. Return how many lay outside the ball."""
-    rows, outside = np.zeros((min(SKETCH_ROWS, len(slots)), len(store.scale))), 0
+    rows, outside = zeros((min(SKETCH_ROWS, len(slots)), len(store.scale)), np.float64), 0
     for first in range(0, len(slots), SKETCH_ROWS):
         some = slots[first : first + SKETCH_ROWS]
         copy_rows(store, some, rows)

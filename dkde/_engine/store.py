@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .machine import simd
+from .machine.arrays import on_stack
 from .machine.compile import helper, inline
 from .machine.state import Doubles, Longs, Singles, State
 
@@ -168,7 +169,7 @@ def quick_distances(
 
     `narrow` is padded to a multiple of 16, and `out` to one of 8. What lands in the padding of `out` means nothing.
     """
-    partial, factor = simd.on_stack(_PARTIALS, np.float32), store.scale[0] ** 2
+    partial, factor = on_stack(_PARTIALS, np.float32), store.scale[0] ** 2
     if store.dims > WIDE:
         for slot in slots[: _rows_ahead(store)]:
             _fetch(store.single, slot * store.dims, store.dims)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .kernel import Kernel, log_kernel, log_slope
 from .machine import simd
+from .machine.arrays import zeros
 from .machine.compile import entry
 from .store import STEP, Store, copy_query, read, squared_distances
 
@@ -18,7 +19,7 @@ _NEGLIGIBLE = -60.0
 @entry
 def distances_to(store: Store, query: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """Return the squared distances from a query to slots, padded for `log_kernel`."""
-    row, squares = np.zeros(len(store.scale)), np.zeros(len(slots) + 8)
+    row, squares = zeros(len(store.scale), np.float64), zeros(len(slots) + 8, np.float64)
     copy_query(store, query, row)
     squared_distances(store, row, slots, squares)
     return squares
@@ -31,7 +32,11 @@ def log_sum_gradient(store: Store, kernel: Kernel, query: np.ndarray, slots: np.
     Shares are taken against the nearest point and normalised here. Beside a huge exponent, weights and the log of a
     count would round away.
     """
-    squares, row, out = distances_to(store, query, slots), np.zeros(len(store.scale)), np.zeros(len(store.scale))
+    squares, row, out = (
+        distances_to(store, query, slots),
+        zeros(len(store.scale), np.float64),
+        zeros(len(store.scale), np.float64),
+    )
     values, nearest, top, total = squares.copy(), -np.inf, -np.inf, 0.0
     log_kernel(kernel, values, len(slots))
     copy_query(store, query, row)

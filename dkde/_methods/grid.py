@@ -14,7 +14,7 @@ from .._data.contents import Change, Contents
 from .._data.limits import require_memory
 from .._engine.batch import Batch
 from .._engine.grid.axes import sums_on_axes
-from .._engine.grid.read import ROUNDING, ROUNDINGS, Reader, certified_sum, read_batch, read_slopes, read_solo
+from .._engine.grid.read import ROUNDING, ROUNDINGS, Reader, read_batch, read_one, read_slopes, read_solo
 from .._engine.grid.state import MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
 from .._engine.grid.update import KEY_BITS, Spreading, claim_blocks, exchange, spread_share
 from .._engine.machine.parallel import run, thread_count
@@ -213,7 +213,7 @@ class GridMethod(Method):
         )
 
     def one(self, query: np.ndarray) -> float:
-        answer = certified_sum(reader := self._reader(), query, -1)
+        answer = read_one(reader := self._reader(), query)
         self._idle.append(reader)
         return answer
 
@@ -229,7 +229,7 @@ class GridMethod(Method):
 
     def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
         reader, slopes = self._reader(), np.zeros(len(query))
-        answer = certified_sum(reader.replace(min_density=0) if for_gradient else reader, query, -1)
+        answer = read_one(reader.replace(min_density=0) if for_gradient else reader, query)
         if for_gradient and not math.isnan(answer):
             read_slopes(reader, slopes)
         self._idle.append(reader)

@@ -6,7 +6,7 @@ import pytest
 import dkde
 import naive
 from dkde._data import contents as _contents
-from dkde._engine.machine.compile import helper
+from dkde._engine.machine.compile import entry
 from dkde._engine.machine.parallel import run
 from dkde._engine.store import Store
 from dkde._methods.index import Index
@@ -177,7 +177,7 @@ def test_without_the_compiler_each_call_says_why_it_cannot_run():
 
 
 def test_an_error_in_a_parallel_routine_surfaces_as_it_is():
-    @helper
+    @entry
     def failing(store, task):
         if task == store.dims:
             raise ZeroDivisionError("from task 1")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from dkde._engine.machine import simd
+from dkde._engine.machine.arrays import on_stack
 from dkde._engine.machine.compile import helper
 
 
@@ -28,7 +29,7 @@ def test_store_where_packs_the_chosen_lanes(dtype, rng):
 
 @helper
 def _add_up_rows(rows, out):
-    halves = simd.on_stack(64, np.float32)
+    halves = on_stack(64, np.float32)
     for i in range(8):
         simd.store(halves, 8 * i, simd.fold(simd.load(rows, 16 * i, 16)))
     simd.store(out, 0, simd.row_totals(halves, 0))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..batch import Batch, deliver, take_group
 from ..machine import simd
+from ..machine.arrays import on_stack
 from ..machine.compile import entry, helper, inline
 from ..machine.state import state_at
 from ..machine.tiles import load_pairs, pair_squares
@@ -81,7 +82,7 @@ def _narrow(walk: Walk, count: int, child: int, depth: int) -> int:
 @helper
 def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
     """Pair up to sixteen queries with the blocks of a bucket that they reach, and sift those once enough wait."""
-    search, masks, limits = walk.search, simd.on_stack(LANES, np.int64), simd.on_stack(BUCKET, np.int32)
+    search, masks, limits = walk.search, on_stack(LANES, np.int64), on_stack(BUCKET, np.int32)
     for i, q in enumerate(queries):
         own = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
         masks[np.uint64(i)] = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q) <= own)
@@ -121,9 +122,8 @@ def _visit_group(cells: Cells, walk: Walk, count: int, group: int) -> None:
         wanted &= wanted - 1
 
 
-@entry
-def sweep(cells: Cells, walk: Walk) -> float:
-    """Make one pass over this walk's share of the groups."""
+@helper
+def _sweep(cells: Cells, walk: Walk) -> None:
     waiting = walk.search.waiting
     for i in range(waiting):
         walk.listed[GROUP_DEPTH, i] = walk.search.active[i]
@@ -134,6 +134,12 @@ def sweep(cells: Cells, walk: Walk) -> float:
             _visit_group(cells, walk, _narrow(walk, waiting, child, GROUP_DEPTH), top * LANES + child)
             wanted &= wanted - 1
     sift(cells, walk, True)
+
+
+@entry
+def sweep(cells: Cells, walk: Walk) -> float:
+    """Make one pass over this walk's share of the groups. `answer` calls the helper, so as not to build it twice."""
+    _sweep(cells, walk)
     return 0.0
 
 
@@ -158,7 +164,7 @@ def answer(batch: Batch, walk: Walk) -> float:
             return batch.answers[0]
         _sketch_queries(walk)
         while search.waiting:  # `end_pass` says why this ends
-            sweep(walk.index, walk)
+            _sweep(walk.index, walk)
             end_pass(search)
         deliver(search, batch, rows)
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..machine import simd
+from ..machine.arrays import on_stack
 from ..machine.compile import helper, inline
 from ..machine.tiles import add_products
 from ..ranks import draw_children
@@ -74,7 +75,7 @@ def _multiply(sums: Any, points: np.ndarray, at: int, words: np.ndarray, own: in
 def _mark_far(cells: Cells, walk: Walk, count: int, stage: int, rows: int) -> None:
     """Read one more stage of the near pairings, and write the masks of their lanes that are out of reach."""
     points, words, blocks, near = cells.sketches, walk.words, walk.paired_blocks, walk.near
-    first, row, fetched = stage_at(cells, 0, stage), cells.stages[stage], simd.on_stack(16, np.uint32)
+    first, row, fetched = stage_at(cells, 0, stage), cells.stages[stage], on_stack(16, np.uint32)
     simd.store(fetched, 0, simd.splat(np.uint32(2**32 - 1), LANES))
     for pairing in near[: min(count, _AHEAD)]:
         _prefetch_rows(points, first + blocks[pairing] * rows * LANES, rows)

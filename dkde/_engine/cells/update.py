@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..machine import simd
+from ..machine.arrays import on_stack, zeros
 from ..machine.compile import entry, helper, inline
 from ..moves import DECLINED, Move, write_point
 from ..ranks import boost_of, hash_word
@@ -80,7 +81,7 @@ def _sort_widest(sketches: np.ndarray, dims: int, order: np.ndarray) -> int:
         first, second = first + values, simd.fma(values, values, second)
     spreads = simd.where(simd.lane_numbers() < dims, second - first * first / len(order), -np.inf)
     axis = simd.lowest_bit(simd.bits(spreads == simd.largest(spreads)))
-    keys = simd.on_stack(_KEYS, np.int32)  # the value, then the point, so that no two are equal
+    keys = on_stack(_KEYS, np.int32)  # the value, then the point, so that no two are equal
     for i in range(len(order)):
         keys[i] = sketches[order[i], axis] * BUCKET + np.int64(order[i])
     simd.store(keys, len(order), simd.splat(np.int32(2**31 - 1), LANES))
@@ -107,7 +108,7 @@ def _fill(cells: Cells, bucket: int, points: tuple, order: np.ndarray) -> None:
 
 @helper
 def _count_up(count: int) -> np.ndarray:
-    order = np.empty(count, np.uint32)
+    order = zeros(count, np.uint32)
     for i in range(count):
         order[i] = i
     return order
@@ -123,8 +124,8 @@ def fill_bucket(cells: Cells, bucket: int, points: tuple) -> None:
 def _take_out(cells: Cells, bucket: int) -> tuple:
     """Empty a bucket, and return its sketches, boosts and slots."""
     size, count = np.int64(cells.sizes[bucket]), 0
-    sketches = np.zeros((size, max(cells.frame.dims, BOXED)), np.int16)
-    boosts, slots = np.empty(size, np.float32), np.empty(size, np.uint32)
+    sketches = zeros((size, max(cells.frame.dims, BOXED)), np.int16)
+    boosts, slots = zeros(size, np.float32), zeros(size, np.uint32)
     for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
         if cells.boosts[place] > -np.inf:
             for stage in range(len(cells.stages) - 1):
@@ -230,8 +231,8 @@ def _replace(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint3
 @entry
 def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
     """Bring slots up to date with the store. Return False if the index ran out of buckets and must be rebuilt."""
-    sketches = np.empty((min(SKETCH_ROWS, len(slots)), (cells.frame.dims + LANES - 1) // LANES * LANES), np.int16)
-    boosts = simd.on_stack(SKETCH_ROWS, np.float32)
+    sketches = zeros((min(SKETCH_ROWS, len(slots)), (cells.frame.dims + LANES - 1) // LANES * LANES), np.int16)
+    boosts = on_stack(SKETCH_ROWS, np.float32)
     for first in range(0, len(slots), SKETCH_ROWS):
         some = slots[first : first + SKETCH_ROWS]
         for slot in slots[first + SKETCH_ROWS : first + 2 * SKETCH_ROWS]:
@@ -264,8 +265,8 @@ def move(cells: Cells, job: Move, slot: int) -> int:
 def home_buckets(cells: Cells, store: Store, queries: np.ndarray, out: np.ndarray) -> None:
     """Find the bucket of low boosts that each query falls in. Neighbouring numbers are neighbours in space."""
     rows, sketches = (
-        np.zeros((SKETCH_ROWS, len(store.scale))),
-        np.empty((SKETCH_ROWS, BOXED), np.int16),
+        zeros((SKETCH_ROWS, len(store.scale)), np.float64),
+        zeros((SKETCH_ROWS, BOXED), np.int16),
     )
     for first in range(0, len(queries), SKETCH_ROWS):
         count = min(SKETCH_ROWS, len(queries) - first)

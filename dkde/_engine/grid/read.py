@@ -86,8 +86,8 @@ def _loose_nearby(reader: Reader) -> bool:
     return found != 0
 
 
-@entry
-def certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
+@helper
+def _certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
     """Return the log sum at a query, or NaN if its error cannot be shown to be within the tolerance."""
     lattice, window, store = reader.lattice, reader.window, reader.scan.store
     own, first = 0.0, 3 - lattice.dims
@@ -115,6 +115,12 @@ def certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
 
 
 @entry
+def read_one(reader: Reader, query: np.ndarray) -> float:
+    """Do as `_certified_sum` does, with no point left out."""
+    return _certified_sum(reader, query, -1)
+
+
+@entry
 def read_batch(batch: Batch, reader: Reader) -> float:
     """Answer runs of a batch until none is left."""
     while True:
@@ -123,19 +129,19 @@ def read_batch(batch: Batch, reader: Reader) -> float:
             return 0.0
         for row in batch.order[first : first + batch.group]:
             excluded = batch.excluded[row] if len(batch.excluded) else -1
-            batch.answers[row] = certified_sum(reader, batch.queries[row], excluded)
+            batch.answers[row] = _certified_sum(reader, batch.queries[row], excluded)
 
 
 @entry
 def read_solo(solo: Batch, reader: Reader) -> float:
     """Be the routine of a handle: scan if the lattice cannot answer."""
-    answer = certified_sum(reader, solo.queries[0], -1)
+    answer = _certified_sum(reader, solo.queries[0], -1)
     return scan_solo(solo, reader.scan) if math.isnan(answer) else answer
 
 
 @entry
 def read_slopes(reader: Reader, out: np.ndarray) -> None:
-    """Write the gradient of the log sum at the query that `certified_sum` has just answered."""
+    """Write the gradient of the log sum at the query that `read_one` has just answered."""
     lattice, window = reader.lattice, reader.window
     total = _net(lattice, window)
     for axis in range(3 - lattice.dims, 3):

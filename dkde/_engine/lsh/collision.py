@@ -7,10 +7,9 @@ from __future__ import annotations
 
 import math
 
-from ..machine.compile import entry
+from ..machine.compile import entry, helper
 
 
-@entry
 def digit_collision(distance: float) -> float:
     """Return the probability that two points this many widths apart share a digit.
 
@@ -19,9 +18,12 @@ def digit_collision(distance: float) -> float:
     if distance < 0.12:  # the wave's first slope alone is right to 1e-17
         return 1 - distance * math.sqrt(2 / math.pi)
     series = 0.0
-    for odd in range(1, 25, 2):
+    for odd in range(1, int(3 / distance) + 2, 2):  # later terms are below 1e-19
         series += math.exp(-0.5 * (odd * math.pi * distance) ** 2) / odd**2
     return 0.5 + 4 / math.pi**2 * series
+
+
+_digit_collision = helper(digit_collision)
 
 
 @entry
@@ -30,7 +32,7 @@ def choose_probe(distance: float, digits: int, tables: int, log_miss: float) -> 
 
     A larger distance never gives a longer prefix or fewer tables. A prefix of 0 means that the shell is read whole.
     """
-    log_digit = math.log(digit_collision(distance))
+    log_digit = math.log(_digit_collision(distance))
     log_needed = math.log(-math.expm1(log_miss / tables))
     if digits * log_digit < log_needed:
         return int(log_needed / log_digit), tables

@@ -14,7 +14,6 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
 
 from .compile import CPU_FEATURES
 
@@ -335,23 +334,6 @@ def row_totals(_: Any, array: Any, offset: Any) -> Any:
         return rows[0]
 
     return Vector(types.float32, 8)(array, types.intp), emit
-
-
-@literal_intrinsic
-def on_stack(_: Any, size: Any, dtype: Any) -> Any:
-    """Return scratch of a small constant size, which lasts until the calling routine returns."""
-    if not isinstance(size, types.IntegerLiteral):
-        return None
-    result = types.Array(dtype.dtype, 1, "C")
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        item, array = context.get_data_type(result.dtype), context.make_array(result)(context, builder)
-        data, step = cgutils.alloca_once(builder, item, size.literal_value), I64(context.get_abi_sizeof(item))
-        data.align = 64
-        populate_array(array, data=data, shape=[args[0]], strides=[step], itemsize=step, meminfo=None)
-        return array._getvalue()
-
-    return result(size, dtype), emit
 
 
 @intrinsic
