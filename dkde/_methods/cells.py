@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._engine.cells import recover
 from .._engine.cells.build import buckets_for, enlarge, lower_boosts, plant
 from .._engine.cells.state import BUCKET, LANES, Cells, new_cells, new_walk, stage_rows
 from .._engine.cells.update import home_buckets, move, refresh
+from .._engine.machine.calls import unchecked
 from .._engine.machine.parallel import run, thread_count
 from .._engine.ranks import UNRANKED
 from .._engine.search import SAMPLED, Rule
@@ -34,12 +34,25 @@ _EVEN_GROUPS = 4
 # A batch up to this size goes a query at a time, in scratch that is kept.
 _SMALL_BATCH = 128
 # A single query is shared among threads above this much counted work, which needs at least this many points.
-_SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 120_000, 16 * BUCKET, 4
+_SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 80_000, 16 * BUCKET, 4
 
 
-@cache
-def _shares(tasks: int) -> list[int]:
-    return [sum(1 << lane for lane in range(task, LANES, tasks)) for task in range(tasks)]
+class _Team:
+    """Scratch for threads that share each pass of one query, by taking the buckets in turn."""
+
+    def __init__(self, cells: Cells, rule: Rule, tasks: int) -> None:
+        self._cells, self._walks = cells, [new_walk(cells, rule, 1) for _ in range(tasks)]
+        for task, walk in enumerate(self._walks):
+            walk.share = sum(1 << lane for lane in range(task, LANES, tasks))
+        self._others = np.array([walk.address for walk in self._walks[1:]], np.int64)
+        self._advance = unchecked(recover.between_sweeps, self._walks[0], self._others)
+
+    def answer(self, query: np.ndarray) -> float:
+        solo = (lead := self._walks[0]).solo
+        solo.queries[0], solo.cursor[0] = query, 0
+        while self._advance(lead, self._others):
+            run(recover.sweep, self._cells, self._walks)
+        return solo.answers.item()
 
 
 class CellsIndex(Index):
@@ -98,17 +111,12 @@ class CellsIndex(Index):
         """Answer on the calling thread, or share each pass among threads if a query is long enough to pay for that."""
         if not self._heavy or (tasks := min(thread_count(), _MOST_SHARES)) == 1:
             return Index.one(self, query)
-        walks = [self.scratch() for _ in range(tasks)]
-        for walk, share in zip(walks, _shares(tasks), strict=True):
-            walk.share = share
-        solo, team = walks[0].solo, np.array([walk.address for walk in walks[1:]], np.int64)
-        solo.queries[0], solo.cursor[0] = query, 0
-        while recover.between_sweeps(walks[0], team):
-            run(recover.sweep, self.state, walks)
-        answer = float(solo.answers[0])
-        for walk in reversed(walks):
-            walk.share, walk.search.waiting = -1, 0
-            self._idle[1].append(walk)
+        try:
+            team = self._idle[-tasks].pop()
+        except IndexError:
+            team = _Team(self.state, self.rule, tasks)
+        answer = team.answer(query)
+        self._idle[-tasks].append(team)
         return answer
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:

@@ -64,7 +64,10 @@ class Index(Method):
 
     def __init__(self, setup: Setup, state: Any) -> None:
         self.setup, self.state, self._lifetime = setup, state, max(setup.contents.count, _LEAST_WEAR)
-        self.rule, self._idle = self.new_rule(setup), defaultdict[int, list[Any]](list)  # by group size
+        self.rule, self._idle = (
+            self.new_rule(setup),
+            defaultdict[int, list[Any]](list),
+        )  # by group size, or minus team size
         self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * setup.contents.dims)))
 
     @classmethod

@@ -106,7 +106,7 @@ def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
 
 @helper
 def _visit_group(cells: Cells, walk: Walk, count: int, group: int) -> None:
-    coming = wanted = _reach(cells, walk, count, group, BUCKET_DEPTH)
+    coming = wanted = _reach(cells, walk, count, group, BUCKET_DEPTH) & walk.share
     box_size = 2 * LANES * cells.box_dims
     while coming:
         bucket = group * LANES + simd.lowest_bit(coming)
@@ -128,7 +128,7 @@ def _sweep(cells: Cells, walk: Walk) -> None:
     for i in range(waiting):
         walk.listed[GROUP_DEPTH, i] = walk.search.active[i]
     for top in range(len(cells.group_tops) // LANES):
-        wanted = _reach(cells, walk, waiting, top, GROUP_DEPTH) & walk.share
+        wanted = _reach(cells, walk, waiting, top, GROUP_DEPTH)
         while wanted:
             child = simd.lowest_bit(wanted)
             _visit_group(cells, walk, _narrow(walk, waiting, child, GROUP_DEPTH), top * LANES + child)
@@ -138,7 +138,7 @@ def _sweep(cells: Cells, walk: Walk) -> None:
 
 @entry
 def sweep(cells: Cells, walk: Walk) -> float:
-    """Make one pass over this walk's share of the groups. `answer` calls the helper, so as not to build it twice."""
+    """Make one pass over this walk's share of the buckets. `answer` calls the helper, so as not to build it twice."""
     _sweep(cells, walk)
     return 0.0
 

@@ -92,7 +92,7 @@ class Walk(State):
     index: Cells
     search: Search
     solo: Batch
-    share: int  # mask of the groups, in every sixteen, that this walk visits
+    share: int  # mask of the buckets, in every sixteen, that this walk visits
     sketches: Shorts2  # (queries, padded sketch dims)
     words: Ints2  # (queries, rows) the same as rows of one lane: minus the squared norm so far, and the pairs times -2
     listed: Indices2  # (3, padded queries) those that reach the group, and the bucket, at hand; row 0 is all that wait
