@@ -23,7 +23,7 @@ from ._core.moments import Moments, apply_rule, combine
 from ._core.planner import Plan
 from ._core.rules import RULES, Sample, choose
 from ._data.contents import Snapshot
-from ._data.inputs import as_data, as_ids, as_points, as_weights, require_one_each, unknown_id
+from ._data.inputs import as_data, as_ids, as_points, as_weights, require_one_each, shaped, unknown_id
 from ._data.tables import column_names
 from ._options.bandwidth import Bandwidth
 from ._options.checks import Seed, as_choice, draw_key
@@ -240,7 +240,7 @@ class ShardedKDE:
                 sums[first : first + _ROUND] = self._log_sums(narrow if (narrow == some).all() else some)
                 report(len(some))
             means = np.minimum(sums - math.log(self._totals.sum()), 0.0)
-        return means.reshape(shape) if shape else float(means[0])
+        return shaped(means, shape)
 
     def query(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the weighted mean kernel value, as `DynamicKDE.query` does."""

@@ -47,28 +47,41 @@ def _drifting(rng, count, turnovers):
 
 
 class Drift:
-    """A window of 100,000 points, turned over five times by single inserts."""
+    """A window that single inserts turn over five times."""
 
-    params = ("work over a fresh build", "largest over least memory", "median us", "99.9th percentile us", "worst us")
-    param_names = ("figure",)
+    params = (
+        (100_000, 1_000_000),
+        (
+            "work over a fresh build",
+            "largest over least memory",
+            "median us",
+            "99.9th percentile us",
+            "worst us",
+            "build us",
+        ),
+    )
+    param_names = ("window", "figure")
     setup = only_when_long
 
     def setup_cache(self):
-        if not LONG:
-            return None
-        rng, window, times, sizes = np.random.default_rng(0), 100_000, [], []
+        return {window: self._measure(window) for window in self.params[0]} if LONG else None
+
+    def _measure(self, window):
+        rng, times, sizes = np.random.default_rng(0), [], []
         kde = warmed(dkde.DynamicKDE(_drifting(rng, window, 0), 0.2, window=window, seed=0), _drifting(rng, 200, 0))
         for step in range(500):
-            times += (seconds(lambda point=point: kde.insert(point)) for point in _drifting(rng, 1000, step / 100))
+            points = _drifting(rng, window // 100, step / 100)
+            times.append(np.array([seconds(lambda point=point: kde.insert(point)) for point in points]))
             sizes.append(kde.nbytes)
-        queries, fresh = kde.points()[::200] + np.float32(0.05), dkde.DynamicKDE(kde.points(), 0.2, seed=0)
+        points = kde.points()
+        queries, fresh = points[:: window // 500] + np.float32(0.05), dkde.DynamicKDE(points, 0.2, seed=0)
+        build = seconds(lambda: fresh.query(queries[0]))
         work = kde.explain(queries).points_touched.mean() / fresh.explain(queries).points_touched.mean()
-        return dict(
-            zip(self.params, (work, max(sizes) / min(sizes), *np.quantile(times, [0.5, 0.999, 1]) * 1e6), strict=True)
-        )
+        steps = np.quantile(np.concatenate(times)[window:], [0.5, 0.999, 1])  # the first turnover loads the routines
+        return dict(zip(self.params[1], (work, max(sizes) / min(sizes), *steps * 1e6, build * 1e6), strict=True))
 
-    def track_drift(self, figures, figure):
-        return float(figures[figure])
+    def track_drift(self, figures, window, figure):
+        return float(figures[window][figure])
 
 
 class Soak:

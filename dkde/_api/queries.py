@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core.domain import folded_gradients, log_densities
 from .._data.contents import PLAIN
+from .._data.inputs import shaped
 from .._engine.store import MAX_POINTS
 from .._options.checks import Seed, as_count, as_generator
 from .estimator import Estimator
@@ -37,7 +38,7 @@ class Queries(Estimator):
             return min(density.log_sum(queries[0]) - contents.log_total, 0.0) - offset
         with progress_bar(progress, len(queries)) as report:
             logs = log_densities(density, queries, normalised, report)
-        return logs.reshape(shape) if shape else float(logs[0])
+        return shaped(logs, shape)
 
     def query(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the weighted mean kernel value, which lies in [0, 1] unless a domain folds it.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core import slices
 from .._core.model import Model
-from .._data.inputs import as_points, as_real
+from .._data.inputs import as_points, as_real, shaped
 from .._data.tables import column_numbers
 from . import plots, tails
 from .estimator import Estimator
@@ -23,10 +23,6 @@ def _as_shares(value: ArrayLike, name: str) -> np.ndarray:
     if not (valid := (shares >= 0) & (shares <= 1)).all():
         raise ValueError(f"{name} has {shares[~valid][0]}; numbers from 0 to 1 are accepted")
     return shares
-
-
-def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> Any:
-    return values.reshape(shape) if shape else values.item()
 
 
 class Readable(Estimator):
@@ -102,7 +98,7 @@ class Readable(Estimator):
         '7.62e-24'
         """
         values, shape = self._as_points(Q, "Q") if self.dims == 1 else (np.empty((0, 1)), ())
-        return _shaped(self._lock.read(lambda: tails.cdf(self._density, values[:, 0], upper)), shape)
+        return shaped(self._lock.read(lambda: tails.cdf(self._density, values[:, 0], upper)), shape)
 
     def quantile(self, p: ArrayLike, upper: bool = False) -> Any:
         """Return the least value at which `cdf` reaches each share.
@@ -125,7 +121,7 @@ class Readable(Estimator):
         1.96
         """
         shares = _as_shares(p, "p")
-        return _shaped(self._lock.read(lambda: tails.quantile(self._density, shares.ravel(), upper)), shares.shape)
+        return shaped(self._lock.read(lambda: tails.quantile(self._density, shares.ravel(), upper)), shares.shape)
 
     def levels(self, mass: ArrayLike, log: bool = False) -> Any:
         """Return the density whose contour has a share of the mass inside it, to 0.01 of the mass.
@@ -149,7 +145,7 @@ class Readable(Estimator):
         """
         masses = _as_shares(mass, "mass")
         logs = self._lock.read(lambda: log_levels(self._density, masses.ravel()))
-        return _shaped(logs if log else exponential(logs), masses.shape)
+        return shaped(logs if log else exponential(logs), masses.shape)
 
     def _derive(self, edit: Callable[[Model], Model]) -> Self:
         def model() -> Model:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import statistics
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,11 +13,12 @@ from .._data.inputs import as_real
 from .._data.limits import require_memory
 from .._data.tables import Columns, column_numbers
 from . import text
+from .layout import cut_out_table, numeric_columns
 
 # Bytes of memory for each byte of text, and for each cell of a Parquet file.
 _FOR_TEXT, _FOR_CELL = 20, 100
-# Rows from which the header and the kind of each column are told.
-_LOOKED_AT = 1000
+# With fewer rows above it, a last row may equal their total by chance.
+_FEWEST_TOTALLED = 5
 
 
 class Sheet(NamedTuple):
@@ -29,50 +29,6 @@ class Sheet(NamedTuple):
     numbers: dict[int, np.ndarray]
 
 
-def _given(cells: Iterable[str]) -> list[str]:
-    return [cell for cell in cells if cell.strip().lower() not in text.MISSING]
-
-
-def _is_numeric(cells: Iterable[str]) -> bool:
-    given = _given(cells)
-    return 2 * sum(map(text.is_number, given)) > len(given)
-
-
-def _cut_header(rows: list[list[str]], width: int, notes: list[str]) -> list[str]:
-    """Remove any title and header from the rows, and return the columns' names."""
-    later = rows[min(len(rows), _LOOKED_AT) // 2 : _LOOKED_AT]
-    numeric = [j for j in range(width) if _is_numeric(row[j] for row in later)]
-
-    def is_data(row: list[str]) -> bool:
-        cells = _given(row[j] for j in numeric)
-        return _is_numeric(cells) or (not cells and width == 1)
-
-    first = next((i for i, row in enumerate(rows[:_LOOKED_AT]) if is_data(row)), 1)
-    while first > 1 and any(text.is_number(rows[first - 1][j]) for j in numeric) and all(rows[first - 2]):
-        first -= 1  # a row with a bad cell, under a header
-    if (
-        width > 1
-        and rows[first:]
-        and [cell for cell in rows[first] if cell] == list(map(str, range(width - (not rows[first][0]))))
-    ):
-        first += not all(
-            cell.isdigit() for row in rows[first + 1 : first + 20] for cell in row
-        )  # pandas' default names
-    named = (
-        i
-        for i in range(first - 1, -1, -1)
-        if 2 * sum(bool(rows[i][j].strip()) for j in numeric) > len(numeric) or not numeric
-    )
-    header = next((i for i in named if _given(rows[i][j] for j in numeric) or not numeric), None)
-    if header is not None and width > 1 and not any(cell.strip() for cell in rows[header][1:]):
-        header = None  # a title
-    names, dropped = (rows[header], header + 1) if header is not None else ([str(j) for j in range(width)], first)
-    if titles := dropped - (header is not None):
-        notes.append(f"skipped {titles} line{'s' * (titles > 1)} above the table")
-    del rows[:dropped]
-    return [name.strip() for name in names]
-
-
 def _read_text(path: Path, notes: list[str], report: Callable[[str], None]) -> Sheet:
     require_memory(
         path.stat().st_size * _FOR_TEXT, str(path), "save the columns of numbers as .npy, or take fewer rows"
@@ -80,36 +36,8 @@ def _read_text(path: Path, notes: list[str], report: Callable[[str], None]) -> S
     rows = text.rows_of(text.decode(path, notes), str(path), notes)
     if not rows:
         raise ValueError(f"{path} is empty")
-    width = statistics.mode(map(len, rows[:_LOOKED_AT][::-1]))
-    width = max(
-        width,
-        *(
-            len(row)
-            for row in rows[:20]
-            if all(cell.strip() and not text.is_number(cell) for cell in row) and len(row) > width > 1
-        ),
-        0,
-    )
-    short = next((i for i, row in enumerate(rows) if len(row) >= width), 0)
-    if 0 < short <= 5 and not any(
-        all(map(text.is_number, row)) for row in rows[:short]
-    ):  # titles, which may hold a year
-        rows[:short] = ([",".join(row)] for row in rows[:short])
-    longer = [row for row in rows if any(cell.strip() for cell in row[width:])]
-    for row in rows:
-        row[width:] = []
-        row += [""] * (width - len(row))
-    names = _cut_header(rows, width, notes)
-    if longer and (wrong := {id(row) for row in longer} & {id(row) for row in rows}):
-        place = next(i for i, row in enumerate(rows) if id(row) in wrong)
-        raise ValueError(
-            f"{path} has more than {width} cells in data row {place + 1}; quote text that holds the separator"
-        )
-    columns = {
-        j: [text.tidied(row[j]) for row in rows]
-        for j in range(width)
-        if _is_numeric(row[j] for row in rows[:: len(rows) // _LOOKED_AT + 1])
-    }
+    names = cut_out_table(rows, str(path), notes)
+    columns = {j: [text.tidied(row[j]) for row in rows] for j in numeric_columns(rows, len(names))}
     marks = {j: text.decimal_marks(cells) for j, cells in columns.items()}
     everywhere, numbers = set().union(*marks.values()) - {"?"}, {}
     for j, cells in columns.items():
@@ -184,11 +112,12 @@ def select(sheet: Sheet, chosen: str | None, notes: list[str]) -> tuple[np.ndarr
         rows = np.flatnonzero(~finite[:, place]) + 1
         listed = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
         notes.append(f"left out {len(rows):,} of the data rows ({listed}): no number in column {names[used[place]]!r}")
+    others = points[:-1][kept[:-1]]
     if (
         kept[-1]
-        and kept.sum() > 5
+        and len(others) >= _FEWEST_TOTALLED
         and points[-1].any()
-        and np.allclose(points[:-1][kept[:-1]].sum(0), points[-1], 1e-4, 0)
+        and np.allclose(others.sum(0), points[-1], 1e-4, 0)
     ):
         kept[-1] = False
         notes.append("left out the last row: it is the total of the others")

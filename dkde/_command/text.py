@@ -112,14 +112,8 @@ def rows_of(text: str, name: str, notes: list[str]) -> list[list[str]]:
     body = [row for row in rows[:_SNIFFED] if all(map(is_number, row))]
     halves = all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(row)) for row in body)
     above = rows[: rows.index(body[0])] if body else []
-    if (
-        separator == ","
-        and not declared
-        and body
-        and halves
-        and max(map(len, rows)) == 2
-        and len(body) + len(above) >= min(len(rows), _SNIFFED) / 2
-    ):
+    mostly = len(body) + len(above) >= min(len(rows), _SNIFFED) / 2
+    if separator == "," and not declared and body and halves and mostly and max(map(len, rows)) == 2:
         if not above:
             raise ValueError(
                 f"{name} is ambiguous: one column with decimal commas, or two of whole numbers; add a header line"

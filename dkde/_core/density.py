@@ -33,17 +33,9 @@ class Density:
 
     def __init__(self, model: Model, secret: int | None = None, old: Density | None = None, origin: Any = None) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
-        (
-            snapshot,
-            bandwidth,
-            self.kernel,
-            self.settings,
-            self.key,
-            self.columns,
-            self.robustness,
-            self.domain,
-            self.fade,
-        ) = model
+        snapshot, bandwidth = model.snapshot, model.bandwidth
+        self.kernel, self.settings, self.key, self.columns = model.kernel, model.settings, model.key, model.columns
+        self.robustness, self.domain, self.fade = model.robustness, model.domain, model.fade
         strategy, copies = self.robustness
         self._stream: np.ndarray = NO_STREAM
         self.contents: Contents = (
@@ -80,11 +72,8 @@ class Density:
 
     def model(self, slots: np.ndarray | None = None) -> Model:
         """Return a copy of everything that fixes the answers: with all the points, or those in some slots."""
-        contents, rest = (
-            self.contents,
-            (self.kernel, self.settings, self.key, self.columns, self.robustness, self.domain, self.fade),
-        )
-        return Model(contents.snapshot(slots), contents.bandwidth, *rest)
+        rest = self.kernel, self.settings, self.key, self.columns, self.robustness, self.domain, self.fade
+        return Model(self.contents.snapshot(slots), self.contents.bandwidth, *rest)
 
     @property
     def nbytes(self) -> int:

@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 
-from .._data.contents import Snapshot
+from .._data.contents import Snapshot, log_weights
 from .._data.tables import Columns
 from .._options.bandwidth import resolve
 from .model import Fade, Model, Robustness
@@ -53,11 +53,7 @@ def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
         if bandwidth.whitening is not None and len(domain.folded):
             raise ValueError("conditional cannot serve a matrix bandwidth with bounds; use one value for each column")
         free, values = domain.to_free(points), own.checked_free(values[None], "given")[0] if own else values
-    logs = (
-        np.zeros(len(points))
-        if weights is None
-        else np.log(weights, out=np.full(len(points), -np.inf), where=weights > 0)
-    )
+    logs = np.zeros(len(points)) if weights is None else log_weights(weights)
     middle, new_points = np.median(free[logs > -np.inf][:, given], axis=0), points[:, kept]
     if bandwidth.whitening is None:
         for place, (j, width) in enumerate(zip(given, bandwidth.spreads[given], strict=True)):
@@ -71,11 +67,8 @@ def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
         whitening = np.linalg.inv(np.linalg.cholesky(_part(bandwidth.value, given)))
         offsets, gap = (free[:, given] - middle) @ whitening.T, whitening @ (values - middle)
         pull = whitening @ bandwidth.value[np.ix_(given, kept)]
-        logs, new_points, value = (
-            logs + _log_nearness(offsets, gap),
-            free[:, kept] + (gap - offsets) @ pull,
-            value - pull.T @ pull,
-        )
+        logs = logs + _log_nearness(offsets, gap)
+        new_points, value = free[:, kept] + (gap - offsets) @ pull, value - pull.T @ pull
         if domain and (rest := domain.of_columns(kept)):
             new_points = rest.from_free(new_points)
     if not np.isfinite(logs.max()):

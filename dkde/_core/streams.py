@@ -21,6 +21,8 @@ from .model import Model
 
 # Rows in a piece: enough for a good batch, and few enough that scanning the strip costs little beside it.
 _PIECE = 768
+# A strip with fewer rows is done before other threads have woken.
+_SERIAL = 64
 
 
 class _Strip(Density):
@@ -36,14 +38,9 @@ class _Strip(Density):
         report: Report = no_progress,
         exact: bool = False,
     ) -> np.ndarray:
-        ranges = RangeScan(
-            scan=self.planner.setup.scanner.whole, queries=self.rows(queries), out=np.empty(len(queries))
-        )
-        ranges.starts, ranges.stops, ranges.tasks = (
-            self.starts[excluded],
-            self.stops[excluded],
-            thread_count(len(queries) > 64),
-        )
+        scan, tasks = self.planner.setup.scanner.whole, thread_count(len(queries) > _SERIAL)
+        ranges = RangeScan(scan=scan, tasks=tasks, queries=self.rows(queries), out=np.empty(len(queries)))
+        ranges.starts, ranges.stops = self.starts[excluded], self.stops[excluded]
         run(scan_ranges, ranges, range(ranges.tasks))
         return ranges.out
 
@@ -54,10 +51,8 @@ def _insert(density: Density, points: np.ndarray, weights: np.ndarray | None) ->
 
 def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     contents, rows = density.contents, np.arange(len(points), dtype=np.int64)
-    starts = (contents.count + rows - (contents.window or 2**62)).clip(0)
-    slots = contents.ledger.slots[
-        contents.ledger.oldest(max(contents.count + len(rows) - (contents.window or 2**62), 0))
-    ]
+    room = (contents.window or 2**62) - contents.count
+    starts, slots = (rows - room).clip(0), contents.ledger.slots[contents.ledger.oldest(max(len(rows) - room, 0))]
     old, new = contents.weights[slots], np.ones(len(rows)) if weights is None else weights
     totals = np.append(old[::-1].cumsum()[::-1], 0)[starts] + np.append(0, new.cumsum()[:-1])
     sums = np.full(len(rows), -np.inf)

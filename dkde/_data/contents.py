@@ -103,7 +103,7 @@ class Contents:
         self.weights[:count] = 1 if weights is None else weights
         store.ids[:count], store.log_weights[count:] = ids, -np.inf
         if weights is not None:
-            store.log_weights[:count], store.anchor = _log(weights), int((weights > 0).argmax()) if count else 0
+            store.log_weights[:count], store.anchor = log_weights(weights), int((weights > 0).argmax()) if count else 0
         self._ledger: Ledger | None = None
         self._free, self._spare = np.empty(capacity, np.uint32), capacity - count
         self._free[: self._spare] = np.arange(capacity - 1, count - 1, -1)
@@ -271,7 +271,7 @@ class Contents:
             (ledger.ids, places, ids),
             (store.ids, slots, ids),
             (self.weights, slots, 1 if weights is None else weights),
-            (store.log_weights, slots, 0 if weights is None else _log(weights)),
+            (store.log_weights, slots, 0 if weights is None else log_weights(weights)),
         ]
         own = {"count": count, "coordinates": coordinates, "next_id": int(ids[-1]) + 1, "_spare": spare}
         own |= self._weight_change(self.weights[gone].sum(), len(ids) if weights is None else float(weights.sum()))
@@ -339,7 +339,10 @@ class Contents:
             scaled = np.ldexp(weights, -times)
         scaled[scaled < _LIGHTEST] = 0
         slots = np.flatnonzero((weights > 0) & (scaled == 0)).astype(np.uint32)
-        writes: list[_Write] = [(weights, slice(None), scaled), (self.store.log_weights, slice(None), _log(scaled))]
+        writes: list[_Write] = [
+            (weights, slice(None), scaled),
+            (self.store.log_weights, slice(None), log_weights(scaled)),
+        ]
         change = self._apply(
             slots, writes, {self: {"_total_error": math.inf, "_ledger": self.ledger}, self.store: {"weighted": True}}
         )
@@ -360,5 +363,6 @@ def _require_room(capacity: int, dims: int, dtype: np.dtype, mapped: bool) -> No
     require_memory(capacity * (dims * (dtype.itemsize + 8 * mapped) + 48), "the store of points")
 
 
-def _log(weights: np.ndarray) -> np.ndarray:
+def log_weights(weights: np.ndarray) -> np.ndarray:
+    """Return logs, with -inf for a weight of 0."""
     return np.log(weights, out=np.full(len(weights), -np.inf), where=weights > 0)

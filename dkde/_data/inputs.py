@@ -184,3 +184,8 @@ def unknown_id(ids: np.ndarray, unknown: np.ndarray) -> KeyError:
     """Describe the first id that is marked unknown."""
     row = unknown.argmax()
     return KeyError(f"ids has {ids[row]} in row {row}, which is not stored; the ids in `.ids` are accepted")
+
+
+def shaped(values: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """Give one result for each point the shape that `as_points` returned. For a single point it is a Python number."""
+    return values.reshape(shape) if shape else values.item()

@@ -23,6 +23,8 @@ from .store import STEP, Store, padded, read
 RADIUS = 16_000.0
 # Rows projected together, so that a panel is read once for all of them.
 SKETCH_ROWS = 32
+# An index's wear from a point outside the frame's ball, where one change counts as 1.
+OUTSIDE_WEAR = 8.0
 
 
 class Frame(State):

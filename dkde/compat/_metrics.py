@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data import contents
 from .._data.contents import Snapshot
 from .._data.inputs import as_real
 from .._engine.machine.parallel import run, thread_count
@@ -70,7 +71,7 @@ def metric_logpdf(snapshot: Snapshot, queries: np.ndarray, power: float, kernel_
     bandwidth, weights = resolve(h, dims), np.ones(count) if snapshot.weights is None else snapshot.weights
     columns, log_weights = np.zeros((dims, padded(count, RUN))), np.full(padded(count, RUN), -np.inf)
     columns[:, :count] = snapshot.points.T
-    np.log(weights, out=log_weights[:count], where=weights > 0)
+    log_weights[:count] = contents.log_weights(weights)
     scan = MetricScan(
         kernel=kernel.compile(bandwidth.width2),
         power=power,

@@ -13,7 +13,7 @@ from ..machine.arrays import on_stack, zeros
 from ..machine.compile import entry, helper, inline
 from ..moves import DECLINED, Move, write_point
 from ..ranks import boost_of, hash_word
-from ..sketch import SKETCH_ROWS, sketch_rows, sketch_slots
+from ..sketch import OUTSIDE_WEAR, SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
 from .sift import pack_stage, stage_at
 from .state import BOXED, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells
@@ -23,8 +23,8 @@ _MERGE = BUCKET // 8
 _KEYS = BUCKET + LANES
 # Points ahead of the one being moved whose cache lines are requested.
 _AHEAD = 3
-# Wear from a point outside the frame's ball, and from each step down the tree, where one change counts as 1.
-_OUTSIDE_WEAR, _DEPTH_WEAR = 8.0, 1 / 128
+# Wear from each step down the tree, where one change counts as 1.
+_DEPTH_WEAR = 1 / 128
 
 
 @inline
@@ -239,7 +239,7 @@ def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
             simd.prefetch(cells.places, slot, 0)
             simd.prefetch(store.ids, slot, 0)
             simd.prefetch(store.log_weights, slot, 0)
-        cells.wear += len(some) + _OUTSIDE_WEAR * sketch_slots(cells.frame, store, some, sketches)
+        cells.wear += len(some) + OUTSIDE_WEAR * sketch_slots(cells.frame, store, some, sketches)
         for i in range(-_AHEAD, len(some)):
             coming = np.uint64(i + _AHEAD)
             if coming < np.uint64(len(some)):
@@ -264,10 +264,7 @@ def move(cells: Cells, job: Move, slot: int) -> int:
 @entry
 def home_buckets(cells: Cells, store: Store, queries: np.ndarray, out: np.ndarray) -> None:
     """Find the bucket of low boosts that each query falls in. Neighbouring numbers are neighbours in space."""
-    rows, sketches = (
-        zeros((SKETCH_ROWS, len(store.scale)), np.float64),
-        zeros((SKETCH_ROWS, BOXED), np.int16),
-    )
+    rows, sketches = zeros((SKETCH_ROWS, len(store.scale)), np.float64), zeros((SKETCH_ROWS, BOXED), np.int16)
     for first in range(0, len(queries), SKETCH_ROWS):
         count = min(SKETCH_ROWS, len(queries) - first)
         for i in range(count):

@@ -10,15 +10,13 @@ from ..machine.parallel import run, thread_count
 from ..machine.state import Indices, Indices2, Longs, State
 from ..moves import DECLINED, FOLLOWED, Move, write_point
 from ..ranks import boost_of
-from ..sketch import SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
+from ..sketch import OUTSIDE_WEAR, SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
 from ..sorting import sort_by_key
 from ..store import Store
 from .state import DIGITS, ENTRY, HEAD, Tables
 
 # The key of a slot that no table lists.
 ABSENT = 2**32 - 1
-# Wear from a point outside the frame's ball, where one change counts as 1.
-_OUTSIDE_WEAR = 8.0
 
 
 @inline
@@ -41,7 +39,7 @@ def _shell_of(tables: Tables, boost: np.float32) -> int:
 def write_entries(tables: Tables, store: Store, slots: np.ndarray) -> None:
     """Write slots' sketches and boosts, and raise their shells' tops."""
     sketches = np.empty((len(slots), ENTRY), np.int16)
-    tables.wear += len(slots) + _OUTSIDE_WEAR * sketch_slots(tables.frame, store, slots, sketches)
+    tables.wear += len(slots) + OUTSIDE_WEAR * sketch_slots(tables.frame, store, slots, sketches)
     for i in range(len(slots)):
         boost = boost_of(store, tables.key, np.int64(slots[i]))
         simd.store(tables.entries, slots[i] * ENTRY, simd.load(sketches, i * ENTRY, ENTRY))
