@@ -43,7 +43,7 @@ class DynamicKDE(Changes, Readable):
     min_density : float, default 0
         Below this mean kernel value the error allowed is ``eps * min_density``, which makes far queries cheap.
     method : {"auto", "grid", "cells", "lsh", "scan", "sample"}, default "auto"
-        ``"auto"`` takes whichever of the next four does the least work, and builds it at the first query.
+        ``"auto"`` chooses among the next four by counted work, and builds one when queries first need it.
         ``"grid"``, for the Gaussian kernel in up to three dimensions, uses no chance and certifies each answer.
         ``"sample"`` is plain random sampling. It has no guarantee: it misses a few points that carry most of a sum,
         such as a near-duplicate of the query.

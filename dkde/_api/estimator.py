@@ -174,7 +174,7 @@ class Estimator:
         delta: float | None = None,
         min_density: float | None = None,
     ) -> Self:
-        """Change settings. An index is kept unless the bandwidth changes shape or moves far.
+        """Change settings. What has been built is kept where it still suits them.
 
         Parameters
         ----------

@@ -27,6 +27,8 @@ class Queries(Estimator):
         density, row = self._density, None
         contents, offset = density.contents, density.log_normaliser if normalised else 0.0
         if contents.dims == 1:
+            if type(Q) is np.ndarray and Q.shape == (1,) and Q.dtype in PLAIN:  # as optimisers pass it
+                return np.array([self._log_values(Q.item(), normalised, progress)])
             row = np.array([Q]) if isinstance(Q, float) and density.domain is None else None
         elif type(Q) is np.ndarray and Q.shape == (contents.dims,) and Q.dtype in PLAIN:
             row = Q.astype(np.float64) if contents.points is contents.rows else None

@@ -36,7 +36,6 @@ class Net(NamedTuple):
     """A grid over space, in bandwidths."""
 
     spacing: float
-    reach: float  # beyond this distance from every point, one event covers every query
     copies: int  # that the proof needs
 
 
@@ -49,13 +48,14 @@ def design_net(kernel: AnyKernel, settings: Settings, dims: int) -> Net:
     if not settings.min_density:
         raise ValueError(f"min_density is 0, and strategy='median' needs a positive one; set it, or {_ALTERNATIVE}")
     if settings.exact:
-        return Net(0.0, 0.0, 1)
+        return Net(0.0, 1)
     log_shift = math.log(_NET_SHARE * settings.eps / 2) + settings.log_min_density
     log_spacing = math.log(2 / math.sqrt(dims) / max(kernel.lipschitz, 1e-300)) + log_shift
+    # Beyond this distance from every point, one event covers every query.
     reach = kernel.reach(-log_shift + math.log(_copy_settings(settings).quota(misses=True)))
     log_net = _LOG_POINTS + dims * float(np.logaddexp(math.log(4 * reach) - log_spacing, 0))
     rate = -math.log(4 * _COPY_DELTA * (1 - _COPY_DELTA)) / 2
-    return Net(math.exp(log_spacing), reach, math.ceil((log_net + _LOG_STATES - math.log(settings.delta)) / rate) | 1)
+    return Net(math.exp(log_spacing), math.ceil((log_net + _LOG_STATES - math.log(settings.delta)) / rate) | 1)
 
 
 def _copy_settings(settings: Settings) -> Settings:

@@ -20,6 +20,10 @@ from .._options.settings import Settings
 
 # A small job has at most this many points, and this much counted work of scanning.
 _FEW_POINTS, _SMALL_JOB = 2**14, 5e7
+# "auto" chooses again after this share of the points has changed.
+_TERM = 0.75
+# Up to this many queries cost less one by one than the setting up of a batch does.
+_ONE_BY_ONE = 4
 
 
 @dataclass
@@ -34,6 +38,12 @@ def usable(name: str, settings: Settings, strategy: str | None) -> bool:
     """Tell whether a method can keep the guarantee of these settings."""
     kind = METHODS[name]
     return (kind.exact or not settings.exact) and strategy not in kind.refusals
+
+
+def _is_promising(kind: type[Method], setup: Setup, batch: bool) -> bool:
+    """Tell whether a method is worth building, to see if it beats the scan."""
+    scan = setup.scanner.cost(batch)
+    return scan >= 2 * costs.SEARCH and kind.forecast(setup, batch) < scan
 
 
 class Planner:
@@ -110,6 +120,9 @@ class Planner:
         return self.backup().one(query) if method.partial and math.isnan(answer) else answer
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        if len(queries) <= _ONE_BY_ONE and not len(excluded):
+            report(len(queries))
+            return np.array([Planner.one(self, query) for query in queries], np.float64)
         method = self.expecting(len(queries))
         answers = method.many(queries, excluded, report)
         if method.partial and (left := np.isnan(answers)).any():
@@ -225,7 +238,7 @@ class Planner:
             names[batch], scan = setup.scanner.name if auto else old.name, setup.scanner.cost(batch)
             for kind in self._kinds if auto else [type(old)]:
                 yield from kind.looks(setup)
-                if not auto or (scan >= 2 * costs.SEARCH and kind.forecast(setup, batch) < scan):
+                if not auto or _is_promising(kind, setup, batch):
                     if kind.name not in coming:
                         coming[kind.name] = yield from kind.renewal(setup)
                     if not auto or coming[kind.name].cost(batch) < scan:
@@ -235,7 +248,7 @@ class Planner:
         self._built = {name: method for name, method in coming.items() if name in names.values()}
         self._chosen = {batch: self._built.get(name, setup.scanner) for batch, name in names.items()}
         if auto:
-            self.plan.choices, self.plan.changes_left = names, self.contents.count * 3 // 4
+            self.plan.choices, self.plan.changes_left = names, int(self.contents.count * _TERM)
 
     def _build(self, name: str) -> Method:
         method = self._built.get(name) or METHODS[name].build(self.setup)
@@ -264,16 +277,14 @@ class Planner:
             except MemoryError:  # a scan needs none
                 choice = scan
             if not plan.choices:
-                plan.changes_left = self.contents.count * 3 // 4
+                plan.changes_left = int(self.contents.count * _TERM)
             plan.choices[batch] = choice
             self._built = {name: method for name, method in self._built.items() if name in plan.choices.values()}
         return plan.choices[batch]
 
     def _better_than_scan(self, batch: bool) -> str | None:
-        setup, scan = self.setup, self.setup.scanner.cost(batch)
-        if scan < 2 * costs.SEARCH:
-            return None
+        scan = self.setup.scanner.cost(batch)
         for kind in self._kinds:
-            if kind.forecast(setup, batch) < scan and self._build(kind.name).cost(batch) < scan:
+            if _is_promising(kind, self.setup, batch) and self._build(kind.name).cost(batch) < scan:
                 return kind.name
         return None

@@ -43,21 +43,13 @@ class Snapshot(NamedTuple):
 
 
 class Change(NamedTuple):
-    """What one call did to some slots. An empty slot has weight 0. The new values are valid until the next change."""
+    """What one call did to some slots. An empty slot has weight 0."""
 
     contents: Contents
     slots: np.ndarray
     old_rows: np.ndarray
     old_weights: np.ndarray
     halvings: int = 0  # of every weight, just before. `old_weights` has had them
-
-    @property
-    def new_rows(self) -> np.ndarray:
-        return self.contents.rows[self.slots]
-
-    @property
-    def new_weights(self) -> np.ndarray:
-        return self.contents.weights[self.slots]
 
 
 class Contents:

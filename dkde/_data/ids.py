@@ -46,7 +46,7 @@ class Ledger:
         self._ids[place], self._slots[place], self.end = id_, slot, place + 1
 
     def _find(self, ids: np.ndarray) -> np.ndarray:
-        """Do the same for many."""
+        """Return the places of ids, with -1 for those that are not stored."""
         if len(ids) == 1:
             return np.array([self.place_of(ids.item())])
         places = np.clip(ids - (self.ids[self.end - 1] - self.end + 1), 0, self.end)

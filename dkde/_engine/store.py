@@ -1,4 +1,4 @@
-"""The points as kernels see them, and exact distances to them."""
+"""The points as routines see them, and exact distances to them."""
 
 from __future__ import annotations
 

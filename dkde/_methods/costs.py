@@ -27,10 +27,15 @@ def _kernel_value(kernel: Kernel) -> float:
     return {GAUSSIAN: 0.0, TABLE: 30.0}.get(kernel.code, 0.6)
 
 
+def is_long_scan(store: Store, rows: int) -> bool:
+    """Tell whether reading so many rows is worth sharing among threads."""
+    return rows * (store.dims + 16) >= SERIAL_SCAN
+
+
 def scan_point(store: Store, kernel: Kernel, batch: bool, dot_bytes: int | None) -> float:
     """Price one point of a scan that uses dot products of this width, or differences."""
     if not batch:  # a large single scan has every core, and an index has one
-        shared = store.used * (store.dims + 16) >= SERIAL_SCAN
+        shared = is_long_scan(store, store.used)
         return (3.0 + _kernel_value(kernel) + _row_bytes(store) / 23) * (0.6 if shared else 1.0)
     distance = 0.8 + 0.1 * store.dims if dot_bytes is None else dot_bytes * (0.1 + store.dims / 170)
     return distance + _kernel_value(kernel)

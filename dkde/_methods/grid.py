@@ -22,7 +22,7 @@ from .._engine.machine.state import State, aligned, enlarged
 from .._engine.sorting import sort_by_key
 from .._options.kernels import AnyKernel
 from . import costs
-from .method import Method, Report, Trace
+from .method import NO_EXCLUSIONS, Method, Report, Trace, no_progress
 from .scanner import Scanner
 from .setup import Setup
 
@@ -45,8 +45,8 @@ _SERIAL = 2000
 _PARTS = 4
 # A table for this many blocks stays in the cache, and is nearly always enough.
 _CACHED_BLOCKS = 4096
-# With a larger share of loose points, "auto" looks for another method.
-_LOOSE_SHARE = 0.05
+# If loose points leave over this share of so many stored points uncertified, "auto" looks for another method.
+_UNCERTIFIED, _PROBES = 0.01, 1000
 
 
 class Design(NamedTuple):
@@ -64,7 +64,7 @@ def design(eps: float, dims: int) -> Design:
     """Spend a third of the tolerance on the ripple, and widen the windows until little is cut."""
     tolerance = min(eps, _COARSEST[dims]) or _EXACT
     step = math.pi / math.sqrt(2 * math.log(6 * dims / tolerance))
-    ripple = (1 + 2.001 * math.exp(-((math.pi / step) ** 2) / 2)) ** dims - 1 + 1e-12
+    ripple = (1 + 2.001 * math.exp(-((math.pi / step) ** 2) / 2)) ** dims - 1 + 1e-12  # and the factors' rounding
     for quads in range(3, MOST_QUADS + 1):
         # The nearest node outside a window is at least this far from its point.
         radius = (2 * quads - 1.51) * step * 0.99
@@ -156,8 +156,13 @@ class GridMethod(Method):
         self._most_blocks = (lattice.blocks + lattice.most_blocks + 1) // 2
 
     def cost(self, batch: bool) -> float:
-        loose_share = self.lattice.loose_total / self.setup.contents.count
-        return _window_cost(self.setup) if loose_share < _LOOSE_SHARE else math.inf
+        if self.lattice.loose_total:
+            contents = self.setup.contents
+            slots = contents.weighty_slots()
+            probes = contents.rows[slots[:: len(slots) // _PROBES + 1]].astype(np.float64)
+            if np.isnan(self.many(probes, NO_EXCLUSIONS, no_progress)).mean() > _UNCERTIFIED:
+                return math.inf
+        return _window_cost(self.setup)
 
     @property
     def worn(self) -> bool:
@@ -175,7 +180,7 @@ class GridMethod(Method):
             lattice.spent = math.ldexp(lattice.spent, -halvings)
         if len(slots) > max(contents.count // 2, _SERIAL) or not 1e-100 < contents.total * lattice.unit < 1e100:
             return False
-        if contents.weights is not self._job.weights:  # the store has grown
+        if len(contents.weights) > min(len(lattice.loose), len(self._job.weights)):
             self._job.weights, lattice.loose = contents.weights, enlarged(lattice.loose, len(contents.weights))
         if not hasattr(lattice, "removed") and old_weights.any():
             lattice.removed = aligned(len(lattice.added), np.float64)
@@ -244,7 +249,7 @@ class GridMethod(Method):
         error = own.cut * self.setup.contents.total + rounding
         if dims == 1:  # reading node by node is already as cheap
             return None
-        if lattice.loose_total or not error <= (own.tolerance - own.ripple) * floor:
+        if lattice.loose_total or not error <= (own.tolerance - own.ripple) / (1 + own.ripple) * floor:
             return None
         self._idle.append(reader := self._reader())
         if (sums := sums_on_axes(lattice, axes)) is None:

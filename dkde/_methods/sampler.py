@@ -1,4 +1,4 @@
-"""`sample`: uniform random points through the scan kernel, until the observed variance is small enough.
+"""`sample`: uniform random points through the scan, until the observed variance is small enough.
 
 It has no guarantee: a few points that carry most of a query's sum are likely to be missed, and the variance of the
 points that were seen cannot show that.

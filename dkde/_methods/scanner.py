@@ -74,7 +74,7 @@ class Scanner(Method):
 
     def one(self, query: np.ndarray) -> float:
         used = self.store.used
-        if used * (len(query) + 16) < costs.SERIAL_SCAN:
+        if not costs.is_long_scan(self.store, used):
             return scan_rows(self.whole, query, -1, 0, used)
         tasks = thread_count()
         try:
@@ -113,7 +113,7 @@ class Scanner(Method):
     ) -> np.ndarray:
         """Return (parts, queries) log sums over runs of `span` of the given slots. By default the parts cover all."""
         count = len(slots) or self.store.used
-        tasks = thread_count(count * (self.store.dims + 16) * (1 + len(queries) // 8) >= costs.SERIAL_SCAN)
+        tasks = thread_count(costs.is_long_scan(self.store, count * (1 + len(queries) // 8)))
         span = span or -(-count // tasks)
         shared = {
             "store": self.store,

@@ -74,10 +74,10 @@ def test_a_shared_query_under_the_floor_ends_as_a_serial_one_does(kernel, rng, m
     """An empty sample lifts the floor of `min_density`, and every thread must follow."""
     points, queries = rng.standard_normal((20_000, 2)), np.linspace(0, 6, 25)[:, None] * np.ones(2)
     kde = dkde.DynamicKDE(points, 1.0, kernel=kernel, min_density=0.5, eps=0.5, method="cells", seed=0)
-    serial, passes, step = kde.logpdf(queries), iter(range(2000)), cells.recover.between_sweeps
+    serial, passes = kde.logpdf(queries), iter(range(2000))
     monkeypatch.setattr(kde._density.planner.method(False), "_heavy", True)
     monkeypatch.setattr(cells, "thread_count", lambda: 2)
-    monkeypatch.setattr(cells.recover, "between_sweeps", lambda *team: next(passes) >= 0 and step(*team))
+    monkeypatch.setattr(cells, "unchecked", lambda step, *_: lambda *team: next(passes) >= 0 and step(*team))
     np.testing.assert_allclose([kde.logpdf(query) for query in queries], serial, 1e-9)
     assert next(passes) > len(queries)
 

@@ -64,3 +64,19 @@ def test_two_built_methods_both_follow(second, rng):
     check_indexes(kde)
     expected = naive.query(points, points[:1], 0.7)
     np.testing.assert_allclose([kde.query(points[0]), np.exp(other.one(points[0])) / 900], expected[0], 0.02)
+
+
+@pytest.mark.parametrize("method", ["cells", "lsh", "grid"])
+def test_inserts_after_a_batch_that_was_stopped_once_the_store_had_grown(method, rng):
+    points = rng.standard_normal((2200, 2))
+    kde = built(points[:2000], method, eps=0.02)
+    kde._contents.reserve(points)
+    kde.set_params(delta=0.04)
+    kde.query(points[0])
+    for point in points[2000:]:
+        kde.insert(point)
+    own = kde._density.planner._built[method]
+    by_slot = own.lattice.loose if method == "grid" else own.state.places if method == "cells" else own.state.entries
+    assert len(by_slot) >= len(kde._contents.weights)
+    check_indexes(kde)
+    np.testing.assert_allclose(kde.query(points[-5:]), naive.query(points, points[-5:], 0.7), 0.02)

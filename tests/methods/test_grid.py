@@ -115,3 +115,11 @@ def test_a_loose_point_whose_weight_decays_to_nothing_frees_its_slot(rng):
     kde.insert(points[300:600])
     assert not lattice.loose[:300].any()
     np.testing.assert_allclose(kde.query(points[300:305]), naive.query(points[300:600], points[300:305], 1.0), 1e-2)
+
+
+def test_auto_leaves_a_lattice_whose_few_loose_points_spoil_many_answers(rng):
+    points = 2 * rng.standard_normal((20, 3))[rng.integers(20, size=200_000)] + rng.standard_normal((200_000, 3))
+    points *= 0.8 ** np.arange(3)
+    forced = dkde.DynamicKDE(points, 0.05, method="grid")._density.planner.method(True)
+    assert 0 < forced.lattice.loose_total < len(points) / 20
+    assert dkde.DynamicKDE(points, 0.05, seed=0).explain(points[:20]).method == "cells"

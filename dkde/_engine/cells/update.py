@@ -254,9 +254,10 @@ def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
 
 @entry
 def move(cells: Cells, job: Move, slot: int) -> int:
-    """Write a point to the store and `refresh` its slot. Decline if the index is worn or nearly full."""
+    """Write a point to the store and `refresh` its slot. Decline if the index is worn, nearly full or outgrown."""
     simd.prefetch(cells.places, slot, 0)
-    if cells.spare_buckets < 2 or cells.wear > job.most_wear or not write_point(job, slot):
+    full = cells.spare_buckets < 2 or len(job.store.ids) > len(cells.places)
+    if full or cells.wear > job.most_wear or not write_point(job, slot):
         return DECLINED
     return np.int64(refresh(cells, job.store, job.slots))
 

@@ -107,9 +107,10 @@ def _certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
     removed = reader.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
     total, value = math.exp(store.log_total + math.log(lattice.unit)), added - removed - own
     error = reader.cut * total + ROUNDING * (window.terms + ROUNDINGS) * (removed + own) + reader.ripple * own + 1e-280
-    if error <= (reader.tolerance - reader.ripple) * (value - error):
+    allowed = (reader.tolerance - reader.ripple) / (1 + reader.ripple)
+    if error <= allowed * (value - error):
         return math.log(value) - math.log(lattice.unit)
-    if excluded < 0 and 2 * error <= (reader.tolerance - reader.ripple) * reader.min_density * total:
+    if excluded < 0 and 2 * error <= allowed * reader.min_density * total:
         return math.log(max(value, error)) - math.log(lattice.unit)  # small, and not zero
     return np.nan
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..machine import simd
 from ..machine.compile import entry, helper, inline
 from ..machine.state import Doubles, Indices, State
-from ..store import Store
+from ..store import Store, prefetch_row
 from .state import LAST_NODE, QUAD, RUN, SIDE, SPAN, Lattice, Window
 from .window import (
     block_hash,
@@ -175,8 +175,8 @@ def _spread_all(store: Store, job: Spreading, dims: int) -> None:
     if lattice.dims != dims:
         return
     for i in range(len(slots)):
-        slot, coming = slots[i], slots[np.uint64(min(i + _AHEAD, len(slots) - 1))] * dims
-        simd.prefetch(store.single, coming, 0) if len(store.single) else simd.prefetch(store.double, coming, 0)
+        slot = slots[i]
+        prefetch_row(store, slots[np.uint64(min(i + _AHEAD, len(slots) - 1))])
         weight = _take(store, job, slot)
         if weight and not (lattice.loose_total and lattice.loose[slot]):
             same = run > 0 and _is_open(window, window.opened, dims)

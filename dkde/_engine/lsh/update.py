@@ -159,10 +159,10 @@ def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
 
 @entry
 def move(tables: Tables, job: Move, slot: int) -> int:
-    """Write a point to the store and log its slot. Decline if the index is worn, or if that would fill a stretch."""
+    """Store a point and log its slot. Decline if the index is worn or outgrown, or a stretch would fill."""
     ring = len(tables.log_slots)
     fills = (tables.logged + 1) % (ring // (len(tables.merged) + 1)) == 0
-    if fills or tables.wear > job.most_wear or not write_point(job, slot):
+    if fills or len(job.store.ids) > len(tables.entries) or tables.wear > job.most_wear or not write_point(job, slot):
         return DECLINED
     write_entries(tables, job.store, job.slots)
     tables.log_slots[tables.logged % ring] = slot

@@ -8,6 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import codegen, compiler, compiler_machinery, lowering, registry, typed_passes, untyped_passes
+from numba.core.compiler_lock import global_compiler_lock
 
 
 class _LoopsAsWritten(lowering.Lower):
@@ -125,6 +126,7 @@ class Routine(registry.CPUDispatcher):
     def get_call_template(self, args: Any, kws: Any) -> Any:
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
+    @global_compiler_lock
     def compile(self, sig: Any) -> Any:
         collecting = gc.isenabled()
         gc.disable()  # a compile makes millions of objects, and collecting among them costs a tenth of its time
