@@ -223,8 +223,7 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
     lanes, width, like = panels.shape[2], len(scan.store.scale), panel_zeros(panels)
     own, columns = scratch[task], len(panels) * lanes
     exponents, biases = own[: TILE * lanes], own[TILE * lanes : TILE * (lanes + 1)]
-    tile = own[TILE * (lanes + 1) : TILE * (lanes + 1 + width)].reshape(TILE, width)
-    shifts, sums = own[TILE * (lanes + 1 + width) :], zeros(columns, np.float64)
+    tile, shifts, sums = zeros((TILE, width), panels.dtype), own[TILE * (lanes + 1) :], zeros(columns, np.float64)
     for part in range(len(out) * task // tasks, len(out) * (task + 1) // tasks):
         for q in range(columns):
             shifts[q], sums[q] = np.finfo(panels.dtype).min, 0
@@ -251,6 +250,6 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
     return 0.0
 
 
-def scratch_size(store: Store, panels: np.ndarray) -> int:
+def scratch_size(panels: np.ndarray) -> int:
     """Return the length of the row of scratch that one task of `scan_panels` needs."""
-    return TILE * (panels.shape[2] + 1 + len(store.scale)) + len(panels) * panels.shape[2]
+    return TILE * (panels.shape[2] + 1) + len(panels) * panels.shape[2]

@@ -60,6 +60,12 @@ def read(store: Store, offset: int) -> Any:
 
 
 @inline
+def square(value: float) -> float:
+    """Stand in for ``**``, for which Numba compiles a general routine."""
+    return value * value
+
+
+@inline
 def prefetch_row(store: Store, slot: int) -> None:
     """Start loading the beginning of a row."""
     if len(store.single):
@@ -113,8 +119,8 @@ def narrow_query(store: Store, width2: float, query: np.ndarray, out: np.ndarray
     moved = 0.0
     for j in range(store.dims):
         out[j] = query[j]
-        moved += (out[j] - query[j]) ** 2
-    if not moved * store.scale[0] ** 2 < _QUICK_SHIFT**2 * width2:
+        moved += square(out[j] - query[j])
+    if not moved * square(store.scale[0]) < square(_QUICK_SHIFT) * width2:
         out[0] = np.nan
 
 
@@ -169,7 +175,7 @@ def quick_distances(
 
     `narrow` is padded to a multiple of 16, and `out` to one of 8. What lands in the padding of `out` means nothing.
     """
-    partial, factor = on_stack(_PARTIALS, np.float32), store.scale[0] ** 2
+    partial, factor = on_stack(_PARTIALS, np.float32), square(store.scale[0])
     if store.dims > WIDE:
         for slot in slots[: _rows_ahead(store)]:
             _fetch(store.single, slot * store.dims, store.dims)

@@ -16,7 +16,7 @@ from .._engine.batch import Batch
 from .._engine.grid.axes import sums_on_axes
 from .._engine.grid.read import ROUNDING, ROUNDINGS, Reader, read_batch, read_one, read_slopes, read_solo
 from .._engine.grid.state import MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
-from .._engine.grid.update import KEY_BITS, Spreading, claim_blocks, exchange, spread_share
+from .._engine.grid.update import KEY_BITS, claim_blocks, exchange, new_job, spread_share
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State, aligned, enlarged
 from .._engine.sorting import sort_by_key
@@ -113,12 +113,12 @@ class GridMethod(Method):
     @classmethod
     def build(cls, setup: Setup) -> Method:
         contents = setup.contents
-        job, keys = _claim_blocks(setup, min(most := _budget(contents), _CACHED_BLOCKS))
-        if job.lattice.loose_total:  # in a random order, what room there is goes to the dense regions
-            job, keys = _claim_blocks(setup, most, shuffled=True)
-        if job.lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
-            job, keys = _claim_blocks(setup, 0)
-        _allocate_nodes(lattice := job.lattice)
+        lattice, keys = _claim_blocks(setup, min(most := _budget(contents), _CACHED_BLOCKS))
+        if lattice.loose_total:  # in a random order, what room there is goes to the dense regions
+            lattice, keys = _claim_blocks(setup, most, shuffled=True)
+        if lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
+            lattice, keys = _claim_blocks(setup, 0)
+        _allocate_nodes(lattice)
         slots = np.empty_like(keys)
         sort_by_key(keys, np.arange(len(keys), dtype=np.uint32), np.empty(2**KEY_BITS + 1, np.uint32), slots)
         _spread(setup, lattice, slots)
@@ -128,7 +128,7 @@ class GridMethod(Method):
     def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
         """Add the slots in order, and follow the changes to those that are in."""
         change, contents, done = (yield), setup.contents, 0
-        lattice = _claim_blocks(setup, min(_budget(contents), _CACHED_BLOCKS))[0].lattice
+        lattice = _claim_blocks(setup, min(_budget(contents), _CACHED_BLOCKS))[0]
         if lattice.loose_total:
             return cls.build(setup)
         _allocate_nodes(lattice)
@@ -151,7 +151,7 @@ class GridMethod(Method):
 
     def __init__(self, setup: Setup, lattice: Lattice) -> None:
         self.setup, self.lattice, self._design, contents = setup, lattice, _design_for(setup), setup.contents
-        self._idle, self._job = list[Reader](), _new_job(contents, lattice)
+        self._idle, self._job = list[Reader](), new_job(lattice, contents.weights)
         self._job.slots, self._most_loose = np.zeros(1, np.uint32), 2 * lattice.loose_total + contents.count // 64 + 16
         self._most_blocks = (lattice.blocks + lattice.most_blocks + 1) // 2
 
@@ -275,20 +275,16 @@ def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:
     return np.array_split(order, int(len(order) * _window_cost(setup) / costs.PER_CALL) + 1)
 
 
-def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Spreading, np.ndarray]:
+def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Lattice, np.ndarray]:
     """Return a new lattice in which each point has its blocks or is loose, and the keys of their windows."""
     contents, own = setup.contents, _design_for(setup)
     widths = math.sqrt(setup.compiled.width2) / contents.bandwidth.scale
     lattice = new_lattice(widths, own.step, own.quads, contents.total, room, len(contents.weights))
-    job, slots = _new_job(contents, lattice), np.arange(contents.store.used, dtype=np.uint32)
+    job, slots = new_job(lattice, contents.weights), np.arange(contents.store.used, dtype=np.uint32)
     keys, claimed = np.zeros(len(slots), np.uint32), np.full((2**KEY_BITS, 3), 2**62, np.int64)
     for job.slots in _pieces(np.random.default_rng(0).permutation(slots) if shuffled else slots, setup):
         claim_blocks(contents.store, job, keys, claimed)
-    return job, keys
-
-
-def _new_job(contents: Contents, lattice: Lattice, task: int = 0, tasks: int = 1) -> Spreading:
-    return Spreading(lattice=lattice, weights=contents.weights, task=task, tasks=tasks, window=new_window())
+    return lattice, keys
 
 
 def _spread(setup: Setup, lattice: Lattice, slots: np.ndarray) -> None:
@@ -296,10 +292,10 @@ def _spread(setup: Setup, lattice: Lattice, slots: np.ndarray) -> None:
     contents, used = setup.contents, lattice.blocks * lattice.size
     if apart := len(slots) > max(used, _PARTS * _SERIAL):  # the nodes are few, so each task can have its own
         owns = [lattice.replace(added=aligned(used, np.float64), terms=lattice.terms.copy()) for _ in range(_PARTS)]
-        jobs = [_new_job(contents, own) for own in owns]
+        jobs = [new_job(own, contents.weights) for own in owns]
     else:
         tasks = min(1 << thread_count(contents.dims > 1 and len(slots) > _SERIAL).bit_length() - 1, _PARTS)
-        jobs = [_new_job(contents, lattice, task, tasks) for task in range(tasks)]
+        jobs = [new_job(lattice, contents.weights, task, tasks) for task in range(tasks)]
     for piece in _pieces(slots, setup):
         for job, own in zip(jobs, np.array_split(piece, _PARTS) if apart else [piece] * len(jobs), strict=True):
             job.slots = own

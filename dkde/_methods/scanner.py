@@ -166,7 +166,7 @@ class Scanner(Method):
         panels, sums = to_panels(rows, dot_type or np.float64), np.empty((len(out), len(todo)))
         scan = (SinglePanelScan if dot_type is np.float32 else DoublePanelScan)(
             panels=panels,
-            scratch=aligned((shared["tasks"], scratch_size(self.store, panels)), panels.dtype),
+            scratch=aligned((shared["tasks"], scratch_size(panels)), panels.dtype),
             excluded=exclusions(excluded, todo),
             out=sums,
             **shared,

@@ -12,6 +12,7 @@ from ..machine import simd
 from ..machine.compile import entry, helper, inline
 from ..machine.state import State
 from ..scan import Scan
+from ..store import square
 from .state import LAST_NODE, QUAD, SIDE, Lattice, Window
 from .window import (
     block_hash,
@@ -94,7 +95,7 @@ def _certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
     if excluded >= 0:
         read_point(store, lattice.dims, excluded, window)
         for j in range(first, 3):
-            own -= 0.5 * ((window.point[j] - query[j - first]) * lattice.per_bandwidth[j]) ** 2
+            own -= 0.5 * square((window.point[j] - query[j - first]) * lattice.per_bandwidth[j])
         own = math.exp(own + store.log_weights[excluded] + math.log(lattice.unit))
     for j in range(first, 3):
         window.point[j] = query[j - first]

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..machine import simd
 from ..machine.compile import entry, helper, inline
-from ..machine.state import Doubles, Indices, State
+from ..machine.state import Doubles, Doubles2, Doubles3, Indices, State
 from ..store import Store, prefetch_row
-from .state import LAST_NODE, QUAD, RUN, SIDE, SPAN, Lattice, Window
+from .state import LAST_NODE, QUAD, RUN, SIDE, SPAN, Lattice, Window, new_window
 from .window import (
     block_hash,
     blocks_along,
@@ -28,9 +28,10 @@ from .window import (
 # Points between the one that is read and the one that is prefetched.
 _AHEAD = 16
 KEY_BITS = 16
+_BLOCKS_MET = tuple(SPAN**dims for dims in range(4))
 
 
-class Spreading(State):
+class _Spreading(State):
     """Points for one task to add. Tasks that share a lattice take its quads in turn, so each node has one writer."""
 
     lattice: Lattice
@@ -39,6 +40,29 @@ class Spreading(State):
     task: int
     tasks: int  # that share the lattice: a power of two, and 1 in one dimension
     window: Window
+
+
+# A job's class fixes the `ndim` of an empty array. So the number of axes is a constant in each routine, which unrolls
+# the loops over them and compiles only the code that they need.
+class _Line(_Spreading):
+    axes: Doubles
+
+
+class _Plane(_Spreading):
+    axes: Doubles2
+
+
+class _Space(_Spreading):
+    axes: Doubles3
+
+
+Job = _Line | _Plane | _Space
+
+
+def new_job(lattice: Lattice, weights: np.ndarray, task: int = 0, tasks: int = 1) -> Job:
+    """Return a job with no slots yet."""
+    kind = (_Line, _Plane, _Space)[lattice.dims - 1]
+    return kind(lattice=lattice, weights=weights, task=task, tasks=tasks, window=new_window())
 
 
 @inline
@@ -64,16 +88,15 @@ def _add_two_planes(window: Window, nodes: np.ndarray, run: int, b: int, c: int,
 
 
 @helper
-def _spread(job: Spreading, nodes: np.ndarray, run: int) -> None:
+def _spread(job: Job, nodes: np.ndarray, run: int) -> None:
     """Add the factors of a run of points to one task's quads of the open window."""
     lattice, window, task, tasks = job.lattice, job.window, job.task, job.tasks
-    quads, factors, planes = lattice.quads, window.factors, window.planes
+    dims, quads, factors, planes = job.axes.ndim, lattice.quads, window.factors, window.planes
     write_factors(lattice, window, run)
     if task == 0:
-        for a in range(SPAN if lattice.dims > 2 else 1):
-            for start in window.starts[a * SPAN**2 : a * SPAN**2 + SPAN ** min(lattice.dims, 2)]:
-                lattice.terms[np.uint64(max(start, 0) >> 4 * lattice.dims)] += 1  # some are stale, which only adds
-    if lattice.dims == 1:
+        for i in range(_BLOCKS_MET[dims]):
+            lattice.terms[np.uint64(max(window.starts[i], 0) >> 4 * dims)] += 1  # a stale one only adds
+    if dims == 1:
         for c in range(quads):
             at, line = quad_at(window, 0, 0, c), simd.splat(0.0, QUAD)
             for k in range(run):
@@ -81,9 +104,11 @@ def _spread(job: Spreading, nodes: np.ndarray, run: int) -> None:
             simd.store(nodes, at, line + simd.load(nodes, at, QUAD))
         return
     for b in range((task - window.opened[1]) & tasks - 1, quads, tasks):
-        for c in range(0, quads * (lattice.dims == 2), 2):
-            _add_two_planes(window, nodes, run, b, c, min(c + 1, quads - 1))
-        for c in range(quads * (lattice.dims == 3)):
+        if dims == 2:
+            for c in range(0, quads, 2):
+                _add_two_planes(window, nodes, run, b, c, min(c + 1, quads - 1))
+            continue
+        for c in range(quads):
             for k in range(run):
                 simd.store(planes, k * SIDE, plane_of(factors, k, b, c))
             for a in range(quads):
@@ -126,7 +151,7 @@ def _count_loose(lattice: Lattice, window: Window, slot: int, step: int) -> None
 
 
 @inline
-def _take(store: Store, job: Spreading, slot: int) -> float:
+def _take(store: Store, job: Job, slot: int) -> float:
     """Locate the window of a slot's point. Return its weight, or 0 if it is too far out."""
     read_point(store, job.lattice.dims, slot, job.window)
     weight = 1.0 if store.uniform else job.weights[slot]  # which saves a cache miss
@@ -139,10 +164,15 @@ def _is_open(window: Window, opened: np.ndarray, dims: int) -> bool:
     return (firsts[2] == opened[2]) & (dims < 2 or firsts[1] == opened[1]) & (dims < 3 or firsts[0] == opened[0])
 
 
-@inline
-def _claim_all(store: Store, job: Spreading, dims: int, keys: np.ndarray, claimed: np.ndarray) -> None:
+@entry
+def claim_blocks(store: Store, job: Job, keys: np.ndarray, claimed: np.ndarray) -> None:
+    """Claim the blocks of points, or mark them as loose. Give each slot a key that equal windows share.
+
+    `claimed` has the last window claimed under each key.
+    """
+    dims = job.axes.ndim
     lattice, window, bits = job.lattice, job.window, KEY_BITS // dims
-    if lattice.dims != dims:
+    if lattice.dims != dims:  # never; it tells LLVM that the two are the same
         return
     for slot in job.slots:
         if _take(store, job, slot):
@@ -159,21 +189,12 @@ def _claim_all(store: Store, job: Spreading, dims: int, keys: np.ndarray, claime
 
 
 @entry
-def claim_blocks(store: Store, job: Spreading, keys: np.ndarray, claimed: np.ndarray) -> None:
-    """Claim the blocks of points, or mark them as loose. Give each slot a key that equal windows share.
-
-    `claimed` has the last window claimed under each key.
-    """
-    _claim_all(store, job, 1, keys, claimed)  # one of these runs, with its loops over the axes unrolled
-    _claim_all(store, job, 2, keys, claimed)
-    _claim_all(store, job, 3, keys, claimed)
-
-
-@inline
-def _spread_all(store: Store, job: Spreading, dims: int) -> None:
+def spread_share(store: Store, job: Job) -> float:
+    """Add the points that are not loose. Their blocks are claimed."""
+    dims = job.axes.ndim
     lattice, window, slots, run = job.lattice, job.window, job.slots, 0
     if lattice.dims != dims:
-        return
+        return 0.0
     for i in range(len(slots)):
         slot = slots[i]
         prefetch_row(store, slots[np.uint64(min(i + _AHEAD, len(slots) - 1))])
@@ -189,19 +210,11 @@ def _spread_all(store: Store, job: Spreading, dims: int) -> None:
             run += 1
     if run:
         _spread(job, lattice.added, run)
-
-
-@entry
-def spread_share(store: Store, job: Spreading) -> float:
-    """Add the points that are not loose. Their blocks are claimed."""
-    _spread_all(store, job, 1)
-    _spread_all(store, job, 2)
-    _spread_all(store, job, 3)
     return 0.0
 
 
 @entry
-def exchange(store: Store, job: Spreading, slots: np.ndarray, old_rows: np.ndarray, old_weights: np.ndarray) -> None:
+def exchange(store: Store, job: Job, slots: np.ndarray, old_rows: np.ndarray, old_weights: np.ndarray) -> None:
     """Take out what some slots held, and add what they hold now."""
     lattice, window = job.lattice, job.window
     for i in range(len(slots)):

@@ -73,7 +73,7 @@ def open_window(lattice: Lattice, window: Window) -> None:
                 window.starts[np.uint64(at)] = block * lattice.size
                 if block >= 0:
                     most = max(most, lattice.terms[np.uint64(block)])
-    window.terms, between_starts, between_quads = most, 1, QUAD**lattice.dims
+    window.terms, between_starts, between_quads = most, 1, 1 << 2 * lattice.dims
     for axis in range(2, 2 - lattice.dims, -1):
         j = np.uint64(axis)
         window.opened[j] = firsts[j]
