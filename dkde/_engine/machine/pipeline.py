@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import codegen, compiler, compiler_machinery, lowering, registry, typed_passes, untyped_passes
+from numba.core import codegen, compiler, compiler_machinery, config, lowering, registry, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
 
 
@@ -35,7 +35,9 @@ class _EntryLibrary(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        made = self._codegen._module_pass_manager()
+        made = self._codegen._module_pass_manager(
+            opt=min(int(config.OPT), 2), loop_vectorize=False, slp_vectorize=False
+        )
         manager, *rest = made if isinstance(made, tuple) else [made]  # Numba 0.62 added a builder
         manager.run(self._final_module, *rest)
 
@@ -114,7 +116,7 @@ class Pipeline(compiler.CompilerBase):
         steps = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         steps.passes = [(_Lowering if own is typed_passes.NativeLowering else own, name) for own, name in steps.passes]
         if not self.state.flags.auto_parallel.enabled:  # the others have no closures and no expressions of arrays
-            unused = untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites
+            unused = untyped_passes.InlineClosureLikes, untyped_passes.InlineInlinables, typed_passes.NopythonRewrites
             steps.passes = [step for step in steps.passes if step[0] not in unused]
         steps.finalize()
         return [steps]
