@@ -20,7 +20,7 @@ from .domain import finished_logs, folded_sums, log_densities
 from .model import Model
 
 # Rows in a piece: enough for a good batch, and few enough that scanning the strip costs little beside it.
-_PIECE = 768
+_PIECE = 1024
 # A strip with fewer rows is done before other threads have woken.
 _SERIAL = 64
 
