@@ -89,13 +89,15 @@ def compare_on_grids() -> None:
     print("|---|--:|--:|--:|--:|")
     for dims, size in (1, 1024), (2, 256):
         points = mixture(100_000, dims).astype(float)
-        grid = FFTKDE(bw=0.2).fit(points).evaluate(size)[0]
+        grid = FFTKDE(bw=0.2).fit(points).evaluate(size)[0].reshape(-1, dims)
+        limits = np.column_stack([grid.min(0), grid.max(0)])
         truth, cells = dkde.DynamicKDE(points, 0.2, eps=0).pdf(grid), []
+        shown = truth > 1e-3 * truth.max()
         for work in (
             lambda points=points, size=size: FFTKDE(bw=0.2).fit(points).evaluate(size)[1],
-            lambda points=points, grid=grid: dkde.DynamicKDE(points, 0.2, seed=0).pdf(grid),
+            lambda points=points, size=size, limits=limits: dkde.DynamicKDE(points, 0.2).grid(size, limits).density,
         ):
-            errors = np.abs(work() / truth - 1)[truth > 1e-3 * truth.max()]
+            errors = np.abs(work().ravel()[shown] / truth[shown] - 1)
             cells += f"{seconds(work, 3) * 1e3:.0f}", f"{np.quantile(errors, 0.95):.2g}"
         print(f"| {' by '.join([str(size)] * dims)} | {' | '.join(cells)} |")
 

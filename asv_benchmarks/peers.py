@@ -166,6 +166,7 @@ def main(peer: str, name: str) -> None:
             seconds = min(seconds, _timed(lambda built=built, count=count: built.query(queries[:count]))[1])
         errors, update = np.abs(answers - truth[: len(answers)]) / np.maximum(truth[: len(answers)], 1e-300), None
         if built.update:
+            built.update(0, points[0])  # which may load code
             update = _timed(lambda built=built: list(map(built.update, range(200), points[:200])))[1] / 200 * 1e6
         figures = {"mean": errors.mean(), "p95": np.quantile(errors, 0.95), "worst": errors.max(), "update": update}
         del built

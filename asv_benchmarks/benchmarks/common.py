@@ -40,6 +40,7 @@ def warmed(kde: dkde.DynamicKDE, queries: np.ndarray) -> dkde.DynamicKDE:
     kde.query(queries[:200])
     kde.query(queries[0])
     kde.update(0, kde.points(0))
+    kde.update([0, 1], kde.points([0, 1]))
     return kde
 
 

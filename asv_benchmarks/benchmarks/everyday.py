@@ -17,6 +17,7 @@ class Grids:
     def setup(self, dims):
         self.points = np.random.default_rng(0).standard_normal((1_000_000, dims))
         self.time_grid_of_a_million(dims)
+        self.time_exact_at_200_000_own_points(dims)
 
     def time_grid_of_a_million(self, dims):
         dkde.DynamicKDE(self.points, 0.05 * dims).grid()

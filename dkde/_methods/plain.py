@@ -12,7 +12,9 @@ from .method import NO_EXCLUSIONS, Report
 from .scanner import Scanner
 
 # Values held at a time, and what a call costs beside them, counted in values.
-_BLOCK, _CALL = 2**16, 4000
+_BLOCK, _CALL = 2**15, 4000
+# A term this far below the largest changes no digit, and lower ones are slow to exponentiate.
+_NEGLIGIBLE = -100.0
 
 
 def _log_kernel(code: int, squares: np.ndarray, width2: float) -> np.ndarray:
@@ -42,15 +44,20 @@ class PlainScanner(Scanner):
 
     def _sums(self, queries: np.ndarray, excluded: np.ndarray) -> np.ndarray:
         store, sums = self.store, np.empty(len(queries))
-        rows, step = self.contents.rows[: store.used], _BLOCK // (store.used * store.dims) + 1
+        columns, scale = self.contents.rows[: store.used].T.astype(np.float64, order="C"), store.scale[: store.dims]
+        step = _BLOCK // (store.used * store.dims) + 1
         with np.errstate(all="ignore"):
             for some in (slice(first, first + step) for first in range(0, len(queries), step)):
-                gaps = (queries[some].T[:, :, None] - rows.T[:, None]) * store.scale[: store.dims, None, None]
+                gaps = np.subtract(queries[some].T[:, :, None], columns[:, None], order="C")
+                gaps *= scale[:, None, None]
                 terms = _log_kernel(self.kernel.code, np.einsum("ijk,ijk->jk", gaps, gaps), self.kernel.width2)
                 terms += store.log_weights[: store.used]
-                terms[np.arange(len(excluded[some])), excluded[some]] = -np.inf
-                tops = np.maximum(terms.max(1), -1e308)
-                sums[some] = tops + np.log(np.exp(terms - tops[:, None]).sum(1))
+                if len(excluded):
+                    terms[np.arange(len(terms)), excluded[some]] = -np.inf
+                tops = terms.max(1)
+                terms -= np.maximum(tops, -1e308)[:, None]
+                np.maximum(terms, _NEGLIGIBLE, out=terms)
+                sums[some] = tops + np.log(np.exp(terms, out=terms).sum(1))
         return sums
 
     def one(self, query: np.ndarray) -> float:
