@@ -32,11 +32,8 @@ def log_sum_gradient(store: Store, kernel: Kernel, query: np.ndarray, slots: np.
     Shares are taken against the nearest point and normalised here. Beside a huge exponent, weights and the log of a
     count would round away.
     """
-    squares, row, out = (
-        distances_to(store, query, slots),
-        zeros(len(store.scale), np.float64),
-        zeros(len(store.scale), np.float64),
-    )
+    squares = distances_to(store, query, slots)
+    row, out = zeros(len(store.scale), np.float64), zeros(len(store.scale), np.float64)
     values, nearest, top, total = squares.copy(), -np.inf, -np.inf, 0.0
     log_kernel(kernel, values, len(slots))
     copy_query(store, query, row)

@@ -94,17 +94,15 @@ class CellsIndex(Index):
     def __init__(self, setup: Setup, state: Any) -> None:
         super().__init__(setup, state)
         self._heavy = len(setup.survey().slots) > _SHARED_POINTS and self.cost(False) > _SHARED_WORK
-        self._capacity = len(state.places)
 
     def follow(self, change: Change) -> bool:
         cells, capacity = self.state, len(change.contents.weights)
         if change.halvings:
             lower_boosts(cells, change.halvings * math.log(2))
         crowded = cells.spare_buckets < 2
-        if crowded or capacity > self._capacity:
+        if crowded or capacity > len(cells.places):
             buckets = len(cells.sizes) + crowded * (len(cells.sizes) // 8 + LANES)
             self._adopt(enlarge(cells, buckets, capacity))
-            self._capacity = capacity
         return Index.follow(self, change)
 
     def one(self, query: np.ndarray) -> float:

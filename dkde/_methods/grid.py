@@ -58,6 +58,11 @@ class Design(NamedTuple):
     ripple: float  # these two are as in `Reader`
     cut: float
 
+    @property
+    def allowed(self) -> float:
+        """As in `Reader`."""
+        return (self.tolerance - self.ripple) / (1 + self.ripple)
+
 
 @cache
 def design(eps: float, dims: int) -> Design:
@@ -209,8 +214,7 @@ class GridMethod(Method):
             lattice=self.lattice,
             scan=Scanner(setup.contents, setup.compiled, 0.0).whole,
             window=new_window(),
-            cell=np.prod(steps / math.sqrt(math.pi / 2)),
-            tolerance=own.tolerance,
+            allowed=own.allowed,
             ripple=own.ripple,
             cut=own.cut,
             reach=math.ceil(math.sqrt(-2 * math.log(own.cut)) / (QUAD * steps.min())) + 1,
@@ -244,18 +248,15 @@ class GridMethod(Method):
         return read_solo, self._reader()
 
     def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
-        lattice, own, dims = self.lattice, self._design, len(axes)
+        lattice, own = self.lattice, self._design
+        if lattice.dims == 1 or lattice.loose_total:  # on a line, reading node by node is already as cheap
+            return None
         rounding = ROUNDING * (lattice.terms.max(initial=0) + ROUNDINGS) * lattice.spent / lattice.unit
         error = own.cut * self.setup.contents.total + rounding
-        if dims == 1:  # reading node by node is already as cheap
-            return None
-        if lattice.loose_total or not error <= (own.tolerance - own.ripple) / (1 + own.ripple) * floor:
-            return None
-        self._idle.append(reader := self._reader())
-        if (sums := sums_on_axes(lattice, axes)) is None:
+        if not error <= own.allowed * floor or (sums := sums_on_axes(lattice, axes)) is None:
             return None
         with np.errstate(divide="ignore"):
-            return np.log(np.maximum(sums * reader.cell, 0)) - math.log(lattice.unit)
+            return np.log(np.maximum(sums * lattice.cell, 0)) - math.log(lattice.unit)
 
 
 def _budget(contents: Contents) -> int:

@@ -31,11 +31,13 @@ _SERIAL_BATCH = 8
 # Changes that even the smallest index takes before it is rebuilt.
 _LEAST_WEAR = 256
 # The share of its lifetime at which a renewal starts: by the end of it, drift can have added half to a query's work.
-_WORN = 0.6
+_WORN = 0.58
 # Probes whose work is counted.
 _TRIALS = 16
-# Scratch for a group of queries is kept between calls if it lists no more points than this.
-_KEPT_POINTS = 2**17
+# Scratch for a group of queries is kept between calls if it lists no more points than this. A query's other arrays
+# count as the second figure.
+_KEPT_POINTS, _OTHER_ARRAYS = 2**17, 500
+# A renewal scans for half of a survey's probes at a time, which would otherwise be its longest step.
 _PROBES_A_STEP = 16
 _ENDLESS = 2**62
 # An exact search reads points down to about this many nats below the mean kernel value.
@@ -63,11 +65,9 @@ class Index(Method):
     _new_scratch: ClassVar[Any]
 
     def __init__(self, setup: Setup, state: Any) -> None:
-        self.setup, self.state, self._lifetime = setup, state, max(setup.contents.count, _LEAST_WEAR)
-        self.rule, self._idle = (
-            self.new_rule(setup),
-            defaultdict[int, list[Any]](list),
-        )  # by group size, or minus team size
+        self.setup, self.rule, self._lifetime = setup, self.new_rule(setup), max(setup.contents.count, _LEAST_WEAR)
+        self._most_wear = _WORN * self._lifetime
+        self._adopt(state)
         self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * setup.contents.dims)))
 
     @classmethod
@@ -136,8 +136,8 @@ class Index(Method):
 
     def carry_over(self, setup: Setup) -> Any:
         other = copy.copy(self)
-        other.state = self.state.replace(frame=self.state.frame.replace())
-        other.setup, other.rule, other._idle = setup, self.new_rule(setup), defaultdict(list)
+        other.setup, other.rule = setup, self.new_rule(setup)
+        other._adopt(self.state.replace(frame=self.state.frame.replace()))
         set_bandwidth(other.state.frame, setup.compiled)
         return other
 
@@ -150,7 +150,7 @@ class Index(Method):
 
     @property
     def worn(self) -> bool:
-        return self.state.wear > _WORN * self._lifetime
+        return self.state.wear > self._most_wear
 
     def follow(self, change: Change) -> bool:
         slots = change.slots
@@ -162,8 +162,8 @@ class Index(Method):
         return all(self._refresh(self.state, self.rule.store, piece) for piece in pieces)
 
     def _adopt(self, state: Any) -> None:
-        """Go on with a larger copy of the state."""
-        self.state, self._idle = state, defaultdict(list)
+        """Take a state, with no idle scratch yet. That is listed by group size, or by minus the size of a team."""
+        self.state, self._idle = state, defaultdict[int, list[Any]](list)
 
     def move(self, slot: int, point: np.ndarray) -> int:
         routine, job = self._mover
@@ -173,7 +173,7 @@ class Index(Method):
     @cached_property
     def _mover(self) -> tuple[Any, Move]:
         job = Move(store=self.rule.store, point=np.empty(self.rule.store.dims), slots=np.empty(1, np.uint32))
-        job.most_wear = _WORN * self._lifetime
+        job.most_wear = self._most_wear
         return unchecked(self._move, self.state, job, 0), job
 
     @cached_property
@@ -222,7 +222,7 @@ class Index(Method):
         batch.first_number, batch.pause_at = take_numbers(rule.stream, len(queries)), int(costs.PER_CALL)
         batch.cursor, batch.answers = np.zeros(1, np.int64), np.empty(len(queries))
         tasks = thread_count(len(queries) >= _SERIAL_BATCH)
-        kept = rule is self.rule and (batch.group == 1 or batch.group * (rule.quota + 500) <= _KEPT_POINTS)
+        kept = rule is self.rule and (batch.group == 1 or batch.group * (rule.quota + _OTHER_ARRAYS) <= _KEPT_POINTS)
         size = 1 << (batch.group - 1).bit_length()
         scratches = [
             self.scratch(size) if kept else self._new_scratch(self.state, rule, batch.group) for _ in range(tasks)

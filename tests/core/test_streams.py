@@ -93,4 +93,4 @@ def test_drift_and_growth_never_need_a_whole_build(dims, method, window, rng, mo
     monkeypatch.undo()
     fresh = dkde.DynamicKDE(kde.points(), 0.3, method=name, eps=0.2, seed=0)
     work = [sum(own.explain(query).points_touched for query in points[-2000::20]) for own in (kde, fresh)]
-    assert work[0] <= (1.5 if window else 3 if name == "lsh" else 2) * work[1]
+    assert work[0] <= (3 if name == "lsh" and not window else 1.5) * work[1]

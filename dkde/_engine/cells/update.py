@@ -11,7 +11,7 @@ import numpy as np
 from ..machine import simd
 from ..machine.arrays import on_stack, zeros
 from ..machine.compile import entry, helper, inline
-from ..moves import DECLINED, Move, write_point
+from ..moves import BROKEN, DECLINED, FOLLOWED, Move, write_point
 from ..ranks import boost_of, hash_word
 from ..sketch import OUTSIDE_WEAR, SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
@@ -246,7 +246,8 @@ def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
                 slot = some[coming]
                 simd.prefetch(cells.boosts, cells.places[slot], 0)
                 boosts[coming] = boost_of(store, cells.key, np.int64(slot))
-                _prefetch_end(cells, _route(cells, sketches[coming], boosts[coming], np.int64(slot))[0])
+                if boosts[coming] > -np.inf:
+                    _prefetch_end(cells, _route(cells, sketches[coming], boosts[coming], np.int64(slot))[0])
             if i >= 0 and not _replace(cells, sketches[i], boosts[i], some[i]):
                 return False
     return True
@@ -259,7 +260,7 @@ def move(cells: Cells, job: Move, slot: int) -> int:
     full = cells.spare_buckets < 2 or len(job.store.ids) > len(cells.places)
     if full or cells.wear > job.most_wear or not write_point(job, slot):
         return DECLINED
-    return np.int64(refresh(cells, job.store, job.slots))
+    return FOLLOWED if refresh(cells, job.store, job.slots) else BROKEN
 
 
 @entry

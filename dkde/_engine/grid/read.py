@@ -37,8 +37,7 @@ class Reader(State):
     lattice: Lattice
     scan: Scan  # exact; its store and kernel are the estimator's
     window: Window
-    cell: float  # turns a sum over nodes into a sum of kernel values
-    tolerance: float  # the error allowed
+    allowed: float  # the error that the tolerance leaves beside the ripple
     ripple: float  # the error of an endless lattice
     cut: float  # a point of weight 1 loses at most this much of its kernel value to the windows' edges
     reach: int  # quads beyond which a kernel value is below `cut`
@@ -104,14 +103,13 @@ def _certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
     note_point(lattice, window, 0, 1.0)
     open_window(lattice, window)
     write_factors(lattice, window, 1)
-    added = reader.cell * _gather(lattice, window, lattice.added)
-    removed = reader.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
+    added = lattice.cell * _gather(lattice, window, lattice.added)
+    removed = lattice.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
     total, value = math.exp(store.log_total + math.log(lattice.unit)), added - removed - own
     error = reader.cut * total + ROUNDING * (window.terms + ROUNDINGS) * (removed + own) + reader.ripple * own + 1e-280
-    allowed = (reader.tolerance - reader.ripple) / (1 + reader.ripple)
-    if error <= allowed * (value - error):
+    if error <= reader.allowed * (value - error):
         return math.log(value) - math.log(lattice.unit)
-    if excluded < 0 and 2 * error <= allowed * reader.min_density * total:
+    if excluded < 0 and 2 * error <= reader.allowed * reader.min_density * total:
         return math.log(max(value, error)) - math.log(lattice.unit)  # small, and not zero
     return np.nan
 

@@ -33,10 +33,9 @@ class Lattice(State):
     per_spacing: Doubles  # (3,) their inverses
     per_bandwidth: Doubles  # (3,)
     steps: Doubles  # (3,) between nodes, in bandwidths
-    bends: (
-        Doubles2  # (3, 2 * QUAD) exp(-(k * step)**2) over the first quad, then the ratios of the second quad's to those
-    )
+    bends: Doubles2  # (3, 2 * QUAD) exp(-(k * step)**2) over a quad, then the next quad's over those
     curvatures: Doubles  # (3,) exp(-32 * step**2)
+    cell: float  # turns a sum over nodes into a sum of kernel values
     unit: float  # a power of two that brings the weights near 1
     size: int  # nodes in a block
     table: Longs2  # (a power of two, 4) a block's three coordinates and 1 + its number; 0 if free. At most half full
@@ -59,9 +58,7 @@ class Window(State):
     opened: Longs  # (3,) the same for the window that `starts` and `places` describe
     lanes: Longs  # (QUAD,) their numbers
     weights: Doubles  # (RUN,)
-    exponents: (
-        Doubles  # (RUN, dims, 2) of the first node's factor and of its ratio to the next, from the last axis back
-    )
+    exponents: Doubles  # (RUN, dims, 2) of the first factor and of its ratio to the next; last axis first
     seeds: Doubles  # their exponentials
     factors: Doubles  # (RUN, 3, MOST_QUADS, QUAD) exp(-gap**2), for each point of a run
     planes: Doubles  # (RUN, SIDE) products of two axes' factors
@@ -101,6 +98,7 @@ def new_lattice(widths: np.ndarray, step: float, quads: int, total: float, most_
         steps=spacings / widths,
         bends=np.exp(-np.outer((spacings / widths) ** 2, np.append(lanes**2, (lanes + QUAD) ** 2 - lanes**2))),
         curvatures=np.exp(-32 * (spacings / widths) ** 2),
+        cell=np.prod((spacings / widths)[3 - dims :] / math.sqrt(math.pi / 2)),
         unit=2.0 ** -max(math.frexp(total)[1], -1000),
         size=SIDE**dims,
         table=np.zeros((2 << most_blocks.bit_length(), 4), np.int64),

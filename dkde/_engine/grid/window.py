@@ -117,17 +117,13 @@ def write_factors(lattice: Lattice, window: Window, run: int) -> None:
     for i in range(0, 2 * dims * run, QUAD):
         simd.store(seeds, i, vecmath.exp(simd.load(window.exponents, i, QUAD)))
     for axis in range(3 - dims, 3):
-        bends, turns = (
-            simd.load(lattice.bends, 2 * QUAD * axis, QUAD),
-            simd.load(lattice.bends, 2 * QUAD * axis + QUAD, QUAD),
-        )
+        bends = simd.load(lattice.bends, 2 * QUAD * axis, QUAD)
+        turns = simd.load(lattice.bends, 2 * QUAD * axis + QUAD, QUAD)
         curvature = lattice.curvatures[np.uint64(axis)]
         for point in range(run):
             at = np.uint64(2 * (point * dims + 2 - axis))
-            first, ratio = (
-                seeds[at] * (window.weights[np.uint64(point)] if axis == 2 else 1.0),
-                seeds[at + np.uint64(1)],
-            )
+            first = seeds[at] * (window.weights[np.uint64(point)] if axis == 2 else 1.0)
+            ratio = seeds[at + np.uint64(1)]
             square = ratio * ratio
             factors = simd.where(lanes & 1 > 0, bends * ratio, bends) * first
             factors, ratios = simd.where(lanes > 1, factors * square, factors), turns * (square * square)

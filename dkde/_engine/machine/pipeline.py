@@ -38,7 +38,7 @@ class _EntryLibrary(codegen.JITCodeLibrary):
         made = self._codegen._module_pass_manager(
             opt=min(int(config.OPT), 2), loop_vectorize=False, slp_vectorize=False
         )
-        manager, *rest = made if isinstance(made, tuple) else [made]  # Numba 0.62 added a builder
+        manager, *rest = made if isinstance(made, tuple) else [made]  # newer Numbas also return a builder
         manager.run(self._final_module, *rest)
 
     def add_linking_library(self, library: Any) -> None:
