@@ -7,11 +7,11 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from ._api.arguments import BandwidthWarning, select_bandwidth
-from ._api.grids import Grid
-from ._api.summaries import Explanation
+from ._api.explanation import Explanation
 from ._saving import archive as _archive
 from ._saving.formats import decode as _decode
 from ._saving.released import forward_moved_names as _forward_moved_names
+from ._summaries.grids import Grid
 from .dynamic import DynamicKDE
 from .robust import RobustKDE
 

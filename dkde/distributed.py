@@ -15,9 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.arguments import as_bandwidth, warn_if_inflated
-from ._api.extras import needing_extra
 from ._api.progress import progress_bar
-from ._api.summaries import exponential
 from ._core.model import Fade, Model
 from ._core.moments import Moments, apply_rule, combine
 from ._core.planner import Plan
@@ -27,12 +25,14 @@ from ._data.inputs import as_data, as_ids, as_points, as_weights, require_one_ea
 from ._data.tables import column_names
 from ._options.bandwidth import Bandwidth
 from ._options.checks import Seed, as_choice, draw_key
+from ._options.extras import needing_extra
 from ._options.kernels import as_kernel, log_normaliser
 from ._options.settings import Settings
 from ._saving import archive
 from ._saving.files import is_stream
 from ._saving.formats import decode, encode
 from ._sharding.threshold import find_sums
+from ._summaries.source import exponential
 
 with needing_extra("dask", "dkde.distributed"):
     import dask.array

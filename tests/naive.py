@@ -1,5 +1,6 @@
 """A slow and obvious kernel density estimate, in float64 and the log domain."""
 
+import itertools
 import math
 
 import mpmath
@@ -102,3 +103,39 @@ def precise(points, query, bandwidth, kernel="gaussian", weights=None):
     scale = mpmath.sqrt(squares / sum(shares)) + mpmath.sqrt(inverse[0, 0]) / 100
     log_mean = top + mpmath.log(sum(shares) / mpmath.fsum(np.asarray(weights, float).tolist()))
     return float(log_mean), np.array([float(value) for value in gradient]), float(scale)
+
+
+def _images_along(value, low, high, periodic, reach):
+    """Every image of one free value within reach of its bounds."""
+    if math.isinf(high - low):
+        return [value, *(2 * bound - value for bound in (low, high) if math.isfinite(bound))]
+    period = (high - low) * (1 if periodic else 2)
+    turns = range(-math.ceil(reach / period) - 2, math.ceil(reach / period) + 3)
+    firsts = [low + (value - low) % period] if periodic else [value, 2 * low - value]
+    images = [first + turn * period for first in firsts for turn in turns]
+    return [image for image in images if low - reach <= image <= high + reach]
+
+
+def folded_pdf(points, queries, bandwidth, kernel="gaussian", weights=None, bounds=None, periodic=(), log_scale=()):
+    """The density in a domain. `bounds` has a pair for each column, and the last two list columns' numbers."""
+    points, queries = as_rows(points).copy(), as_rows(queries)
+    dims, logged = points.shape[1], list(log_scale)
+    ends = np.array([(-np.inf, np.inf)] * dims)
+    for j, pair in enumerate(bounds or ()):
+        ends[j] = [default if end is None else end for default, end in zip(ends[j], pair, strict=True)]
+    spreads = np.sqrt(np.diag(bandwidth)) if np.ndim(bandwidth) == 2 else np.broadcast_to(bandwidth, dims)
+    reaches = spreads * {"gaussian": 12, "exponential": 30}.get(kernel, 1)
+    with np.errstate(divide="ignore"):
+        free_ends = np.array([np.log(pair.clip(0)) if j in logged else pair for j, pair in enumerate(ends)])
+    points[:, logged] = np.log(points[:, logged])
+    for j in periodic:
+        points[:, j] = free_ends[j, 0] + (points[:, j] - free_ends[j, 0]) % np.ptp(free_ends[j])
+    densities = np.zeros(len(queries))
+    for i, place in enumerate(queries):
+        inside = all(j in periodic or ends[j, 0] <= place[j] <= ends[j, 1] for j in range(dims))
+        if inside and (place[logged] > 0).all():
+            free = [math.log(value) if j in logged else value for j, value in enumerate(place)]
+            columns = [_images_along(free[j], *free_ends[j], j in periodic, reaches[j]) for j in range(dims)]
+            images = np.array(list(itertools.product(*columns)))
+            densities[i] = query(points, images, bandwidth, kernel, weights).sum() / place[logged].prod()
+    return densities / math.exp(log_normaliser(kernel, bandwidth, dims))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._core.model import Model
 from .._core.moments import apply_rule, combine, moments
 from .._core.rules import RULES, Sample, choose
-from .._data.contents import Snapshot
+from .._data.contents import LATEST_IDS, Snapshot
 from .._data.inputs import as_data, as_real, as_weights
 from .._data.tables import Columns, column_names, column_numbers, labels_of, order_by_name
 from .._options.bandwidth import Bandwidth, resolve
@@ -50,12 +50,7 @@ def first_snapshot(data: Any, weights: Any, window: int | None) -> Snapshot:
     weights, kept = as_weights(weights, len(points)), slice(-window if window else None, None)
     if weights is not None and len(points) and not weights[kept].any():
         raise ValueError("weights are all zero; at least one must be positive")
-    return Snapshot(
-        points[kept],
-        np.arange(len(points), dtype=np.int64)[kept],
-        None if weights is None else weights[kept],
-        len(points),
-    )
+    return Snapshot(points[kept], LATEST_IDS, None if weights is None else weights[kept], len(points))
 
 
 def as_bandwidth(value: Any, dims: int, columns: Columns | None) -> Bandwidth:
@@ -74,7 +69,7 @@ def as_bandwidth(value: Any, dims: int, columns: Columns | None) -> Bandwidth:
 
 
 def _as_bounds(bounds: Any, dims: int, columns: Columns | None) -> np.ndarray:
-    ends, accepted = np.outer(np.ones(dims), [-np.inf, np.inf]), "(low, high) with low < high and None for an open side"
+    ends, accepted = np.array([[-np.inf, np.inf]] * dims), "(low, high) with low < high and None for an open side"
     if hasattr(bounds, "keys"):
         places, pairs = (
             column_numbers(list(bounds.keys()), columns, dims, "bounds"),
@@ -201,8 +196,8 @@ def select_bandwidth(
     array([0.3])
     """
     rule, snapshot, columns = as_choice(rule, "rule", RULES), first_snapshot(data, weights, None), column_names(data)
-    sample = Sample(snapshot.points, snapshot.weights, as_weights(counts, len(snapshot.ids), "counts"))
-    if counts is not None and len(snapshot.ids) and not sample.masses.any():
+    sample = Sample(snapshot.points, snapshot.weights, as_weights(counts, len(snapshot.points), "counts"))
+    if counts is not None and len(snapshot.points) and not sample.masses.any():
         raise ValueError("counts are zero wherever there is weight; at least one must be positive")
     domain = as_domain(bounds, periodic, log_scale, snapshot.points.shape[1], columns)
     return by_rule(rule, sample, as_kernel(kernel), columns, domain, full)

@@ -13,7 +13,7 @@ from .._core.domain import finished_logs
 from .._core.model import UNFADED
 from .._core.streams import score_and_insert
 from .._data.contents import Contents
-from .._data.inputs import as_ids, as_points, as_weights, require_one_each
+from .._data.inputs import as_ids, as_points, as_weights, has_single, require_one_each
 from .._options.checks import as_number
 from .queries import Queries
 
@@ -62,6 +62,8 @@ class Changes(Queries):
             self._insert(points, None, ready=True)
             return score
         queries, shape = as_points(points, "points", self.dims, np.float64, density.columns)
+        if density.domain is not None and (density.dtype == np.float32 or has_single(points)):
+            queries = density.domain.snapped(queries)
         rows = as_points(queries, "points", self.dims, density.contents.dtype)[0]
         finished_logs(density, rows[:0], np.empty(0), True)  # refuses a kernel that has no integral
         scores = score_and_insert(density, queries, rows, self._new_weights(rows, weights))

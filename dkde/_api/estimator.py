@@ -15,11 +15,12 @@ from .._core.density import Density
 from .._core.model import Model
 from .._core.planner import Plan
 from .._data.contents import Contents, Snapshot
-from .._data.inputs import as_ids, as_points
+from .._data.inputs import as_ids, as_points, has_single
 from .._options.kernels import as_kernel
 from .._saving import archive
 from .._saving.archive import Arrays
 from .._saving.formats import decode, encode
+from .._summaries.source import DensitySource, Source
 from .arguments import choose_bandwidth
 from .handles import Gate
 from .locks import ReadWriteLock
@@ -30,8 +31,13 @@ class Estimator:
 
     def _open(self, model: Model, plan: Plan | None = None, secret: int | None = None) -> None:
         self._lock, self._gate, self._density = ReadWriteLock(), Gate(), Density(model, secret)
-        self._density.planner.plan = plan or Plan()
-        self._density.planner.prepare()
+        if plan is not None:
+            self._density.planner.plan = plan
+        if model.settings.method != "auto":
+            self._density.planner.prepare()
+
+    def _source(self) -> Source:
+        return DensitySource(self._density)
 
     @property
     def _contents(self) -> Contents:
@@ -62,12 +68,12 @@ class Estimator:
     @property
     def dims(self) -> int:
         """The number of dimensions."""
-        return self._contents.dims
+        return self._density.dims
 
     @property
     def bandwidth(self) -> float | np.ndarray:
         """The bandwidth in use: a float, one value for each dimension, or a covariance matrix."""
-        return self._contents.bandwidth.public
+        return self._density.bandwidth.public
 
     @property
     def kernel(self) -> str:
@@ -102,11 +108,10 @@ class Estimator:
     @property
     def bounds(self) -> Any:
         """``(low, high)`` when d is 1, or else a pair for each column. None is an open side, or no bounds at all."""
-        if (domain := self._density.domain) is None or not np.isfinite(domain[:2]).any():
+        if (domain := self._density.domain) is None or not np.isfinite([domain.low, domain.high]).any():
             return None
-        pairs = [
-            tuple(end if math.isfinite(end) else None for end in pair) for pair in np.transpose(domain[:2]).tolist()
-        ]
+        ends = np.column_stack([domain.low, domain.high]).tolist()
+        pairs = [tuple(end if math.isfinite(end) else None for end in pair) for pair in ends]
         return pairs[0] if self.dims == 1 else tuple(pairs)
 
     def _columns_where(self, field: str) -> Any:
@@ -160,10 +165,12 @@ class Estimator:
         return points[0] if single else points
 
     def _as_points(self, value: ArrayLike, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
-        contents, asked = self._density.contents, name == "Q"
-        return as_points(
-            value, name, contents.dims, np.float64 if asked else contents.dtype, self._density.columns, asked
-        )
+        density, asked = self._density, name == "Q"
+        dtype = np.float64 if asked else density.dtype
+        points, shape = as_points(value, name, density.dims, dtype, density.columns, asked)
+        if density.domain is not None and dtype == np.float64 and (density.dtype == np.float32 or has_single(value)):
+            points = density.domain.snapped(points)
+        return points, shape
 
     def set_params(
         self,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from .._methods.method import Report, no_progress
-from .extras import needing_extra
+from .._options.extras import needing_extra
 
 
 @contextmanager

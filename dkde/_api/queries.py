@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.domain import folded_gradients, log_densities
+from .._core.domain import folded_gradients, folded_log_mean, leave_one_out, log_densities
 from .._data.contents import PLAIN
 from .._data.inputs import shaped
-from .._engine.store import MAX_POINTS
-from .._options.checks import Seed, as_count, as_generator
+from .._summaries.source import exponential
 from .estimator import Estimator
+from .explanation import Explanation, explain
 from .handles import new_handle
 from .progress import progress_bar
-from .summaries import Explanation, draw, explain, exponential, leave_one_out
 
 
 class Queries(Estimator):
@@ -25,18 +24,24 @@ class Queries(Estimator):
     def _log_values(self, Q: Any, normalised: bool, progress: bool) -> Any:
         """Return log mean kernel values, or log densities. The caller holds the read lock."""
         density, row = self._density, None
-        contents, offset = density.contents, density.log_normaliser if normalised else 0.0
+        contents, domain = density.contents, density.domain
+        offset = density.log_normaliser if normalised else 0.0
         if contents.dims == 1:
-            if type(Q) is np.ndarray and Q.shape == (1,) and Q.dtype in PLAIN:  # as optimisers pass it
+            if type(Q) is np.ndarray and Q.shape == (1,) and Q.dtype == np.float64:  # as optimisers pass it
                 return np.array([self._log_values(Q.item(), normalised, progress)])
-            row = np.array([Q]) if isinstance(Q, float) and density.domain is None else None
+            row = np.array([Q]) if isinstance(Q, float) else None
         elif type(Q) is np.ndarray and Q.shape == (contents.dims,) and Q.dtype in PLAIN:
-            row = Q.astype(np.float64) if contents.points is contents.rows else None
+            row = Q.astype(np.float64)
         # One ready point skips the checks: the engine answers NaN to a bad one, which is then refused below.
-        if row is not None and contents.total and not math.isnan(log_sum := density.planner.one(row)):
-            return min(log_sum - contents.log_total, 0.0) - offset
+        if row is not None and contents.total and density.bandwidth.whitening is None:
+            if domain is not None:
+                answer = folded_log_mean(density, domain, row.tolist(), normalised)
+            else:
+                answer = min(density.planner.one(row) - contents.log_total, 0.0) - offset
+            if not math.isnan(answer):
+                return answer
         queries, shape = self._as_points(Q, "Q")
-        if not shape and density.domain is None:
+        if not shape and domain is None:
             return min(density.log_sum(queries[0]) - contents.log_total, 0.0) - offset
         with progress_bar(progress, len(queries)) as report:
             logs = log_densities(density, queries, normalised, report)
@@ -103,7 +108,8 @@ class Queries(Estimator):
         >>> dkde.DynamicKDE([0.0, 0.1, 0.2, 50.0], 1.0).leave_one_out().round(1).tolist()
         [-1.3, -1.3, -1.3, -1242.0]
         """
-        return self._lock.read(lambda: leave_one_out(self._density, progress))
+        with progress_bar(progress, len(self), "point") as report:
+            return self._lock.read(lambda: leave_one_out(self._density, report))
 
     def gradient(self, Q: ArrayLike, *, progress: bool = False) -> Any:
         """Return the gradient of `logpdf`.
@@ -131,7 +137,7 @@ class Queries(Estimator):
         """
         queries, shape = self._as_points(Q, "Q")
         with progress_bar(progress, len(queries)) as report:
-            slopes = self._lock.read(lambda: folded_gradients(self._density, queries, report))
+            slopes = self._lock.read(lambda: folded_gradients(self._density, queries, report)).gradients
         return slopes.reshape(*shape, self.dims)
 
     def explain(self, Q: ArrayLike) -> Explanation:
@@ -154,28 +160,6 @@ class Queries(Estimator):
         """
         queries, shape = self._as_points(Q, "Q")
         return self._lock.read(lambda: explain(self._density, queries, shape))
-
-    def sample(self, size: int = 1, seed: Seed = None) -> np.ndarray:
-        """Draw from the density.
-
-        Parameters
-        ----------
-        size : int, default 1
-        seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        ndarray of shape (size, d)
-
-        Examples
-        --------
-        >>> import dkde
-        >>> draws = dkde.DynamicKDE([10.0], 1.0, kernel="epanechnikov").sample(100, seed=0)
-        >>> draws.shape, bool(abs(draws - 10).max() < 1)
-        ((100, 1), True)
-        """
-        count, rng = as_count(size, "size", 0, MAX_POINTS), as_generator(seed)
-        return self._lock.read(lambda: draw(self._density, count, rng))
 
     def handle(self) -> Any:
         """Return a handle for `dkde.jit`. It stops working when the estimator changes; take a new one then.

@@ -12,10 +12,13 @@ from .._core import slices
 from .._core.model import Model
 from .._data.inputs import as_points, as_real, shaped
 from .._data.tables import column_numbers
-from . import plots, tails
+from .._engine.store import MAX_POINTS
+from .._options.checks import Seed, as_count, as_generator
+from .._summaries import plots, tails
+from .._summaries.grids import Grid, make_grid
+from .._summaries.levels import log_levels
+from .._summaries.source import exponential
 from .estimator import Estimator
-from .grids import Grid, make_grid
-from .summaries import exponential, log_levels
 
 
 def _as_shares(value: ArrayLike, name: str) -> np.ndarray:
@@ -28,11 +31,34 @@ def _as_shares(value: ArrayLike, name: str) -> np.ndarray:
 class Readable(Estimator):
     """An estimator with summaries."""
 
+    def sample(self, size: int = 1, seed: Seed = None) -> np.ndarray:
+        """Draw from the density.
+
+        Parameters
+        ----------
+        size : int, default 1
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ndarray of shape (size, d)
+
+        Examples
+        --------
+        >>> import dkde
+        >>> draws = dkde.DynamicKDE([10.0], 1.0, kernel="epanechnikov").sample(100, seed=0)
+        >>> draws.shape, bool(abs(draws - 10).max() < 1)
+        ((100, 1), True)
+        """
+        count, rng = as_count(size, "size", 0, MAX_POINTS), as_generator(seed)
+        return self._lock.read(lambda: self._source().draw(count, rng))
+
     def grid(self, size: int | Sequence[int] | None = None, limits: ArrayLike | None = None) -> Grid:
         """Return the density on a regular grid, in up to three dimensions.
 
-        Each value errs by at most ``eps * max(true, 1e-4 * peak)``, with the usual probability where the method
-        samples.
+        Each value errs by at most ``eps * max(true, 1e-4 * peak)``, and for the Gaussian kernel by at most 0.1% (1% in
+        three dimensions) wherever the density is over a thousandth of its peak. It warns if the nodes are so far apart
+        that they miss most of the mass.
 
         Parameters
         ----------
@@ -52,12 +78,13 @@ class Readable(Estimator):
         >>> grid.axes[0], grid.density.round(3)
         (array([-1.,  0.,  1.]), array([0.242, 0.399, 0.242]))
         """
-        return self._lock.read(lambda: make_grid(self._density, size, limits))
+        return self._lock.read(lambda: make_grid(self._source(), size, limits))
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw a curve when d is 1, or filled contours when d is 2. Needs the extra ``plot``.
 
-        From the outside in, the contours hold 99%, 90%, 75%, 50%, 25% and 10% of the mass.
+        From the outside in, the contours hold 99%, 90%, 75%, 50%, 25% and 10% of the mass. A kernel that is
+        narrower than the figure can show is drawn wider, as a small spot.
 
         Parameters
         ----------
@@ -76,7 +103,7 @@ class Readable(Estimator):
         >>> dkde.DynamicKDE([0.0, 1.0], 1.0).plot(matplotlib.figure.Figure().gca()).get_ylabel()
         'density'
         """
-        return self._lock.read(lambda: plots.plot(self._density, ax, style))
+        return self._lock.read(lambda: plots.plot(self._source(), ax, style))
 
     def cdf(self, Q: ArrayLike, upper: bool = False) -> Any:
         """Return the mass below each value, for d = 1 and a named kernel. It is within `eps` of itself in the far tail.
@@ -98,7 +125,7 @@ class Readable(Estimator):
         '7.62e-24'
         """
         values, shape = self._as_points(Q, "Q") if self.dims == 1 else (np.empty((0, 1)), ())
-        return shaped(self._lock.read(lambda: tails.cdf(self._density, values[:, 0], upper)), shape)
+        return shaped(self._lock.read(lambda: tails.cdf(self._source(), values[:, 0], upper)), shape)
 
     def quantile(self, p: ArrayLike, upper: bool = False) -> Any:
         """Return the least value at which `cdf` reaches each share.
@@ -121,7 +148,7 @@ class Readable(Estimator):
         1.96
         """
         shares = _as_shares(p, "p")
-        return shaped(self._lock.read(lambda: tails.quantile(self._density, shares.ravel(), upper)), shares.shape)
+        return shaped(self._lock.read(lambda: tails.quantile(self._source(), shares.ravel(), upper)), shares.shape)
 
     def levels(self, mass: ArrayLike, log: bool = False) -> Any:
         """Return the density whose contour has a share of the mass inside it, to 0.01 of the mass.
@@ -144,7 +171,7 @@ class Readable(Estimator):
         0.24
         """
         masses = _as_shares(mass, "mass")
-        logs = self._lock.read(lambda: log_levels(self._density, masses.ravel()))
+        logs = self._lock.read(lambda: log_levels(self._source(), masses.ravel()))
         return shaped(logs if log else exponential(logs), masses.shape)
 
     def _derive(self, edit: Callable[[Model], Model]) -> Self:

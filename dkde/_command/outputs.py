@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api.extras import needing_extra
+from .._options.extras import needing_extra
 from .._saving.files import replacing
 from ..dynamic import DynamicKDE
 from .table import Sheet

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.extras import needing_extra
 from .._data.inputs import as_real
 from .._data.limits import require_memory
 from .._data.tables import Columns, column_numbers
+from .._options.extras import needing_extra
 from . import text
 from .layout import cut_out_table, numeric_columns
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._api.extras import needing_extra
+from .._options.extras import needing_extra
 
 # A number with a decimal point or a decimal comma, either of which may group its thousands with the other.
 _NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"

@@ -5,14 +5,15 @@ from __future__ import annotations
 import dataclasses
 import secrets
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._data.contents import Change, Contents
+from .._data.contents import Change, Contents, Snapshot, private_copy
+from .._data.coordinates import surely_storable
 from .._engine.machine.forks import mend_after_fork
-from .._engine.terms import log_sum_gradient
-from .._methods.method import NO_EXCLUSIONS, Report, exclusions, no_progress
+from .._methods.method import NO_EXCLUSIONS, NO_SLACKS, Report, Slopes, exclusions, no_progress
 from .._methods.setup import NO_STREAM, Setup
 from .._options.kernels import log_normaliser
 from .median import MedianPlanner
@@ -33,32 +34,69 @@ class Density:
 
     def __init__(self, model: Model, secret: int | None = None, old: Density | None = None, origin: Any = None) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
-        snapshot, bandwidth = model.snapshot, model.bandwidth
         self.kernel, self.settings, self.key, self.columns = model.kernel, model.settings, model.key, model.columns
         self.robustness, self.domain, self.fade = model.robustness, model.domain, model.fade
-        strategy, copies = self.robustness
-        self._stream: np.ndarray = NO_STREAM
-        self.contents: Contents = (
-            old.contents.with_bandwidth(bandwidth)
-            if old
-            else Contents(snapshot, bandwidth, self.settings.window, self.domain, origin)
+        self.bandwidth, self.dims, self.dtype = (
+            model.bandwidth,
+            model.snapshot.points.shape[1],
+            model.snapshot.points.dtype,
         )
+        self.cache: dict[Any, Any] = {}  # for what summaries derive from the points, until they change
         self._log_normaliser: float | None = None
         self._local: Density | None = None  # the last from `_centred_near`, until the points change
-        if strategy == "resample":
+        self._stream: np.ndarray = NO_STREAM
+        if self.robustness.strategy == "resample":
             self._stream = old._stream if old else np.array([secret or secrets.randbits(63), 1], np.int64)
             mend_after_fork(self)
-        # Under a domain, a query's nearest images share the chance of failure and the floor.
-        self.sampled_images, own = min(3 ** len(self.domain.folded), 27) if self.domain else 1, self.settings
-        if (share := self.sampled_images) > 1:
-            own = dataclasses.replace(
-                own, eps=own.eps * 0.98, delta=own.delta / share, min_density=own.min_density / share
-            )
-        self.cache: dict[Any, Any] = {}  # for what summaries derive from the points, until they change
-        setup = Setup(self.contents, self.kernel, own, self.key, self._stream)
-        self.planner: Planner = MedianPlanner(setup, copies) if strategy == "median" else Planner(setup)
+        folds = self.domain.folds if self.domain else []
+        self.folded_spreads = [float(self.bandwidth.spreads[fold.column]) for fold in folds]
+        # Under a domain, this many of a query's nearest images share the chance of failure and the floor.
+        self.sampled_images = 3 ** min(len(folds), 3)
+        self._waiting: Snapshot | None = None
+        if old is None and origin is None and _can_wait(model):
+            self._waiting = private_copy(model.snapshot)
+            return
+        if old:
+            self.contents = old.contents.with_bandwidth(self.bandwidth)
+        else:
+            self.contents = Contents(model.snapshot, self.bandwidth, self.settings.window, self.domain, origin)
+        self.planner = self._new_planner()
         if old and old.contents.store is self.contents.store:
             self.planner.inherit(old.planner)
+
+    # A picture needs only the points, so in few dimensions the rest is made at its first use. Readers may race to make
+    # it, and all of them keep what the first one stored.
+
+    @cached_property
+    def contents(self) -> Contents:
+        if waiting := self._waiting:
+            vars(self).setdefault("contents", Contents(waiting, self.bandwidth, self.settings.window, self.domain))
+            self._waiting = None
+        return vars(self)["contents"]
+
+    @cached_property
+    def planner(self) -> Planner:
+        return vars(self).setdefault("planner", self._new_planner())
+
+    def _new_planner(self) -> Planner:
+        settings, share = self.settings, self.sampled_images
+        if share > 1:
+            settings = dataclasses.replace(
+                settings,
+                eps=settings.eps * 0.98,
+                delta=settings.delta / share,
+                min_density=settings.min_density / share,
+            )
+        setup = Setup(self.contents, self.kernel, settings, self.key, self._stream)
+        return MedianPlanner(setup, self.robustness.copies) if self.robustness.strategy == "median" else Planner(setup)
+
+    def weighted_points(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return views of the points and of their weights, or None for all 1. Places that hold no point weigh 0."""
+        if waiting := self._waiting:
+            return waiting.points, waiting.weights
+        self.require_points()
+        contents, used = self.contents, self.contents.store.used
+        return contents.points[:used], None if contents.store.uniform else contents.weights[:used]
 
     def after_fork(self) -> None:
         self._stream[0] = secrets.randbits(63)
@@ -83,14 +121,15 @@ class Density:
     def log_normaliser(self) -> float:
         """What turns a log mean kernel value into a log density, by subtraction."""
         if self._log_normaliser is None:
-            self._log_normaliser = log_normaliser(self.kernel, self.contents.bandwidth)
+            self._log_normaliser = log_normaliser(self.kernel, self.bandwidth)
         return self._log_normaliser
 
     def apply(self, edit: Callable[..., Change | None], *arguments: Any) -> None:
         """Call a method of `Contents` that changes it, and let the methods follow."""
         self._local, self.cache = None, {}
+        planner = self.planner
         if change := edit(self.contents, *arguments):
-            self.planner.follow(change)
+            planner.follow(change)
 
     def update_one(self, id_: int, point: Any) -> bool:
         """Replace one point, unless the arguments need converting or refusing. Return whether it was replaced."""
@@ -190,39 +229,49 @@ class Density:
         excluded: np.ndarray = NO_EXCLUSIONS,
         report: Report = no_progress,
         exact: bool = False,
+        slacks: np.ndarray = NO_SLACKS,
     ) -> np.ndarray:
-        """Return logs of weighted sums of kernel values, leaving one slot out of each unless `excluded` is empty."""
+        """Return logs of weighted sums of kernel values, leaving one slot out of each unless `excluded` is empty.
+
+        With `exact` they depend on no chance. `slacks` are logs of absolute errors that are allowed beside `eps`.
+        """
         sums = np.empty(len(queries))
-        for density, some, rows in self._parts(queries):
-            own = exclusions(excluded, some)
+        for density, chosen, rows in self._parts(queries):
+            left_out = exclusions(excluded, chosen)
             if density is not self:  # its slots are in id order
                 listed = density.contents.store.ids[: self.contents.count]
-                own = listed.searchsorted(self.contents.store.ids[own])
+                left_out = listed.searchsorted(self.contents.store.ids[left_out])
             if len(rows):
-                sums[some] = (density.planner.certain() if exact else density.planner).many(rows, own, report)
+                planner = density.planner.certain() if exact else density.planner
+                sums[chosen] = planner.many(rows, left_out, report, exclusions(slacks, chosen))
         return sums
+
+    def summed_slots(self, excluded: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return where the slots of some queries' sums start and stop, and the slot that each leaves out, or -1."""
+        starts, stops = np.zeros(count, np.int64), np.full(count, self.contents.store.used, np.int64)
+        return starts, stops, excluded if len(excluded) else np.full(count, -1, np.int64)
 
     def log_sum(self, query: np.ndarray) -> float:
         """Do the same for one query."""
         rows = self.rows(query[None])
         return float(self.log_sums(query[None])[0]) if len(self.blurred(rows)) else self.planner.one(rows[0])
 
-    def gradients(self, queries: np.ndarray, report: Report = no_progress) -> np.ndarray:
-        """Return the gradients of the log density."""
-        slopes = np.zeros(queries.shape)
-        for density, some, rows in self._parts(queries):
-            planner, own = density.planner, np.zeros(rows.shape)
-            for i, row in enumerate(rows):
-                (trace,) = planner.traces(row, False, True)[1]
-                if trace.slopes is None:
-                    own[i] = log_sum_gradient(
-                        density.contents.store, planner.setup.compiled, row, trace.slots, trace.level
-                    )
-                else:
-                    own[i] = trace.slopes
-                report(1)
-            slopes[some] = own
-        return self.contents.coordinates.slopes(slopes)
+    def gradients(self, queries: np.ndarray, report: Report = no_progress, slacks: np.ndarray = NO_SLACKS) -> Slopes:
+        """Return log sums that ignore `min_density`, and their gradients."""
+        sums, slopes = np.empty(len(queries)), np.empty(queries.shape)
+        for density, chosen, rows in self._parts(queries):
+            if len(rows):
+                sums[chosen], slopes[chosen] = density.planner.gradients(rows, exclusions(slacks, chosen), report)
+        return Slopes(sums, self.contents.coordinates.slopes(slopes))
+
+
+def _can_wait(model: Model) -> bool:
+    """Tell whether the first use may be a picture, and nothing that is made later could refuse the model."""
+    points, weights = model.snapshot.points, model.snapshot.weights
+    if points.shape[1] > 3 or model.settings.method != "auto" or model.robustness.strategy == "median":
+        return False
+    has_weight = len(points) > 0 and (weights is None or bool(weights[0] or weights.any()))
+    return has_weight and surely_storable(points, model.bandwidth, model.domain)
 
 
 def _local_reach(local: Density) -> float:

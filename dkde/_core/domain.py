@@ -4,66 +4,74 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from .._methods.method import NO_EXCLUSIONS, Report, exclusions, no_progress
-from .._options.bounds import Domain, require_few_images
+from .._methods.method import NO_EXCLUSIONS, Report, Slopes, exclusions, no_progress
+from .._options.bounds import Domain
+from . import products
 from .density import Density
+from .images import Images, Reaches, few_images, likely_counts, other_images
 
-# Images held at a time.
-_BLOCK = 2**21
-# Nats added to the reach, since many images are dropped and not one.
-_CROWD = 12.0
-
-
-class Images(NamedTuple):
-    """Points that fold onto some queries, each query's nearest first."""
-
-    owners: np.ndarray
-    points: np.ndarray
-    signs: np.ndarray  # -1 along the axes that are mirrored
+# Values that `leave_one_out` copies at a time.
+_BLOCK = 2**22
 
 
-def _images(density: Density, domain: Domain, queries: np.ndarray, log_sums: np.ndarray) -> Iterator[Images]:
-    """Yield, in blocks, the other images of queries that can add to their own `log_sums`."""
-    contents, (low, high) = density.contents, domain.free_bounds
-    tolerance = 1e-12 if density.settings.exact else min(density.settings.eps, 1e-3) / 100
-    # Every point is in the box, so an image at t bandwidths from it adds at most the total weight times K(t).
-    drops = np.minimum(contents.log_total - log_sums, 1e150) - math.log(tolerance) + _CROWD
-    drops, spreads = np.exp2(np.ceil(4 * np.log2(drops)) / 4), contents.bandwidth.spreads  # in a few classes
-    combine = np.hypot if contents.bandwidth.whitening is None else np.maximum
-    for drop in np.unique(drops):
-        reach, todo, step = density.kernel.reach(float(drop)), np.flatnonzero(drops == drop), 1
-        while len(todo):
-            owners, todo, most = todo[:step], todo[step:], 1.0
-            points, signs, distances = queries[owners], np.ones((len(owners), contents.dims)), np.zeros(len(owners))
-            is_query, taken = np.ones(len(owners), bool), len(owners)
-            for j in domain.folded:
-                count = len(domain.images(j, points[:0, j], reach * spreads[j])[1]) * len(points)
-                require_few_images(count / taken / 4)
-                values, mirrored = domain.images(j, points[:, j], reach * spreads[j])
-                apart = combine(distances[:, None], np.maximum(low[j] - values, values - high[j]).clip(0) / spreads[j])
-                kept, which = np.nonzero(apart <= reach)
-                owners, points, signs, distances = owners[kept], points[kept], signs[kept], apart[kept, which]
-                points[:, j], signs[:, j], is_query = (
-                    values[kept, which],
-                    mirrored[which],
-                    is_query[kept] & (which == 0),
-                )
-                most = max(most, count / taken)
-            order = np.lexsort((distances, owners))
-            order, step = order[~is_query[order]], max(1, min(8 * step, int(_BLOCK / most / contents.dims)))
-            yield Images(owners[order], points[order], signs[order])
+def _log_slack(density: Density) -> float:
+    """Return the log of the share of a query's own sum by which its images may err together, beside their `eps`."""
+    return math.log(1e-11 if density.settings.exact else min(density.settings.eps / 100, 1e-4))
 
 
-def _image_sums(density: Density, images: Images, excluded: np.ndarray) -> np.ndarray:
-    owners, sums = images.owners, np.empty(len(images.owners))
+def _sampled_and_certain(density: Density, images: Images) -> Iterator[tuple[np.ndarray | slice, bool]]:
+    """Yield which images may be sampled, and then which must be summed without chance: all but a query's nearest."""
+    if np.bincount(images.owners).max() < density.sampled_images:
+        yield slice(None), False
+        return
+    order = np.lexsort((images.distances, images.owners))
+    owners = images.owners[order]
     far = np.arange(1, len(owners) + 1) - owners.searchsorted(owners) >= density.sampled_images
-    for some, exact in (~far, False), (far, True):
-        sums[some] = density.log_sums(images.points[some], exclusions(excluded, owners[some]), exact=exact)
-    return sums
+    yield order[~far], False
+    yield order[far], True
+
+
+def _slacks(density: Density, images: Images, own_sums: np.ndarray) -> np.ndarray:
+    """Return the log of the absolute error that each image may have."""
+    return own_sums[images.owners] + _log_slack(density) - np.log(np.bincount(images.owners)[images.owners])
+
+
+def _add_images(sums: np.ndarray, owners: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add log sums to their owners', in place. Return the shares that the old sums and the added ones have now."""
+    tops = np.maximum(sums, -1e308)
+    np.maximum.at(tops, owners, added)
+    old_shares, new_shares = np.exp(sums - tops), np.exp(added - tops[owners])
+    totals = old_shares + np.bincount(owners, new_shares, len(sums))
+    with np.errstate(divide="ignore"):
+        np.add(tops, np.log(totals), out=sums)
+    totals[totals == 0] = 1
+    return old_shares / totals, new_shares / totals[owners]
+
+
+def _free_queries(domain: Domain, points: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
+    """Return which of some points are inside the domain, and their free coordinates."""
+    outside = domain.outside(points)
+    inside = np.flatnonzero(~outside.any(1)) if outside.any() else slice(None)
+    return inside, domain.to_free(points[inside])
+
+
+def _fold_sums(density: Density, domain: Domain, queries: np.ndarray, excluded: np.ndarray, sums: np.ndarray) -> None:
+    """Turn, in place, the free log sums of some queries into folded ones."""
+    own_sums, reaches = sums.copy(), Reaches(density, sums)
+    counts = likely_counts(domain, queries, reaches)
+    if len(crowded := products.where_cheaper(density, counts)):
+        sums[crowded] = products.folded(density, queries, crowded, reaches, excluded, False).log_sums
+        counts[crowded] = 1
+    for images in other_images(domain, queries, reaches, counts):
+        if len(images.owners):
+            added, slacks = np.empty(len(images.owners)), _slacks(density, images, own_sums)
+            for chosen, certain in _sampled_and_certain(density, images):
+                left_out = exclusions(excluded, images.owners[chosen])
+                added[chosen] = density.log_sums(images.points[chosen], left_out, exact=certain, slacks=slacks[chosen])
+            _add_images(sums, images.owners, added)
 
 
 def folded_sums(
@@ -72,14 +80,42 @@ def folded_sums(
     """Do as `Density.log_sums` does, for points in the user's units."""
     if (domain := density.domain) is None:
         return density.log_sums(points.astype(np.float64, copy=False), excluded, report)
-    inside, sums = np.flatnonzero(~domain.outside(points).any(1)), np.full(len(points), -np.inf)
-    queries, excluded = domain.to_free(points[inside]), exclusions(excluded, inside)
-    own = density.log_sums(queries, excluded, report)
+    inside, queries = _free_queries(domain, points)
+    excluded = exclusions(excluded, inside)
+    sums = density.log_sums(queries, excluded, report)
     report(len(points) - len(queries))
-    for images in _images(density, domain, queries, own.copy()):
-        np.logaddexp.at(own, images.owners, _image_sums(density, images, excluded))
-    sums[inside] = own
-    return sums
+    if domain.folds:
+        _fold_sums(density, domain, queries, excluded, sums)
+    if len(sums) == len(points):
+        return sums
+    everywhere = np.full(len(points), -np.inf)
+    everywhere[inside] = sums
+    return everywhere
+
+
+def folded_log_mean(density: Density, domain: Domain, point: list[float], normalised: bool) -> float:
+    """Do as `log_densities` does for one point, with no arrays of images. Return NaN to leave the point to that."""
+    query, log_stretch, planner = point.copy(), 0.0, density.planner
+    for j in domain.logged:
+        if not point[j] > 0:
+            return math.nan
+        query[j] = math.log(point[j])
+        log_stretch += query[j]
+    for fold in domain.folds:
+        if not fold.low <= query[fold.column] <= fold.high:
+            return math.nan
+    log_sum = planner.one(np.array(query))
+    if math.isnan(log_sum) or (images := few_images(density, domain, query, log_sum)) is None:
+        return math.nan
+    if len(images) >= density.sampled_images:
+        return math.nan
+    if images:
+        slack = log_sum + _log_slack(density) - math.log(len(images))
+        sums = [log_sum, *(planner.one(np.array(image), slack) for image in images)]
+        if (top := max(sums)) > -math.inf:
+            log_sum = top + math.log(sum([math.exp(value - top) for value in sums]))
+    log_mean = log_sum - density.contents.log_total
+    return log_mean - log_stretch - density.log_normaliser if normalised else log_mean
 
 
 def finished_logs(density: Density, points: np.ndarray, log_means: np.ndarray, normalised: bool) -> np.ndarray:
@@ -87,8 +123,7 @@ def finished_logs(density: Density, points: np.ndarray, log_means: np.ndarray, n
     if density.domain is None:
         log_means = np.minimum(log_means, 0.0)
     elif normalised:
-        stretched = points[:, density.domain.log_scale].astype(np.float64)
-        log_means = log_means - np.log(stretched, out=np.zeros_like(stretched), where=stretched > 0).sum(1)
+        log_means = log_means - density.domain.log_stretches(points)
     return log_means - density.log_normaliser if normalised else log_means
 
 
@@ -96,36 +131,66 @@ def log_densities(
     density: Density, points: np.ndarray, normalised: bool = True, report: Report = no_progress
 ) -> np.ndarray:
     """Return log densities, or log mean kernel values, at (m, d) points in the user's units."""
-    return finished_logs(
-        density, points, folded_sums(density, points, report=report) - density.contents.log_total, normalised
-    )
+    log_means = folded_sums(density, points, report=report) - density.contents.log_total
+    return finished_logs(density, points, log_means, normalised)
 
 
 def with_images(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the free queries that answering some points takes, and which point each is for."""
     if (domain := density.domain) is None:
         return points, np.arange(len(points))
-    inside = np.flatnonzero(~domain.outside(points).any(1))
-    queries = domain.to_free(points[inside])
-    blocks = list(_images(density, domain, queries, density.log_sums(queries)))
-    owners = np.concatenate([inside, *(inside[images.owners] for images in blocks)])
+    inside, queries = _free_queries(domain, points)
+    numbers, reaches = np.arange(len(points))[inside], Reaches(density, density.log_sums(queries))
+    counts = likely_counts(domain, queries, reaches)
+    counts[products.where_cheaper(density, counts * (counts > products.MOST_LISTED))] = 1
+    blocks = list(other_images(domain, queries, reaches, counts))
+    owners = np.concatenate([numbers, *(numbers[images.owners] for images in blocks)])
     return np.vstack([queries, *(images.points for images in blocks)]), owners
 
 
-def folded_gradients(density: Density, points: np.ndarray, report: Report) -> np.ndarray:
-    """Return the gradients of the log density at points in the user's units. Outside the domain they are 0."""
+def _fold_slopes(density: Density, domain: Domain, queries: np.ndarray, sums: np.ndarray, slopes: np.ndarray) -> None:
+    """Do as `_fold_sums` does, and turn the gradients too."""
+    own_sums, reaches = sums.copy(), Reaches(density, sums)
+    counts = likely_counts(domain, queries, reaches)
+    if len(crowded := products.where_cheaper(density, counts)):
+        sums[crowded], slopes[crowded] = products.folded(density, queries, crowded, reaches, NO_EXCLUSIONS, True)
+        counts[crowded] = 1
+    for images in other_images(domain, queries, reaches, counts):
+        added = density.gradients(images.points, slacks=_slacks(density, images, own_sums))
+        old_shares, new_shares = _add_images(sums, images.owners, added.log_sums)
+        slopes *= old_shares[:, None]
+        for j, pulls in enumerate((images.signs * added.gradients).T):
+            slopes[:, j] += np.bincount(images.owners, new_shares * pulls, len(sums))
+
+
+def folded_gradients(density: Density, points: np.ndarray, report: Report = no_progress) -> Slopes:
+    """Return log sums, and the gradients of the log density, in the user's units. Outside the domain those are 0."""
     if (domain := density.domain) is None:
         return density.gradients(points, report)
-    inside, slopes = ~domain.outside(points).any(1), np.zeros(points.shape)
-    queries = domain.to_free(points[inside])
-    sums, own = density.log_sums(queries), density.gradients(queries, report)
-    for images in _images(density, domain, queries, sums.copy()):
-        before, added = sums.copy(), _image_sums(density, images, NO_EXCLUSIONS)
-        np.logaddexp.at(sums, images.owners, added)
-        totals = np.maximum(sums, -1e308)
-        own *= np.exp(before - totals)[:, None]
-        shares = np.exp(added - totals[images.owners])
-        np.add.at(own, images.owners, shares[:, None] * images.signs * density.gradients(images.points))
-    own[:, domain.log_scale] = (own[:, domain.log_scale] - 1) / points[inside][:, domain.log_scale]
-    slopes[inside] = np.where(sums[:, None] > -np.inf, own, 0)
-    return slopes
+    inside, queries = _free_queries(domain, points)
+    sums, slopes = density.gradients(queries, report)
+    report(len(points) - len(queries))
+    if domain.folds:
+        _fold_slopes(density, domain, queries, sums, slopes)
+    slopes = domain.slopes_in_user_units(points[inside], slopes)
+    slopes[sums == -np.inf] = 0
+    everywhere = Slopes(np.full(len(points), -np.inf), np.zeros(points.shape))
+    everywhere.log_sums[inside], everywhere.gradients[inside] = sums, slopes
+    return everywhere
+
+
+def leave_one_out(density: Density, report: Report) -> np.ndarray:
+    """Return each stored point's log density under the others, in id order."""
+    contents, slots = density.contents, density.contents.slots().astype(np.int64)
+    weights, step = contents.weights[slots], _BLOCK // contents.dims
+    if np.count_nonzero(weights) < 2:
+        raise ValueError("leave_one_out needs at least two points with a positive weight; insert more")
+    others = contents.total - weights
+    others[weights.argmax()] = np.delete(weights, weights.argmax()).sum()  # the only one that can cancel
+    scores = np.empty(len(slots))
+    for first in range(0, len(slots), step):
+        block = slice(first, first + step)
+        points = contents.points[slots[block]]
+        log_means = folded_sums(density, points, slots[block], report) - np.log(others[block])
+        scores[block] = finished_logs(density, points, log_means, True)
+    return scores

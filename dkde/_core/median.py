@@ -15,7 +15,7 @@ from .._data.contents import Change
 from .._data.limits import require_memory
 from .._engine.ranks import hash_word
 from .._methods import METHODS, costs
-from .._methods.method import Report, Trace, no_progress
+from .._methods.method import NO_SLACKS, Report, Trace, no_progress
 from .._methods.setup import Setup
 from .._options.kernels import AnyKernel
 from .._options.settings import Settings
@@ -122,15 +122,17 @@ class MedianPlanner(Planner):
         for planner in self._planners:
             planner.follow(change)
 
-    def one(self, query: np.ndarray) -> float:
+    def one(self, query: np.ndarray, slack: float | None = None) -> float:
         if not (voters := self._voters(False)):
-            return super().one(query)
+            return super().one(query, slack)
         snapped = self._snap(query)
         return sorted(planner.one(snapped) for planner in voters)[len(voters) // 2]
 
-    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+    def many(
+        self, queries: np.ndarray, excluded: np.ndarray, report: Report, slacks: np.ndarray = NO_SLACKS
+    ) -> np.ndarray:
         if len(excluded) or not (voters := self._voters(True)):  # the net does not cover sums with a point left out
-            return super().many(queries, excluded, report)
+            return super().many(queries, excluded, report, slacks)
         answers, step = np.empty(len(queries)), 1024
         for first in range(0, len(queries), step):
             snapped = self._snap(queries[first : first + step])
@@ -139,7 +141,7 @@ class MedianPlanner(Planner):
             report(len(snapped))
         return answers
 
-    def traces(self, query: np.ndarray, batch: bool, for_gradient: bool) -> tuple[str, list[Trace]]:
-        if for_gradient or not (voters := self._voters(batch)):
-            return super().traces(query, batch, for_gradient)
-        return str(self._method), [planner.traces(self._snap(query), batch, False)[1][0] for planner in voters]
+    def traces(self, query: np.ndarray, batch: bool) -> tuple[str, list[Trace]]:
+        if not (voters := self._voters(batch)):
+            return super().traces(query, batch)
+        return str(self._method), [planner.traces(self._snap(query), batch)[1][0] for planner in voters]

@@ -14,7 +14,7 @@ from .._data.contents import Change
 from .._engine.machine.forks import BUILDING, new_lock
 from .._engine.moves import DECLINED, FOLLOWED
 from .._methods import METHODS, costs
-from .._methods.method import BATCH, Method, Report, Trace, exclusions, no_progress
+from .._methods.method import BATCH, NO_SLACKS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .._methods.setup import Setup
 from .._options.settings import Settings
 
@@ -99,7 +99,7 @@ class Planner:
             if self._version != self.contents.version:
                 self._reset()
             if batch not in self._chosen:
-                if self._is_small_job():
+                if self.is_small_job():
                     return self.setup.plain_scanner()
                 if self._scans_for_now():
                     return self.setup.scanner
@@ -111,38 +111,61 @@ class Planner:
         if self.setup.settings.method != "auto" and self.contents.total:
             self.method(False)
 
-    def one(self, query: np.ndarray) -> float:
+    def one(self, query: np.ndarray, slack: float | None = None) -> float:
+        """Do as `Method.one` does, or with a slack as `Method.one_within`."""
         if self._version != self.contents.version or not (method := self._chosen.get(False)):
             if not self._chosen:
                 self._scanned += self.setup.scanner.cost(False) + costs.SEARCH
             method = self.method(False)
-        answer = method.one(query)
+        answer = method.one(query) if slack is None else method.one_within(query, slack)
         return self.backup().one(query) if method.partial and math.isnan(answer) else answer
 
-    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+    def many(
+        self, queries: np.ndarray, excluded: np.ndarray, report: Report, slacks: np.ndarray = NO_SLACKS
+    ) -> np.ndarray:
+        """Do as `Method.many` does, or with slacks as `Method.many_within`."""
         if len(queries) <= _ONE_BY_ONE and not len(excluded):
             report(len(queries))
-            return np.array([Planner.one(self, query) for query in queries], np.float64)
+            each = zip(queries, slacks.tolist() or [None] * len(queries), strict=True)
+            return np.array([Planner.one(self, query, slack) for query, slack in each], np.float64)
         method = self.expecting(len(queries))
-        answers = method.many(queries, excluded, report)
+        answers = (
+            method.many_within(queries, excluded, slacks) if len(slacks) else method.many(queries, excluded, report)
+        )
         if method.partial and (left := np.isnan(answers)).any():
-            answers[left] = self.backup().many(queries[left], exclusions(excluded, left), no_progress)
+            backup = self.backup()
+            answers[left] = backup.many(
+                queries[left], exclusions(excluded, left), no_progress, exclusions(slacks, left)
+            )
         return answers
+
+    def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
+        """Do as `Method.gradients` does."""
+        method = self.expecting(len(queries))
+        slopes = method.gradients(queries, slacks, report)
+        if method.partial and (left := np.isnan(slopes.log_sums)).any():
+            rest = self.backup().gradients(queries[left], exclusions(slacks, left), no_progress)
+            slopes.log_sums[left], slopes.gradients[left] = rest
+        return slopes
+
+    def likely_cost(self) -> float:
+        """Return about what a query of a batch costs now, without building anything."""
+        method = self._chosen.get(True) or self._chosen.get(False)
+        scan = self.setup.scanner.cost(True)
+        return scan if method is None else min(scan, method.rough_cost)
 
     def expecting(self, queries: int) -> Method:
         """Return the method for a call with this many queries, which count towards building one."""
         self._scanned += queries * self.setup.scanner.cost(queries >= BATCH)
         return self.method(queries >= BATCH)
 
-    def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
-        """Do as `Method.on_axes` does."""
-        return self.method(True).on_axes(axes, floor)
-
     def certain(self) -> Planner:
         """Return a planner whose answers depend on no chance and have no floor."""
         settings = self.setup.settings
-        sure = settings.exact or not (self.copies or settings.min_density or self.method(True).random)
-        return self if sure else self.backup()
+        if settings.exact:
+            return self
+        random = any(self.method(batch).random for batch in (True, False))
+        return self.backup() if random or self.copies or settings.min_density else self
 
     def backup(self) -> Planner:
         """Return the planner for what a partial method leaves. It is exact, so the whole stays free of chance."""
@@ -159,11 +182,11 @@ class Planner:
         self._scanned = math.inf
         return self.method(False)
 
-    def traces(self, query: np.ndarray, batch: bool, for_gradient: bool) -> tuple[str, list[Trace]]:
+    def traces(self, query: np.ndarray, batch: bool) -> tuple[str, list[Trace]]:
         """Answer one query, and return the method's name and what each copy of it did."""
         method = self.method(batch)
-        if math.isnan((trace := method.trace(query, for_gradient)).log_sum):
-            return self.backup().traces(query, batch, for_gradient)
+        if math.isnan((trace := method.trace(query)).log_sum):
+            return self.backup().traces(query, batch)
         return method.name, [trace]
 
     def follow(self, change: Change) -> None:
@@ -256,7 +279,7 @@ class Planner:
             self._built[name] = method
         return method
 
-    def _is_small_job(self) -> bool:
+    def is_small_job(self) -> bool:
         """Tell whether so little has been asked of so few points that nothing is worth building or compiling yet."""
         undecided = self.setup.settings.method == "auto" and not self.plan.choices
         return undecided and self.contents.count <= _FEW_POINTS and self._scanned <= _SMALL_JOB

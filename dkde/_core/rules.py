@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable
 from functools import cache
@@ -13,7 +12,7 @@ import numpy as np
 from .._data.contents import Snapshot
 from .._options.bandwidth import resolve
 from .._options.bounds import Domain
-from .._options.kernels import AnyKernel, as_kernel
+from .._options.kernels import AnyKernel, as_kernel, unit_variance_width
 from .._options.settings import Settings
 from .density import Density
 from .domain import folded_sums
@@ -81,7 +80,7 @@ def _likelihoods(
         held, shares = np.unique(
             weights.cumsum().searchsorted((np.arange(count) + 0.5) / count * weights.sum()), return_counts=True
         )
-    free = domain and Domain(*domain.free_bounds, domain.periodic, np.zeros_like(domain.log_scale))
+    free = domain and domain.in_free_units()
 
     def likelihoods(value: np.ndarray) -> np.ndarray:
         bandwidth = resolve(value, len(value))
@@ -167,13 +166,6 @@ def _automatic(sample: Sample, domain: Domain | None) -> tuple[np.ndarray, np.nd
     return np.maximum(widths, least), least
 
 
-def _as_smooth_as_gaussian(kernel: AnyKernel, dims: int) -> float:
-    """Return the bandwidth at which a kernel has unit variance along each axis; 1 if it has no variance."""
-    with contextlib.suppress(ValueError):
-        return math.sqrt(dims * math.exp(kernel.log_moment(dims) - kernel.log_moment(dims + 2)))
-    return 1.0
-
-
 def _matrix(rule: str, sample: Sample, kernel: AnyKernel, widths: np.ndarray, least: np.ndarray) -> np.ndarray:
     """Apply a rule along the principal axes of the points, once they are divided by its `widths` for their columns."""
     scaled, masses = (sample.points - np.median(sample.points, axis=0)) / widths, sample.masses
@@ -194,7 +186,7 @@ def choose(
     if len(sample.points) and not (weighty := sample.masses > 0).all():
         sample = sample.take(np.flatnonzero(weighty))
     if rule == "auto" and len(sample.points) > 1:
-        widths, least = np.multiply(_automatic(sample, domain), _as_smooth_as_gaussian(kernel, dims))
+        widths, least = np.multiply(_automatic(sample, domain), unit_variance_width(kernel, dims))
     else:
         widths = apply_rule(rule, moments(*sample), columns)
     if full and dims > 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
     kept = [j for j in range(points.shape[1]) if j not in given]
     free, value, own = points.astype(np.float64), _part(bandwidth.value, kept), domain and domain.of_columns(given)
     if domain is not None:
-        if bandwidth.whitening is not None and len(domain.folded):
+        if bandwidth.whitening is not None and domain.folds:
             raise ValueError("conditional cannot serve a matrix bandwidth with bounds; use one value for each column")
         free, values = domain.to_free(points), own.checked_free(values[None], "given")[0] if own else values
     logs = np.zeros(len(points)) if weights is None else log_weights(weights)
@@ -58,8 +59,10 @@ def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
     if bandwidth.whitening is None:
         for place, (j, width) in enumerate(zip(given, bandwidth.spreads[given], strict=True)):
             images = values[place : place + 1]
-            if own and place in own.folded:
-                images = own.images(place, images, 40 * width)[0][0]
+            for fold in own.folds if own else ():
+                if fold.column == place:
+                    reach = math.hypot(40 * width, fold.width if fold.width < math.inf else 1e300)
+                    images = np.append(images, fold.images(images, reach).values)
             offsets, gaps = (free[:, j, None] - middle[place]) / width, (images - middle[place]) / width
             terms = (_log_nearness(offsets, gap) - (gap - gaps[0]) * (gap + gaps[0]) / 2 for gap in gaps)
             logs = logs + functools.reduce(np.logaddexp, terms)

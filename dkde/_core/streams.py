@@ -12,17 +12,14 @@ import dataclasses
 import numpy as np
 
 from .._data.contents import Contents, Snapshot
-from .._engine.machine.parallel import run, thread_count
-from .._engine.scan import RangeScan, scan_ranges
-from .._methods.method import BATCH, NO_EXCLUSIONS, Report, no_progress
+from .._methods.method import BATCH, NO_EXCLUSIONS, NO_SLACKS, Report, no_progress
+from .._options.bounds import TooManyImagesError
 from .density import Density
 from .domain import finished_logs, folded_sums, log_densities
 from .model import Model
 
 # Rows in a piece: enough for a good batch, and few enough that scanning the strip costs little beside it.
 _PIECE = 1024
-# A strip with fewer rows is done before other threads have woken.
-_SERIAL = 64
 
 
 class _Strip(Density):
@@ -37,12 +34,14 @@ class _Strip(Density):
         excluded: np.ndarray = NO_EXCLUSIONS,
         report: Report = no_progress,
         exact: bool = False,
+        slacks: np.ndarray = NO_SLACKS,
     ) -> np.ndarray:
-        scan, tasks = self.planner.setup.scanner.whole, thread_count(len(queries) > _SERIAL)
-        ranges = RangeScan(scan=scan, tasks=tasks, queries=self.rows(queries), out=np.empty(len(queries)))
-        ranges.starts, ranges.stops = self.starts[excluded], self.stops[excluded]
-        run(scan_ranges, ranges, range(ranges.tasks))
-        return ranges.out
+        setup = self.planner.setup
+        scanner = setup.plain_scanner() if self.planner.is_small_job() else setup.scanner
+        return scanner.ranges(self.rows(queries), self.starts[excluded], self.stops[excluded])
+
+    def summed_slots(self, excluded: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.starts[excluded], self.stops[excluded], np.full(count, -1, np.int64)
 
 
 def _insert(density: Density, points: np.ndarray, weights: np.ndarray | None) -> None:
@@ -61,7 +60,8 @@ def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weig
         snapshot = Snapshot(
             np.vstack([contents.points[slots], points]), np.arange(len(old) + len(new), dtype=np.int64), both, 0
         )
-        settings = dataclasses.replace(density.settings, method="scan", window=None)
+        method = "auto" if density.planner.is_small_job() else "scan"
+        settings = dataclasses.replace(density.settings, method=method, window=None)
         origin = contents.coordinates.origin if contents.count else None
         strip = _Strip(
             Model(snapshot, contents.bandwidth, density.kernel, settings, 1, domain=density.domain), origin=origin
@@ -78,21 +78,49 @@ def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weig
     return finished_logs(density, queries, sums - np.log(np.where(totals > 0, totals, 1)), True)
 
 
-def score_and_insert(
+def _score_in_pieces(
     density: Density, queries: np.ndarray, points: np.ndarray, weights: np.ndarray | None
 ) -> np.ndarray:
-    """Return each row's log density just before it is inserted. `points` are the rows as they are stored."""
     contents, scores = density.contents, np.full(len(points), -np.inf)
     low, high = contents.reserve(points)[1].blurred(density.settings.eps)
     step = min(_PIECE, (contents.window or 2 * _PIECE) // 2)
     if min(step, len(points)) < BATCH or low < high:  # a strip cannot be whitened about each of its queries
         step = 1
-    for some in (slice(first, first + step) for first in range(0, len(points), step)):
-        own = None if weights is None else weights[some]
+    for first in range(0, len(points), step):
+        piece = slice(first, first + step)
+        piece_weights = None if weights is None else weights[piece]
         if step > 1:
-            scores[some] = _score_piece(density, queries[some], points[some], own)
+            scores[piece] = _score_piece(density, queries[piece], points[piece], piece_weights)
             continue
         if contents.total:
-            scores[some] = log_densities(density, queries[some])
-        _insert(density, points[some], own)
+            scores[piece] = log_densities(density, queries[piece])
+        _insert(density, points[piece], piece_weights)
     return scores
+
+
+def _with_evicted(contents: Contents, evicted: Snapshot) -> Snapshot:
+    """Return the contents as they were, given all the points that inserts may have evicted since."""
+    kept = contents.snapshot(contents.ledger.between(evicted.ids.max(initial=-1) + 1, evicted.next_id))
+    weights = None
+    if evicted.weights is not None:
+        weights = np.append(evicted.weights, np.ones(len(kept.ids)) if kept.weights is None else kept.weights)
+    return Snapshot(
+        np.vstack([evicted.points, kept.points]), np.append(evicted.ids, kept.ids), weights, evicted.next_id
+    )
+
+
+def score_and_insert(
+    density: Density, queries: np.ndarray, points: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
+    """Return each row's log density just before it is inserted. `points` are the rows as they are stored."""
+    if density.domain is None or len(points) < 2:
+        return _score_in_pieces(density, queries, points, weights)
+    # Whether a row has too many images shows only once the rows before it are in, so keep what undoes them.
+    contents = density.contents
+    excess = contents.count + len(points) - (contents.window or 2**62)
+    evicted = contents.snapshot(contents.ledger.slots[contents.ledger.oldest(max(excess, 0))])
+    try:
+        return _score_in_pieces(density, queries, points, weights)
+    except TooManyImagesError:
+        density.apply(Contents.start_over, _with_evicted(contents, evicted))
+        raise

@@ -37,9 +37,21 @@ class Snapshot(NamedTuple):
     """Contents without a layout, in id order."""
 
     points: np.ndarray
-    ids: np.ndarray
+    ids: np.ndarray  # or `LATEST_IDS`, until the points are stored
     weights: np.ndarray | None  # None when all are 1
     next_id: int
+
+
+# Stands for the ids just below `next_id`, one for each point.
+LATEST_IDS = np.empty(0, np.int64)
+
+
+def private_copy(snapshot: Snapshot) -> Snapshot:
+    """Return a snapshot that shares no memory with a user's arrays."""
+    points, ids, weights, next_id = snapshot
+    _require_room(len(points), points.shape[1], points.dtype, True)
+    weights = None if weights is None else np.array(weights)
+    return Snapshot(np.array(points, order="C"), ids if ids is LATEST_IDS else np.array(ids), weights, next_id)
 
 
 class Change(NamedTuple):
@@ -93,7 +105,8 @@ class Contents:
         if mapped:
             self.points[:count] = points
         self.weights[:count] = 1 if weights is None else weights
-        store.ids[:count], store.log_weights[count:] = ids, -np.inf
+        store.ids[:count] = np.arange(self.next_id - count, self.next_id) if ids is LATEST_IDS else ids
+        store.log_weights[count:] = -np.inf
         if weights is not None:
             store.log_weights[:count], store.anchor = log_weights(weights), int((weights > 0).argmax()) if count else 0
         self._ledger: Ledger | None = None
@@ -182,9 +195,9 @@ class Contents:
         if fields:
             self._settle()
 
-    def _shrink(self) -> None:
-        """Move to a new store with no gaps. The points stay the same, and their slots do not."""
-        moved = Contents(self.snapshot(), self.bandwidth, self.window, self.domain)
+    def start_over(self, snapshot: Snapshot) -> None:
+        """Move to a new store with no gaps, which holds these points."""
+        moved = Contents(snapshot, self.bandwidth, self.window, self.domain)
         self.__dict__.update(moved.__dict__, version=self.version + 1)
 
     def _grow(self, capacity: int) -> None:
@@ -228,7 +241,7 @@ class Contents:
         change = self._apply(slots, writes, {self: own})
         if 3 * self.count + 64 < self.store.used:  # scans read the free slots too
             with contextlib.suppress(MemoryError):
-                self._shrink()
+                self.start_over(self.snapshot())
         return change
 
     def reserve(self, points: np.ndarray) -> tuple[int, Coordinates]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._options.bandwidth import Bandwidth
 from .._options.bounds import Domain
-from .inputs import all_within
+from .inputs import all_within, column_ranges
 
 # Coordinates up to this many bandwidths, and up to this size, give squared distances that cannot overflow.
 _FARTHEST, _LARGEST = 1e145, 1e306
@@ -38,7 +38,7 @@ class Coordinates:
 
     def to_free(self, points: np.ndarray) -> np.ndarray:
         """Return stored points as queries."""
-        return points.astype(np.float64) if self.domain is None else self.domain.to_free(points)
+        return points.astype(np.float64, copy=False) if self.domain is None else self.domain.to_free(points)
 
     def to_rows(self, points: np.ndarray, name: str, stored: bool = False) -> np.ndarray:
         """Return the rows of points, after checking that distances to them cannot overflow."""
@@ -72,3 +72,17 @@ class Coordinates:
     def slopes(self, row_slopes: np.ndarray) -> np.ndarray:
         """Turn gradients with respect to rows into gradients with respect to points."""
         return row_slopes if self.whitening is None else row_slopes @ self.whitening
+
+
+def surely_storable(points: np.ndarray, bandwidth: Bandwidth, domain: Domain | None) -> bool:
+    """Tell, from their ranges alone, that `Coordinates.to_rows` will accept some points."""
+    ends = column_ranges(points)
+    if domain is not None and domain.outside(ends).any():
+        return False
+    size = float(np.abs(ends).max())
+    if domain is not None:  # a log is under 1,000, and a value that wraps stays between its bounds
+        wrapped = [abs(end) for fold in domain.folds if fold.periodic for end in (fold.low, fold.high)]
+        size = max(size, 1e3 * bool(domain.logged), *wrapped)
+    if bandwidth.whitening is None:
+        return size <= min(_FARTHEST / float(bandwidth.scale.max()), _LARGEST)
+    return 2 * size * float(np.abs(bandwidth.whitening).sum()) <= _FARTHEST_WHITENED

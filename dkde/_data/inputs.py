@@ -16,7 +16,7 @@ from .tables import Columns, labels_of, order_by_name, table_names, table_parts
 
 # Two billion weights this large still have a finite sum.
 _MAX_WEIGHT = 1e298
-_SMALL = 2048
+_SMALL, _JOINED = 2048, 128
 _TIMES = ". Turn times into numbers in a unit that you choose, as in (t - t.min()) / np.timedelta64(1, 'h')"
 _TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 
@@ -73,11 +73,28 @@ def as_real(value: Any, name: str) -> np.ndarray:
     return value
 
 
+def has_single(value: Any) -> bool:
+    """Tell whether an array or a table holds float32 values, which may have rounded past a bound."""
+    kinds = [value.dtype] if hasattr(value, "dtype") else getattr(value, "dtypes", ())
+    return any(str(kind).lower() == "float32" for kind in kinds)
+
+
 def all_within(array: np.ndarray, limit: float) -> bool:
     """Tell whether no value is NaN or larger in size than `limit`."""
     if array.size < _SMALL and math.sqrt(np.vdot(array, array)) <= limit:  # one call, where calls are the cost
         return True
     return not array.size or (-limit <= float(array.min()) and float(array.max()) <= limit)
+
+
+def column_ranges(points: np.ndarray) -> np.ndarray:
+    """Return (2, d) least and greatest values. NumPy is slow along a long axis with short rows, so they are joined."""
+    count, dims = points.shape
+    if dims == 1:
+        return np.array([[points.min()], [points.max()]])
+    if count > _SMALL and points.flags.c_contiguous:
+        joined = points[: count - count % _JOINED].reshape(-1, _JOINED * dims)
+        points = np.vstack([joined.min(0).reshape(-1, dims), joined.max(0).reshape(-1, dims), points[-_JOINED:]])
+    return np.array([points.min(0), points.max(0)])
 
 
 def _clean(array: np.ndarray, dtype: Any, name: str, any_layout: bool = False) -> np.ndarray:
@@ -137,9 +154,9 @@ def as_weights(weights: Any, count: int, name: str = "weights") -> np.ndarray | 
     array = as_real(weights, name)
     if array.shape not in ((), (count,)):
         raise ValueError(f"{name} has shape {array.shape}; one weight for each of the {count} points is accepted")
-    array = _clean(np.broadcast_to(array, (count,)), np.float64, name)
-    if (bad := (array < 0) | (array > _MAX_WEIGHT)).any():
-        row = bad.argmax()
+    array = _clean(array if array.ndim else np.broadcast_to(array, (count,)), np.float64, name)
+    if count and not 0 <= array.min() <= array.max() <= _MAX_WEIGHT:
+        row = ((array < 0) | (array > _MAX_WEIGHT)).argmax()
         advice = ". For signed weights, build an estimator for each sign and subtract" * bool(array[row] < 0)
         raise ValueError(
             f"{name} has {array[row]} in row {row}; weights from 0 to {_MAX_WEIGHT:g} are accepted{advice}"

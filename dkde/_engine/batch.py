@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .machine import simd
+from .machine.calls import call_at, raise_if
 from .machine.compile import helper, inline
-from .machine.state import Doubles, Doubles2, Longs, State
+from .machine.state import Doubles, Doubles2, Longs, State, address_in
 from .search import Search, begin, write_curve
 from .store import copy_query
 
@@ -17,13 +18,15 @@ class Batch(State):
     queries: Doubles2  # one beyond the store's limits gets NaN and ends the batch
     order: Longs  # the rows to answer, with similar queries next to each other
     excluded: Longs  # (queries,) a slot to leave out of each sum, or empty
-    floors: Doubles  # (queries,) lowest levels, or empty
+    floors: Doubles  # (queries,) lowest levels, or for a lattice the logs of absolute errors allowed; or empty
     first_number: int  # place of row 0 in the stream of fresh ranks, or 0 to take a place for each query
     group: int  # queries that a search takes at once
     pause_at: int  # a search takes no more groups once its counted work reaches this, so that Ctrl-C is seen
     cursor: Longs  # (1,) how much of `order` has been taken
     answers: Doubles  # (queries,)
     curves: Doubles2  # a row from `write_curve` for each query, or empty
+    gradients: Doubles2  # (queries, dims) of the answers, all 0 at first; or empty
+    on_answers: int  # address of a ``routine(batch, search)`` to call after each group, or 0
 
 
 def new_solo(dims: int) -> Batch:
@@ -46,6 +49,7 @@ def take_group(search: Search, batch: Batch) -> np.ndarray:
         return batch.order[:0]
     first = simd.fetch_add(batch.cursor, 0, batch.group)
     rows = batch.order[first : first + batch.group]
+    search.first = first
     for q in range(len(rows)):
         row = rows[q]
         if not copy_query(store, batch.queries[row], search.queries[q]):
@@ -64,3 +68,5 @@ def deliver(search: Search, batch: Batch, rows: np.ndarray) -> None:
         batch.answers[rows[q]] = search.answers[q]
         if len(batch.curves):
             write_curve(search, q, batch.curves[rows[q]])
+    if batch.on_answers:
+        raise_if(call_at(batch.on_answers, address_in(batch), address_in(search))[1])

@@ -14,6 +14,8 @@ from .machine.state import Doubles, Doubles2, Singles, State
 GAUSSIAN, EXPONENTIAL, EPANECHNIKOV, LINEAR, COSINE, TOPHAT, TABLE = range(7)
 # Entries of `Kernel.reaches` for each unit of log kernel value; a reach is overstated by at most one entry.
 REACHES_PER_NAT = 8
+# Below this squared sine, five terms of the series of a squared arcsine leave out under 1e-16 of it.
+_SHORT_ARC = 1e-3
 
 
 class Kernel(State):
@@ -26,6 +28,7 @@ class Kernel(State):
     code: int
     width2: float
     bounded: int  # whether the kernel is zero beyond some distance
+    radius: float  # if not 0, rows lie on a sphere of this radius, and t is measured along it: an arc is no shorter
     reach0: float
     reach1: float
     reach2: float
@@ -62,10 +65,24 @@ def _read_table(kernel: Kernel, t: float) -> tuple[float, float]:
     return value, slope / width
 
 
+@helper
+def _chords_to_arcs(radius: float, squares: np.ndarray, count: int) -> None:
+    """Replace squared distances through a sphere by squared distances along it."""
+    for i in range(count):
+        sine2 = squares[i] * (0.25 / (radius * radius))  # of half the angle
+        if sine2 < _SHORT_ARC:
+            squares[i] *= 1 + sine2 * (1 / 3 + sine2 * (8 / 45 + sine2 * (4 / 35 + sine2 * (128 / 1575))))
+        else:
+            arc = 2 * radius * math.asin(math.sqrt(min(sine2, 1.0)))
+            squares[i] = arc * arc
+
+
 @entry
 def log_kernel(kernel: Kernel, values: np.ndarray, count: int) -> None:
     """Replace the first `count` squared distances by log kernel values. `values` is padded to a multiple of 8."""
     code, width2 = kernel.code, kernel.width2
+    if kernel.radius:
+        _chords_to_arcs(kernel.radius, values, count)
     if code == GAUSSIAN:
         factor = -0.5 / width2
         for i in range(0, count, 8):

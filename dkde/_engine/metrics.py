@@ -1,8 +1,6 @@
-"""Scans under the metrics of the scikit-learn drop-in that are not Euclidean."""
+"""Scans under the metrics of the scikit-learn drop-in that no index serves."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 
@@ -12,14 +10,12 @@ from .machine.compile import entry, helper
 from .machine.state import Doubles, Doubles2, State
 from .scan import log_sum
 
-# The `power` that stands for the haversine distance between (latitude, longitude) pairs in radians.
-HAVERSINE = -1.0
 # Points handled together: their distances stay in the L1 cache.
 RUN = 512
 
 
 class MetricScan(State):
-    """A scan under a Minkowski distance of any power from 1 to inf, or under `HAVERSINE`."""
+    """A scan under a Minkowski distance of any power from 1 to inf."""
 
     kernel: Kernel
     power: float
@@ -34,12 +30,6 @@ class MetricScan(State):
 @helper
 def _distances(scan: MetricScan, query: np.ndarray, first: int, out: np.ndarray) -> None:
     columns, power, (dims, width) = scan.columns, scan.power, scan.columns.shape
-    if power == HAVERSINE:
-        for i in range(RUN):
-            latitude, longitude = columns[0, first + i], columns[1, first + i]
-            across = math.cos(latitude) * math.cos(query[0]) * math.sin((longitude - query[1]) / 2) ** 2
-            out[i] = 2 * math.asin(math.sqrt(min(max(math.sin((latitude - query[0]) / 2) ** 2 + across, 0.0), 1.0)))
-        return
     for i in range(0, RUN, 16):
         distances = simd.splat(0.0, 16)
         for j in range(dims):

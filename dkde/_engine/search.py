@@ -55,6 +55,7 @@ class Search(State):
 
     rule: Rule
     size: Count  # queries in the group
+    first: Count  # where the group starts in its batch's order
     patience: int  # a query that reads more rows than this is given up, and its answer is NaN
     queries: Doubles2  # padded
     narrow: Singles2  # the same from `narrow_query`

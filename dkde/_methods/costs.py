@@ -24,7 +24,7 @@ def _row_bytes(store: Store) -> int:
 
 
 def _kernel_value(kernel: Kernel) -> float:
-    return {GAUSSIAN: 0.0, TABLE: 30.0}.get(kernel.code, 0.6)
+    return {GAUSSIAN: 0.0, TABLE: 30.0}.get(kernel.code, 0.6) + (1.5 if kernel.radius else 0.0)
 
 
 def is_long_scan(store: Store, rows: int) -> bool:

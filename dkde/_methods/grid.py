@@ -13,8 +13,7 @@ import numpy as np
 from .._data.contents import Change, Contents
 from .._data.limits import require_memory
 from .._engine.batch import Batch
-from .._engine.grid.axes import sums_on_axes
-from .._engine.grid.read import ROUNDING, ROUNDINGS, Reader, read_batch, read_one, read_slopes, read_solo
+from .._engine.grid.read import Reader, read_batch, read_one, read_solo
 from .._engine.grid.state import MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
 from .._engine.grid.update import KEY_BITS, claim_blocks, exchange, new_job, spread_share
 from .._engine.machine.parallel import run, thread_count
@@ -22,7 +21,7 @@ from .._engine.machine.state import State, aligned, enlarged
 from .._engine.sorting import sort_by_key
 from .._options.kernels import AnyKernel
 from . import costs
-from .method import NO_EXCLUSIONS, Method, Report, Trace, no_progress
+from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, no_progress
 from .scanner import Scanner
 from .setup import Setup
 
@@ -170,6 +169,10 @@ class GridMethod(Method):
         return _window_cost(self.setup)
 
     @property
+    def rough_cost(self) -> float:
+        return _window_cost(self.setup)
+
+    @property
     def worn(self) -> bool:
         lattice = self.lattice
         crowded = lattice.loose_total > self._most_loose or lattice.blocks > self._most_blocks
@@ -221,42 +224,41 @@ class GridMethod(Method):
             min_density=0 if setup.settings.exact else setup.settings.min_density,
         )
 
-    def one(self, query: np.ndarray) -> float:
-        answer = read_one(reader := self._reader(), query)
+    def one(self, query: np.ndarray, slack: float = -math.inf) -> float:
+        reader = self._reader()
+        answer = read_one(reader, query, slack)
         self._idle.append(reader)
         return answer
 
-    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
-        batch = Batch(queries=queries, excluded=excluded, group=_RUN, answers=np.empty(len(queries)))
+    one_within = one
+
+    def _read(self, batch: Batch, report: Report, floored: bool = True) -> np.ndarray:
+        queries = batch.queries
+        batch.group, batch.answers = _RUN, np.empty(len(queries))
         readers = [self._reader() for _ in range(thread_count(len(queries) > _SERIAL))]
-        for batch.order in _pieces(_nearby_first(queries, self.lattice), self.setup):
-            batch.cursor = np.zeros(1, np.int64)
-            run(read_batch, batch, readers)
-            report(len(batch.order))
+        used = readers if floored or not readers[0].min_density else [one.replace(min_density=0) for one in readers]
+        for piece in _pieces(_nearby_first(queries, self.lattice), self.setup):
+            batch.order, batch.cursor = piece, np.zeros(1, np.int64)
+            run(read_batch, batch, used)
+            report(len(piece))
         self._idle += readers
         return batch.answers
 
-    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
-        reader, slopes = self._reader(), np.zeros(len(query))
-        answer = read_one(reader.replace(min_density=0) if for_gradient else reader, query)
-        if for_gradient and not math.isnan(answer):
-            read_slopes(reader, slopes)
-        self._idle.append(reader)
-        return Trace(answer, -math.inf, np.empty(0, np.uint32), 0, 0, slopes)
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        return self._read(Batch(queries=queries, excluded=excluded), report)
+
+    def many_within(self, queries: np.ndarray, excluded: np.ndarray, slacks: np.ndarray) -> np.ndarray:
+        return self._read(Batch(queries=queries, excluded=excluded, floors=slacks), no_progress)
+
+    def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
+        batch = Batch(queries=queries, floors=slacks, gradients=np.zeros(queries.shape))
+        return Slopes(self._read(batch, report, floored=False), batch.gradients)
+
+    def trace(self, query: np.ndarray) -> Trace:
+        return Trace(self.one(query), np.empty(0, np.uint32), 0, 0)
 
     def for_handle(self) -> tuple[Any, State]:
         return read_solo, self._reader()
-
-    def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
-        lattice, own = self.lattice, self._design
-        if lattice.dims == 1 or lattice.loose_total:  # on a line, reading node by node is already as cheap
-            return None
-        rounding = ROUNDING * (lattice.terms.max(initial=0) + ROUNDINGS) * lattice.spent / lattice.unit
-        error = own.cut * self.setup.contents.total + rounding
-        if not error <= own.allowed * floor or (sums := sums_on_axes(lattice, axes)) is None:
-            return None
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(sums * lattice.cell, 0)) - math.log(lattice.unit)
 
 
 def _budget(contents: Contents) -> int:
@@ -273,7 +275,8 @@ def _allocate_nodes(lattice: Lattice) -> None:
 
 def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:
     """Cut a list of windows into the work of one compiled call each."""
-    return np.array_split(order, int(len(order) * _window_cost(setup) / costs.PER_CALL) + 1)
+    count = int(len(order) * _window_cost(setup) / costs.PER_CALL) + 1
+    return np.array_split(order, count) if count > 1 else [order]
 
 
 def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Lattice, np.ndarray]:

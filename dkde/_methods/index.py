@@ -14,16 +14,17 @@ import numpy as np
 
 from .._data.contents import Change, Contents
 from .._engine.batch import Batch
-from .._engine.machine.calls import unchecked
+from .._engine.gradients import deliver_gradients
+from .._engine.machine.calls import address_of, unchecked
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State
 from .._engine.moves import Move
 from .._engine.ranks import fill_boosts, take_numbers
-from .._engine.search import EXACT, SAMPLED, Rule
+from .._engine.search import EXACT, SAMPLED, Rule, Search
 from .._engine.sketch import set_bandwidth
 from .._engine.store import QUICK_EPS
 from . import costs
-from .method import BATCH, Method, Report, Trace, exclusions, no_progress
+from .method import BATCH, NO_EXCLUSIONS, NO_SLACKS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .setup import NO_STREAM, Setup
 
 # A smaller batch is over before other threads have woken.
@@ -149,6 +150,10 @@ class Index(Method):
         return self.state.nbytes + self.state.frame.nbytes
 
     @property
+    def rough_cost(self) -> float:
+        return costs.SEARCH + self.rule.quota * costs.row(self.rule.store, self.rule.kernel, True)
+
+    @property
     def worn(self) -> bool:
         return self.state.wear > self._most_wear
 
@@ -209,6 +214,29 @@ class Index(Method):
             answers[hard] = scanner.many(queries[hard], exclusions(excluded, hard), no_progress)
         return answers
 
+    def many_within(self, queries: np.ndarray, excluded: np.ndarray, slacks: np.ndarray) -> np.ndarray:
+        if self.rule.mode == SAMPLED:  # a slack comes from other answers, and so must not steer a sample
+            return self.many(queries, excluded, no_progress)
+        floors = slacks - math.log(self.setup.contents.count)  # all the terms below these add up to less
+        return self._run(Batch(queries=queries, excluded=excluded, floors=floors), self.rule, no_progress, _ENDLESS)[0]
+
+    def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
+        # Near the edge of a support the slope of log K is unbounded, so a sample by weight says little about it.
+        rule = self.rule
+        if rule.kernel.bounded:
+            return self.setup.scanner.gradients(queries, slacks, report)
+        if rule.log_min_density > -math.inf:
+            rule = rule.replace(log_min_density=-math.inf)
+        batch = Batch(queries=queries, gradients=np.zeros(queries.shape))
+        if rule.mode == SAMPLED:
+            batch.on_answers = address_of(deliver_gradients, Batch._numba_type_, Search._numba_type_)
+            return Slopes(self._run(batch, rule, report, _ENDLESS)[0], batch.gradients)
+        # An exact search does not keep its points, so it only tells which sums are worth a scan.
+        sums = self.many_within(queries, NO_EXCLUSIONS, slacks) if len(slacks) else np.zeros(len(queries))
+        wanted = sums > -np.inf
+        sums[wanted], batch.gradients[wanted] = self.setup.scanner.gradients(queries[wanted], NO_SLACKS, report)
+        return Slopes(sums, batch.gradients)
+
     def curves(self, queries: np.ndarray, quota: float, floors: np.ndarray, steps: int) -> tuple[np.ndarray, int]:
         """Search down to a quota or to floors. Return the rows of `write_curve`, and the rows of points read."""
         batch = Batch(queries=queries, floors=floors, curves=np.empty((len(queries), steps + 1)))
@@ -239,22 +267,16 @@ class Index(Method):
             self._idle[size] += scratches
         return batch.answers, rows_read
 
-    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
-        # Near the edge of a support the slope of log K is unbounded, so a sample by weight says little about it.
-        if for_gradient and self.rule.kernel.bounded:
-            return self.setup.scanner.trace(query, for_gradient)
-        scratch, rule = self.scratch(), self.rule
-        if for_gradient and rule.log_min_density > -math.inf:
-            scratch.search.rule = rule.replace(log_min_density=-math.inf)
+    def trace(self, query: np.ndarray) -> Trace:
+        scratch = self.scratch()
         scratch.solo.queries[0], scratch.solo.cursor[0] = query, 0
         answer, search = self._answer(scratch.solo, scratch), scratch.search
-        if rule.mode == SAMPLED:
-            level, found = float(search.levels[0]), slice(search.found[0])
-            slots = search.slots[0, found][search.priorities[0, found] >= level]
+        if self.rule.mode == SAMPLED:
+            found = slice(search.found[0])
+            slots = search.slots[0, found][search.priorities[0, found] >= search.levels[0]]
         else:
-            level, slots = -math.inf, self.setup.contents.weighty_slots()
-        trace = Trace(answer, level, slots, int(search.touched[0]), int(search.evaluations[0]))
-        search.rule = rule
+            slots = self.setup.contents.weighty_slots()
+        trace = Trace(answer, slots, int(search.touched[0]), int(search.evaluations[0]))
         self._idle[1].append(scratch)
         return trace
 

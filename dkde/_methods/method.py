@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 BATCH = 16
 Report = Callable[[int], object]  # is told of each amount of work done
 NO_EXCLUSIONS = np.empty(0, np.int64)
+NO_SLACKS = np.empty(0)
 
 
 def no_progress(done: int) -> None:
@@ -30,11 +31,16 @@ class Trace(NamedTuple):
     """How one query was answered."""
 
     log_sum: float
-    level: float  # log threshold; -inf if every listed point counts as itself
     slots: np.ndarray  # the points that the answer is made of
     touched: int
     evaluations: int
-    slopes: np.ndarray | None = None  # the gradient of `log_sum`, from a method that lists no points
+
+
+class Slopes(NamedTuple):
+    """Log sums, and their gradients. Where a sum is 0, so is its gradient."""
+
+    log_sums: np.ndarray
+    gradients: np.ndarray
 
 
 class Method(ABC):
@@ -92,6 +98,11 @@ class Method(ABC):
         """Return the work of a typical query, where the build can correct the forecast; otherwise 0."""
         return 0.0
 
+    @property
+    def rough_cost(self) -> float:
+        """The work of a query in a batch, to within a few times and with no trial; inf for that of a scan."""
+        return math.inf
+
     def follow(self, change: Change) -> bool:
         """Catch up with a change. Return False to be built again instead."""
         return True
@@ -116,19 +127,27 @@ class Method(ABC):
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
         """Answer several, leaving one slot out of each sum unless `excluded` is empty."""
 
+    def one_within(self, query: np.ndarray, slack: float) -> float:
+        """Do as `one` does. The answer may also err by ``exp(slack)``, which makes a small sum cheap to certify."""
+        return self.one(query)
+
+    def many_within(self, queries: np.ndarray, excluded: np.ndarray, slacks: np.ndarray) -> np.ndarray:
+        """Do as `many` does, with a slack for each query."""
+        return self.many(queries, excluded, no_progress)
+
     @abstractmethod
-    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
-        """Answer one query and say how. A trace for a gradient ignores `min_density`."""
+    def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
+        """Answer several with their gradients, ignoring `min_density`. `slacks` may be empty."""
+
+    @abstractmethod
+    def trace(self, query: np.ndarray) -> Trace:
+        """Answer one query and say how."""
 
     @abstractmethod
     def for_handle(self) -> tuple[Any, State]:
         """Return a compiled ``routine(solo, scratch)`` that answers the query in a `Batch`, and a scratch for it."""
 
-    def on_axes(self, axes: list[np.ndarray], floor: float) -> np.ndarray | None:
-        """Answer on a regular grid, to within ``eps * max(sum, floor)``; or return None to be asked point by point."""
-        return None
 
-
-def exclusions(excluded: np.ndarray, some: np.ndarray | slice) -> np.ndarray:
-    """Return the part of `excluded` that goes with some of its queries."""
-    return excluded[some] if len(excluded) else excluded
+def exclusions(excluded: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+    """Return the part of `excluded`, or of slacks, that goes with some of its queries."""
+    return excluded[chosen] if len(excluded) else excluded

@@ -14,7 +14,7 @@ import numpy as np
 from .._engine.machine.state import State
 from .._engine.ranks import hash_words
 from .._options.settings import Settings
-from .method import NO_EXCLUSIONS, Method, Report, Trace, exclusions, no_progress
+from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .scanner import Scanner
 from .setup import Setup
 
@@ -107,8 +107,11 @@ class Sampler(Method):
             report(len(answers[some]))
         return answers
 
-    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
+    def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
+        return self._scanner.gradients(queries, slacks, report)
+
+    def trace(self, query: np.ndarray) -> Trace:
         answers, read = self._estimate(query[None], NO_EXCLUSIONS)
-        if for_gradient or read == self._contents.count:
-            return self._scanner.trace(query, for_gradient)
-        return Trace(float(answers[0]), -math.inf, self._draw(read), read, read)
+        if read == self._contents.count:
+            return self._scanner.trace(query)
+        return Trace(float(answers[0]), self._draw(read), read, read)

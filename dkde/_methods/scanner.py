@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.contents import Contents
+from .._engine.gradients import GradientScan, scan_gradients
 from .._engine.handle import scan_solo
 from .._engine.kernel import GAUSSIAN, Kernel
 from .._engine.machine.parallel import run, thread_count
@@ -16,16 +17,18 @@ from .._engine.panels import panel_lanes, to_panels
 from .._engine.scan import (
     SMALL_SCAN,
     DoublePanelScan,
+    RangeScan,
     Scan,
     SinglePanelScan,
     scan_each,
     scan_panels,
+    scan_ranges,
     scan_rows,
     scratch_size,
 )
 from .._engine.store import QUICK_EPS, padded
 from . import costs
-from .method import Method, Report, Trace, exclusions
+from .method import Method, Report, Slopes, Trace, exclusions
 
 if TYPE_CHECKING:
     from .setup import Setup
@@ -33,6 +36,8 @@ if TYPE_CHECKING:
 _ALL_SLOTS = np.empty(0, np.uint32)
 # Fewer queries than this would leave most lanes of a panel idle.
 _FEW = 6
+# Fewer ranges than this are done before other threads have woken.
+_SERIAL_RANGES = 64
 # Queries taken together: their panels stay in the L2 cache.
 _PANEL_BUDGET = 2**19
 # float32 exponentials are good to 1e-5, which is negligible from this `eps` on.
@@ -66,7 +71,7 @@ class Scanner(Method):
     def _dot_types(self) -> list[Any]:
         """The float types to try dot products in, cheapest first."""
         single = self._single and self.contents.count >= SMALL_SCAN
-        return [np.float32] * single + [np.float64] if self.kernel.code == GAUSSIAN else []
+        return [np.float32] * single + [np.float64] if self.kernel.code == GAUSSIAN and not self.kernel.radius else []
 
     def cost(self, batch: bool) -> float:
         width = np.dtype(self._dot_types[0]).itemsize if self._dot_types else None
@@ -98,15 +103,37 @@ class Scanner(Method):
             report(len(answers[some]))
         return answers
 
+    def ranges(self, queries: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Answer queries that each sum their own range of slots."""
+        scan = RangeScan(scan=self.whole, queries=queries, starts=starts, stops=stops, out=np.empty(len(queries)))
+        scan.tasks = thread_count(len(queries) > _SERIAL_RANGES)
+        run(scan_ranges, scan, range(scan.tasks))
+        return scan.out
+
     def step(self, cost: float) -> int:
         """Return how many queries of this cost to take in one compiled call."""
         most = min(costs.PER_CALL / (cost + 1), _PANEL_BUDGET / (4 * self.store.dims), 4096)
         return padded(max(1, int(most)), panel_lanes(np.float32))
 
-    def trace(self, query: np.ndarray, for_gradient: bool) -> Trace:
-        return Trace(
-            self.one(query), -math.inf, self.contents.weighty_slots(), self.contents.count, self.contents.count
-        )
+    def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
+        slopes = Slopes(np.empty(len(queries)), np.zeros(queries.shape))
+        scan = GradientScan(store=self.store, kernel=self.kernel, slots=self.contents.weighty_slots())
+        step = int(costs.PER_CALL / (2 * self.cost(False))) + 2
+        for first in range(0, len(queries), step):
+            block = slice(first, first + step)
+            scan.queries, scan.log_sums, scan.gradients = (
+                queries[block],
+                slopes.log_sums[block],
+                slopes.gradients[block],
+            )
+            count = len(scan.queries)
+            scan.tasks = thread_count(count > 1 and costs.is_long_scan(self.store, count * self.store.used))
+            run(scan_gradients, scan, range(scan.tasks))
+            report(count)
+        return slopes
+
+    def trace(self, query: np.ndarray) -> Trace:
+        return Trace(self.one(query), self.contents.weighty_slots(), self.contents.count, self.contents.count)
 
     def parts(
         self, queries: np.ndarray, excluded: np.ndarray, slots: np.ndarray = _ALL_SLOTS, span: int = 0

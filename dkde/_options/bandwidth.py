@@ -33,7 +33,16 @@ class Bandwidth(NamedTuple):
     @property
     def spreads(self) -> np.ndarray:
         """How far one bandwidth reaches along each column."""
-        return np.sqrt(np.diag(self.value)) if self.value.ndim == 2 else np.broadcast_to(self.value, self.scale.shape)
+        return np.sqrt(np.diag(self.value)) if self.value.ndim == 2 else np.full(len(self.scale), self.value)
+
+    @property
+    def to_units(self) -> np.ndarray:
+        """The lower triangular matrix that turns a difference into bandwidths."""
+        return np.diag(self.scale / math.sqrt(self.width2)) if self.whitening is None else self.whitening
+
+    def times(self, factor: float) -> Bandwidth:
+        """Return a bandwidth of the same shape that is so many times as wide."""
+        return resolve(self.value * (factor * factor if self.value.ndim == 2 else factor), len(self.scale))
 
     def stretch(self, offsets: np.ndarray) -> np.ndarray:
         """Turn offsets in t into offsets in the data's coordinates."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import secrets
 import sys
 import warnings
 from collections.abc import Sequence
@@ -45,7 +46,7 @@ def as_generator(seed: Seed) -> np.random.Generator:
 
 def draw_key(seed: Seed) -> int:
     """Draw a key for the ranks. It is never zero, which stands for no ranks."""
-    return int(as_generator(seed).integers(1, 2**63))
+    return secrets.randbelow(2**63 - 1) + 1 if seed is None else int(as_generator(seed).integers(1, 2**63))
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

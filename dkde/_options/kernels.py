@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -34,22 +35,35 @@ class NamedKernel:
     def __init__(self, name: str) -> None:
         self.name = name
         self.code, self._reach, self.lipschitz = _NAMED[name]
+        self.bounded = name not in ("gaussian", "exponential")
 
     def compile(self, width2: float) -> compiled.Kernel:
         """Return the form that compiled code reads."""
-        bounded = self.name not in ("gaussian", "exponential")
         return compiled.Kernel(
             code=self.code,
             width2=width2,
-            bounded=bounded,
-            reach_cap=1 if bounded else math.inf,
+            bounded=self.bounded,
+            reach_cap=1 if self.bounded else math.inf,
             **dict(zip(("reach0", "reach1", "reach2"), self._reach, strict=True)),
         )
 
     def reach(self, drop: float) -> float:
         """Return a t beyond which the kernel is at most ``exp(-drop)``."""
-        square = sum(factor * max(drop, 0) ** power for power, factor in enumerate(self._reach) if factor)
-        return math.sqrt(square if self.name in ("gaussian", "exponential") else min(square, 1))
+        (constant, linear, quadratic), drop = self._reach, min(max(drop, 0), 1e150)
+        square = constant + drop * (linear + drop * quadratic)
+        return math.sqrt(min(square, 1) if self.bounded else square)
+
+    def reaches(self, drops: np.ndarray) -> np.ndarray:
+        """Do the same for many finite drops."""
+        (constant, linear, quadratic), drops = self._reach, np.maximum(drops, 0)
+        squares = constant + drops * (linear + drops * quadratic)
+        return np.sqrt(np.minimum(squares, 1) if self.bounded else squares)
+
+    def squared_margins(self, reaches: np.ndarray, drop: float) -> np.ndarray | float | None:
+        """Return how much t**2 must grow, from any t within each reach, for the kernel to fall by `drop`, if known."""
+        if self.bounded:
+            return None
+        return 2 * drop if self.name == "gaussian" else drop * (2 * reaches + drop)
 
     def log_moment(self, dims: int) -> float:
         """Return the log of the integral of ``K(t) * t**(dims - 1)`` over positive t."""
@@ -79,10 +93,23 @@ class NamedKernel:
         return radii
 
 
+class SphericalKernel(NamedKernel):
+    """A named kernel of the distance along a sphere, for rows that lie on one. It serves sums, and nothing else."""
+
+    def __init__(self, name: str, radius: float) -> None:
+        """The radius is in the store's scaled units."""
+        super().__init__(name)
+        self.name, self._radius = f"{name} on a sphere", radius
+
+    def compile(self, width2: float) -> compiled.Kernel:
+        """Return the form that compiled code reads."""
+        return super().compile(width2).replace(radius=self._radius)
+
+
 class TabulatedKernel:
     """A callable kernel, through its table."""
 
-    name, code = "callable", compiled.TABLE
+    name, code, bounded = "callable", compiled.TABLE, True
 
     def __init__(self, table: Table) -> None:
         self.table = table
@@ -97,15 +124,19 @@ class TabulatedKernel:
     def compile(self, width2: float) -> compiled.Kernel:
         """Return the form that compiled code reads."""
         drops = np.arange(math.ceil(self._drops[-1] * compiled.REACHES_PER_NAT) + 3) / compiled.REACHES_PER_NAT
-        reaches = np.square(np.minimum(self._reaches(drops), 1e19)).astype(np.float32)
+        reaches = np.square(np.minimum(self.reaches(drops), 1e19)).astype(np.float32)
         return compiled.Kernel(code=self.code, width2=width2, bounded=1, reaches=reaches, **self.table._asdict())
 
-    def _reaches(self, drops: Any) -> np.ndarray:
+    def squared_margins(self, reaches: np.ndarray, drop: float) -> None:
+        """Stand for `NamedKernel.squared_margins`: none is known."""
+
+    def reaches(self, drops: Any) -> np.ndarray:
+        """Do as `reach` does, for many drops that are not negative."""
         return self.table.knots[np.searchsorted(self._drops, drops + 1e-6, "right")]
 
     def reach(self, drop: float) -> float:
         """Return a t beyond which the kernel is at most ``exp(-drop)``."""
-        return float(self._reaches(max(drop, 0)))
+        return float(self.reaches(max(drop, 0)))
 
     def _log_masses(self, dims: int) -> np.ndarray:
         """Integrate ``K(t) * t**(dims - 1)`` over each piece, by Gauss-Legendre quadrature."""
@@ -158,6 +189,13 @@ def log_normaliser(kernel: AnyKernel, bandwidth: Bandwidth) -> float:
     dims = len(bandwidth.scale)
     log_sphere = math.log(2) + dims / 2 * math.log(math.pi) - math.lgamma(dims / 2)
     return log_sphere + kernel.log_moment(dims) + bandwidth.log_volume
+
+
+def unit_variance_width(kernel: AnyKernel, dims: int) -> float:
+    """Return the bandwidth at which a kernel has unit variance along each axis; 1 if it has no variance."""
+    with contextlib.suppress(ValueError):
+        return math.sqrt(dims * math.exp(kernel.log_moment(dims) - kernel.log_moment(dims + 2)))
+    return 1.0
 
 
 def draw_offsets(kernel: AnyKernel, rng: Any, size: int, dims: int) -> np.ndarray:

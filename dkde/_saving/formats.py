@@ -49,8 +49,8 @@ def encode(model: Model, plan: Plan) -> Arrays:
     arrays = {"points": points, "ids": ids, "bandwidth": model.bandwidth.value}
     if weights is not None:
         arrays["weights"] = weights
-    if model.domain is not None:
-        arrays["domain"] = np.array(model.domain, np.float64)
+    if (domain := model.domain) is not None:
+        arrays["domain"] = np.array([domain.low, domain.high, domain.periodic, domain.log_scale], np.float64)
     if model.kernel.table is not None:
         arrays |= {"kernel_knots": model.kernel.table.knots, "kernel_pieces": model.kernel.table.pieces}
     return pack(header | (robustness._asdict() if robustness.strategy else {}), arrays)

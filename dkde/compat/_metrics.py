@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.density import Density
+from .._core.model import Model
 from .._data import contents
 from .._data.contents import Snapshot
 from .._data.inputs import as_real
 from .._engine.machine.parallel import run, thread_count
-from .._engine.metrics import HAVERSINE, RUN, MetricScan, scan_metric
+from .._engine.metrics import RUN, MetricScan, scan_metric
 from .._engine.store import padded
 from .._methods import costs
 from .._options.bandwidth import resolve
-from .._options.kernels import NamedKernel, log_normaliser
+from .._options.kernels import NamedKernel, SphericalKernel, log_normaliser
 
+# The `power` that stands for the haversine distance between (latitude, longitude) pairs in radians.
+HAVERSINE = -1.0
 _POWERS = {
     **dict.fromkeys(("euclidean", "l2", "minkowski", "p", "seuclidean", "mahalanobis"), 2.0),
     **dict.fromkeys(("manhattan", "cityblock", "l1"), 1.0),
@@ -88,3 +92,18 @@ def metric_logpdf(snapshot: Snapshot, queries: np.ndarray, power: float, kernel_
         scan.tasks = thread_count(columns.size * len(scan.out) >= costs.SERIAL_SCAN)
         run(scan_metric, scan, range(scan.tasks))
     return out - math.log(weights.sum()) - log_normaliser(kernel, bandwidth)
+
+
+def unit_vectors(places: np.ndarray) -> np.ndarray:
+    """Return the points of the unit sphere at some latitudes and longitudes."""
+    latitudes, longitudes = places.T.astype(np.float64)
+    rings = np.cos(latitudes)
+    return np.column_stack([rings * np.cos(longitudes), rings * np.sin(longitudes), np.sin(latitudes)])
+
+
+def on_sphere(model: Model) -> Density:
+    """Return a density of unit vectors. An arc is never shorter than its chord, so `cells` can index them."""
+    bandwidth = resolve(model.bandwidth.value, 3)
+    snapshot = model.snapshot._replace(points=unit_vectors(model.snapshot.points))
+    kernel = SphericalKernel(model.kernel.name, float(bandwidth.scale[0]))
+    return Density(model._replace(snapshot=snapshot, bandwidth=bandwidth, kernel=kernel))

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._api.extras import needing_extra
 from .._data.inputs import as_data, as_real, as_weights
 from .._options.bandwidth import is_singular
 from .._options.checks import Seed, draw_key
+from .._options.extras import needing_extra
 from .._options.settings import Settings
 from ..dynamic import DynamicKDE
 

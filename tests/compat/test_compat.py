@@ -180,3 +180,19 @@ def test_settings_changed_after_fit_act_as_in_scikit_learn(metric, rng):
         kde.set_params(kernel="tophat", rtol=0, bandwidth=9.0)  # the bandwidth waits for the next fit
     np.testing.assert_allclose(ours.score_samples(points[:30]), theirs.score_samples(points[:30]), 1e-9)
     assert abs(ours.fit([[0.0]]).set_params(kernel="gaussian").sample(500, 0)).max() > 9
+
+
+@pytest.mark.parametrize("kernel", naive.KERNELS)
+@pytest.mark.parametrize("h", [0.0005, 1.0])
+def test_haversine_uses_an_index_and_follows_changes(kernel, h, rng):
+    places = np.vstack([rng.normal([0.8, 3.1], 0.1, (20_000, 2)), rng.uniform(-1.5, 1.5, (100, 2))])
+    ours = dkde.KernelDensity(bandwidth=h, kernel=kernel, metric="haversine").fit(places[:-50])
+    ours.score_samples(places[:5])
+    scores = ours.partial_fit(places[-50:]).score_samples(queries := places[::-5] + 1e-4)
+    gaps = queries[:30, None] - places
+    squares = (
+        np.sin(gaps[..., 0] / 2) ** 2 + np.cos(queries[:30, :1]) * np.cos(places[:, 0]) * np.sin(gaps[..., 1] / 2) ** 2
+    )
+    truth = np.logaddexp.reduce(naive.log_kernel(kernel, 2 * np.arcsin(np.sqrt(squares)) / h), axis=1)
+    np.testing.assert_allclose(scores[:30], truth - np.log(len(places)) - naive.log_normaliser(kernel, h, 2), 0, 1e-9)
+    assert (ours._kde._density.cache["sphere"].planner.method(True).name == "cells") == (h < 1)

@@ -8,6 +8,7 @@ import pytest
 
 import dkde
 import naive
+from helpers import contents_of
 
 KINDS = {
     "edge": {"bounds": (0, None)},
@@ -78,3 +79,100 @@ def test_every_call_honours_the_domain(rng):
 def test_bad_domains_are_refused(domain):
     with pytest.raises(ValueError, match=r"bounds|periodic|log scale"):
         dkde.DynamicKDE([0.0, 0.5], 1.0, **domain)
+
+
+def test_a_floor_does_not_weigh_the_images_of_a_gradient():
+    kde = dkde.DynamicKDE([0.5], 0.05, bounds=(0, 1), min_density=1e-3, method="grid")
+    assert kde.gradient(0.1) == pytest.approx(160)
+
+
+def reflected_logpdf(points, query, h, low, high):
+    """The first columns reflect at two bounds, and the others are free."""
+    logs = -(((points - query) / h) ** 2) / 2
+    for j in range(len(low)):
+        images = np.array(naive._images_along(query[j], low[j], high[j], False, 40 * h[j]))
+        logs[:, j] = np.logaddexp.reduce(-(((points[:, j, None] - images) / h[j]) ** 2) / 2, axis=1)
+    return np.logaddexp.reduce(logs.sum(1)) - np.log(len(points)) - np.log(h * np.sqrt(2 * np.pi)).sum()
+
+
+@pytest.mark.parametrize("plain_values", [0, 1e8])
+@pytest.mark.parametrize("dims", [10, 40])
+def test_many_bounded_columns(dims, plain_values, rng, monkeypatch):
+    monkeypatch.setattr("dkde._methods.plain.PlainScanner.values_left", plain_values)
+    points, queries = rng.uniform(-5, 5, (30, dims)), rng.uniform(-5, 5, (6, dims))
+    kde = dkde.DynamicKDE(points, "auto", bounds=[(-5, 5)] * dims)
+    box = kde.bandwidth, [-5] * dims, [5] * dims
+    truth = [reflected_logpdf(points, query, *box) for query in queries]
+    np.testing.assert_allclose(kde.logpdf(queries), truth, 0, 1e-3)
+    np.testing.assert_allclose(kde.set_params(eps=0).logpdf(queries), truth, 0, 1e-10)
+    assert kde.leave_one_out()[0] == pytest.approx(reflected_logpdf(points[1:], points[0], *box), abs=1e-10)
+    slopes = [(kde.logpdf(queries + step) - kde.logpdf(queries - step)) / 2e-6 for step in 1e-6 * np.eye(dims)]
+    np.testing.assert_allclose(kde.gradient(queries), np.transpose(slopes), 1e-5, 1e-6)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "exponential"])
+def test_far_along_a_free_column(kernel, rng):
+    points = rng.random((100, 3))
+    points[0, 2] = 9999
+    kde = dkde.DynamicKDE(points, "auto", kernel=kernel, bounds={0: (0, 1), 1: (0, 1)})
+    assert (scores := kde.leave_one_out()).argmin() == 0
+    if kernel == "gaussian":
+        assert scores[0] == pytest.approx(
+            reflected_logpdf(points[1:], points[0], kde.bandwidth, [0, 0], [1, 1]), abs=0.1
+        )
+
+
+@pytest.mark.parametrize("far", [[1049], slice(None, None, 2)])
+def test_the_same_in_a_stream(far, rng):
+    first, rows = rng.random((100, 3)), rng.random((1100, 3))
+    rows[far, 2] += 1000
+    batch, loop = (dkde.DynamicKDE(first, 0.1, bounds={0: (0, 1), 1: (0, 1)}, eps=0, window=900) for _ in range(2))
+    np.testing.assert_allclose(batch.score_and_insert(rows), [loop.score_and_insert(row) for row in rows], 1e-12, 1e-9)
+
+
+@pytest.mark.parametrize("window", [None, 300])
+def test_a_stream_that_is_refused_changes_nothing(window, rng):
+    matrix, rows = 0.001 * (np.eye(3) + 0.5), rng.random((1100, 3))
+    kde = dkde.DynamicKDE(rows[:200], matrix, bounds={0: (0, 1), 1: (0, 1)}, window=window, weights=rows[:200, 0])
+    before, rows[1049, 2] = contents_of(kde, rows[:5]), 1e6
+    with pytest.raises(ValueError, match="images"):
+        kde.score_and_insert(rows)
+    assert contents_of(kde, rows[:5]) == before
+    assert kde.insert(rows[0]) == 200
+
+
+def test_a_huge_bound():
+    assert np.abs(dkde.DynamicKDE([5.0], 0.1, bounds=(0, 1e18)).sample(30, 0) - 5).max() < 1
+    kde = dkde.DynamicKDE([-0.5], 1.0, bounds=(-1e18, 0), eps=0)
+    near = dkde.DynamicKDE([-0.5], 1.0, bounds=(None, 0), eps=0)
+    assert kde.pdf(-2.0) == pytest.approx(0.147046, abs=1e-6)
+    for call in "pdf", "cdf", "gradient":
+        np.testing.assert_allclose(getattr(kde, call)([-2.0, -0.1] * 4), getattr(near, call)([-2.0, -0.1] * 4), 1e-10)
+    assert kde.quantile(0.3) == pytest.approx(near.quantile(0.3))
+
+
+@pytest.mark.parametrize("stored", [np.float32, np.float64])
+def test_float32_on_a_bound(stored):
+    values = np.float32([0, 0.05, 0.1])
+    kde = dkde.DynamicKDE(np.array([0, 0.05, 0.1], stored), 0.02, bounds=(0, 0.1))
+    assert kde.pdf(values)[2] == kde.pdf(values[2]) == kde.pdf(values[2:])[0] == pytest.approx(13.88, abs=0.01)
+    assert kde.score_and_insert(values[2]) == pytest.approx(np.log(13.88), abs=0.01)
+    assert kde.pdf(np.float32(0.1001)) == 0
+
+
+def test_far_images_are_never_sampled(rng):
+    planner = dkde.DynamicKDE(rng.random((20_000, 2)), 0.1, kernel="exponential", seed=0)._density.planner
+    planner.plan.choices, planner.plan.changes_left = {True: "scan", False: "cells"}, 100
+    assert planner.certain().setup.settings.exact
+
+
+@pytest.mark.parametrize("dims", [1, 2, 3])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_images_cost_no_exact_sums(dims, periodic, rng):
+    points = rng.random((40_000, dims))
+    kde = dkde.DynamicKDE(points, 0.06, bounds=[(0, 1)] * dims if dims > 1 else (0, 1), periodic=periodic)
+    answers, singles = kde.pdf(points[:3000]), [kde.pdf(point).item() for point in points[:200, None]]
+    kde.gradient(points[:3000])
+    assert kde._density.planner._backup is None
+    truth = naive.folded_pdf(points, points[:4], 0.06, bounds=[(0, 1)] * dims, periodic=range(dims * periodic))
+    np.testing.assert_allclose([answers[:4], singles[:4]], [truth, truth], 1e-2 if dims == 3 else 1e-3)

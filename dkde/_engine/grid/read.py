@@ -28,7 +28,7 @@ from .window import (
 )
 
 # Beside the additions into a node, this many roundings bound those of one reading; each costs this much.
-ROUNDINGS, ROUNDING = 2000, 2.3e-16
+_ROUNDINGS, _ROUNDING = 2000, 2.3e-16
 
 
 class Reader(State):
@@ -87,8 +87,8 @@ def _loose_nearby(reader: Reader) -> bool:
 
 
 @helper
-def _certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
-    """Return the log sum at a query, or NaN if its error cannot be shown to be within the tolerance."""
+def _certified_sum(reader: Reader, query: np.ndarray, excluded: int, log_slack: float) -> float:
+    """Return the log sum at a query, or NaN if its error cannot be shown to be within the tolerance or the slack."""
     lattice, window, store = reader.lattice, reader.window, reader.scan.store
     own, first = 0.0, 3 - lattice.dims
     if excluded >= 0:
@@ -106,18 +106,21 @@ def _certified_sum(reader: Reader, query: np.ndarray, excluded: int) -> float:
     added = lattice.cell * _gather(lattice, window, lattice.added)
     removed = lattice.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
     total, value = math.exp(store.log_total + math.log(lattice.unit)), added - removed - own
-    error = reader.cut * total + ROUNDING * (window.terms + ROUNDINGS) * (removed + own) + reader.ripple * own + 1e-280
+    rounding = _ROUNDING * (window.terms + _ROUNDINGS) * (removed + own)
+    error = reader.cut * total + rounding + reader.ripple * own + 1e-280
     if error <= reader.allowed * (value - error):
         return math.log(value) - math.log(lattice.unit)
     if excluded < 0 and 2 * error <= reader.allowed * reader.min_density * total:
         return math.log(max(value, error)) - math.log(lattice.unit)  # small, and not zero
+    if math.log(error) <= log_slack + math.log(lattice.unit):
+        return math.log(value) - math.log(lattice.unit) if value > 0 else -np.inf
     return np.nan
 
 
 @entry
-def read_one(reader: Reader, query: np.ndarray) -> float:
+def read_one(reader: Reader, query: np.ndarray, log_slack: float) -> float:
     """Do as `_certified_sum` does, with no point left out."""
-    return _certified_sum(reader, query, -1)
+    return _certified_sum(reader, query, -1, log_slack)
 
 
 @entry
@@ -129,28 +132,35 @@ def read_batch(batch: Batch, reader: Reader) -> float:
             return 0.0
         for row in batch.order[first : first + batch.group]:
             excluded = batch.excluded[row] if len(batch.excluded) else -1
-            batch.answers[row] = _certified_sum(reader, batch.queries[row], excluded)
+            log_slack = batch.floors[row] if len(batch.floors) else -np.inf
+            batch.answers[row] = _certified_sum(reader, batch.queries[row], excluded, log_slack)
+            if len(batch.gradients) and batch.answers[row] > -np.inf:
+                _write_slopes(reader, batch.answers[row], batch.gradients[row])
 
 
 @entry
 def read_solo(solo: Batch, reader: Reader) -> float:
     """Be the routine of a handle: scan if the lattice cannot answer."""
-    answer = _certified_sum(reader, solo.queries[0], -1)
+    answer = _certified_sum(reader, solo.queries[0], -1, -np.inf)
     return scan_solo(solo, reader.scan) if math.isnan(answer) else answer
 
 
-@entry
-def read_slopes(reader: Reader, out: np.ndarray) -> None:
-    """Write the gradient of the log sum at the query that `read_one` has just answered."""
-    lattice, window = reader.lattice, reader.window
-    total = _net(lattice, window)
+@helper
+def _write_slopes(reader: Reader, log_sum: float, out: np.ndarray) -> None:
+    """Write the gradient of the log sum that `_certified_sum` has just returned."""
+    lattice, window, factors = reader.lattice, reader.window, reader.window.factors
+    total = math.exp(log_sum + math.log(lattice.unit)) / lattice.cell
+    lanes = simd.convert(simd.load(window.lanes, 0, QUAD), np.float64)
     for axis in range(3 - lattice.dims, 3):
         per_bandwidth = lattice.per_bandwidth[axis]
-        for i in range(QUAD * lattice.quads):
-            gap = (window.firsts[axis] * QUAD + i) * lattice.spacings[axis] - window.point[axis]
-            window.factors[factor_at(0, axis, 0) + i] *= 2 * gap * per_bandwidth
+        for quad in range(lattice.quads):  # the factors of a second point are free, and keep the first's meanwhile
+            gaps = (lanes + (window.firsts[axis] + quad) * QUAD) * lattice.spacings[axis] - window.point[axis]
+            plain = simd.load(factors, factor_at(0, axis, quad), QUAD)
+            simd.store(factors, factor_at(1, axis, quad), plain)
+            simd.store(factors, factor_at(0, axis, quad), plain * gaps * (2 * per_bandwidth))
         out[axis - 3 + lattice.dims] = _net(lattice, window) / total * per_bandwidth
-        write_factors(lattice, window, 1)
+        for quad in range(lattice.quads):
+            simd.store(factors, factor_at(0, axis, quad), simd.load(factors, factor_at(1, axis, quad), QUAD))
 
 
 @inline

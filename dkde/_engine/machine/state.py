@@ -167,6 +167,12 @@ def state_at(_: Any, address: Any, like: Any) -> Any:
     return like(types.int64, like), lambda context, builder, signature, args: args[0]
 
 
+@intrinsic
+def address_in(_: Any, state: Any) -> Any:
+    """Return a state's address, inside a routine."""
+    return types.int64(state), lambda context, builder, signature, args: args[0]
+
+
 @register_model(StateType)
 class _StateModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: StateType) -> None:

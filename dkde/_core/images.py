@@ -1,0 +1,117 @@
+"""The *images* of a query: the places outside a domain that fold onto it. docs/method.md says which can be dropped."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._options.bounds import Domain, Fold, require_few_images
+from .density import Density
+
+# Values of images held at a time.
+_BLOCK = 2**21
+# Nats added to the reach, since many images are dropped and not one.
+_CROWD = 12.0
+# A query with more images than this is not worth listing in plain Python.
+_FEW_IMAGES = 8
+
+
+class Images(NamedTuple):
+    """Points that fold onto some queries."""
+
+    owners: np.ndarray  # the number of each one's query
+    points: np.ndarray
+    signs: np.ndarray  # -1 along the axes that are mirrored
+    distances: np.ndarray  # from the box, in bandwidths
+
+
+def _log_tolerance(density: Density) -> float:
+    """Return the log of the share of a query's own sum below which an image is dropped."""
+    settings = density.settings
+    return math.log(1e-12 if settings.exact else min(settings.eps, 1e-3) / 100) - _CROWD
+
+
+class Reaches:
+    """How far from the box an image can matter, in bandwidths, for each of some queries."""
+
+    def __init__(self, density: Density, log_sums: np.ndarray) -> None:
+        kernel, log_tolerance = density.kernel, _log_tolerance(density)
+        self.spreads = density.bandwidth.spreads
+        self.is_sheared = density.bandwidth.whitening is not None
+        # Every point is in the box, so an image at t bandwidths from it adds at most the total weight times K(t).
+        drops = np.minimum(density.contents.log_total - log_sums, 1e150) - log_tolerance
+        self.overall = kernel.reaches(drops)
+        # A query that is far from the points has a long reach. Yet an image that lies much further from each point
+        # than the query does adds little beside it. `_margins` is how much further, squared.
+        self._margins = None if self.is_sheared else kernel.squared_margins(self.overall, -log_tolerance)
+
+    def along(self, fold: Fold) -> np.ndarray:
+        """Return the reaches along one column."""
+        width = fold.width / self.spreads[fold.column]
+        if self._margins is None or width > 1e150:
+            return self.overall
+        return np.minimum(self.overall, np.sqrt(width * width + self._margins))
+
+
+def _grown(images: Images, fold: Fold, reaches: Reaches, along: np.ndarray) -> Images:
+    """Add, to some points, their images along one more column."""
+    column, spread = fold.column, reaches.spreads[fold.column]
+    room = along[images.owners]
+    if not reaches.is_sheared:  # then distances along different columns add up
+        left = np.square(reaches.overall[images.owners]) - np.square(images.distances)
+        room = np.minimum(room, np.sqrt(np.maximum(left, 0)))
+    new = fold.images(images.points[:, column], room * spread)
+    points, signs = images.points[new.parents], images.signs[new.parents]
+    points[:, column], signs[:, column] = new.values, new.signs
+    combine = np.maximum if reaches.is_sheared else np.hypot
+    added = images.owners[new.parents], points, signs, combine(images.distances[new.parents], new.distances / spread)
+    return Images(*map(np.concatenate, zip(images, added, strict=True)))
+
+
+def likely_counts(domain: Domain, queries: np.ndarray, reaches: Reaches) -> np.ndarray:
+    """Return about how many places each query is summed at. It is 1 only for a query that has no other image."""
+    counts = np.ones(len(queries))
+    for fold in domain.folds:
+        values, reach = queries[:, fold.column], reaches.along(fold) * reaches.spreads[fold.column]
+        factors = 1.0 + (values - fold.low <= reach) + (fold.high - values <= reach)
+        if reach.max(initial=0) > fold.width:
+            factors += 2 * (reach // fold.width)
+        counts = np.minimum(counts * factors, 1e200)
+    return counts
+
+
+def other_images(domain: Domain, queries: np.ndarray, reaches: Reaches, counts: np.ndarray) -> Iterator[Images]:
+    """Yield, in blocks, the images of the queries whose `counts` are over 1, but for those queries themselves."""
+    todo = np.flatnonzero(counts > 1)
+    along = [reaches.along(fold) for fold in domain.folds]
+    block_numbers = np.minimum(counts[todo] * queries.shape[1], _BLOCK).cumsum() // _BLOCK
+    for owners in np.split(todo, np.flatnonzero(np.diff(block_numbers)) + 1) if len(todo) else ():
+        images = Images(owners, queries[owners], np.ones((len(owners), queries.shape[1])), np.zeros(len(owners)))
+        for fold, reach in zip(domain.folds, along, strict=True):
+            most = fold.image_counts(reach[owners] * reaches.spreads[fold.column]).max()
+            require_few_images(len(images.owners) * most / len(owners) / 4)
+            images = _grown(images, fold, reaches, reach)
+        yield Images(*(field[len(owners) :] for field in images))
+
+
+def few_images(density: Density, domain: Domain, query: list[float], log_sum: float) -> list[list[float]] | None:
+    """Do the same for one query in plain Python, or return None if it has many images."""
+    reach = density.kernel.reach(min(density.contents.log_total - log_sum, 1e150) - _log_tolerance(density))
+    images = [query]
+    for (column, low, high, periodic), spread in zip(domain.folds, density.folded_spreads, strict=True):
+        above_low, below_high, room = query[column] - low, high - query[column], reach * spread
+        if room >= high - low:
+            return None
+        values = []
+        if above_low <= room:
+            values.append(high + above_low if periodic else low - above_low)
+        if below_high <= room:
+            values.append(low - below_high if periodic else high + below_high)
+        if values:
+            images += [[*image[:column], value, *image[column + 1 :]] for value in values for image in images]
+            if len(images) > _FEW_IMAGES + 1:
+                return None
+    return images[1:]

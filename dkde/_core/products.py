@@ -1,0 +1,104 @@
+"""Folding the Gaussian kernel column by column, when it has no matrix.
+
+Its sum over a query's images is then a product of one small sum for each column. That takes a scan, and its work grows
+with the sum of the columns' images, where listing them would take their product.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._engine.machine.parallel import run, thread_count
+from .._engine.products import ProductScan, scan_products
+from .._methods import costs
+from .._methods.method import NO_EXCLUSIONS, Slopes, exclusions
+from .._methods.plain import affords
+from .density import Density
+from .images import Reaches
+
+# What one image of one column costs for each point, and what listing an image costs beside its own sum.
+_FACTOR_COST, _LISTING_COST = 0.6, 150.0
+# Past this many images a query is never listed.
+MOST_LISTED = 20_000
+# Values held at a time.
+_BLOCK = 2**18
+# float32 exponentials are good to 1e-5, which is negligible from this `eps` on.
+_SINGLE_EPS = 2e-3
+# Pads a list of images: it is further from any point than a real image is, and its square is finite.
+_NOWHERE = 1e152
+
+
+def where_cheaper(density: Density, counts: np.ndarray) -> np.ndarray:
+    """Return the numbers of the queries for which a product costs less than their `counts` of images."""
+    if density.kernel.name != "gaussian" or density.bandwidth.whitening is not None or counts.max(initial=0) <= 4:
+        return NO_EXCLUSIONS
+    folds = len(density.folded_spreads)
+    product_cost = density.contents.count * _FACTOR_COST * (density.dims + folds * counts ** (1 / folds))
+    listing_cost = (counts - 1) * (density.planner.likely_cost() + _LISTING_COST)
+    return np.flatnonzero((listing_cost > product_cost) | (counts > MOST_LISTED))
+
+
+def _column_images(density: Density, queries: np.ndarray, reaches: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Return (m, d, most) values and signs of each column's images, the query's own first, and (m, d) their counts."""
+    assert density.domain is not None
+    counts, listed = np.ones(queries.shape, np.int64), []
+    for fold, reach in zip(density.domain.folds, reaches, strict=True):
+        images = fold.images(queries[:, fold.column], reach)
+        counts[:, fold.column] += np.bincount(images.parents, minlength=len(queries))
+        listed.append((fold.column, images))
+    values, signs = np.full((*queries.shape, counts.max()), np.inf), np.ones((*queries.shape, counts.max()))
+    values[:, :, 0] = queries
+    for column, images in listed:
+        order = np.argsort(images.parents, kind="stable")
+        parents = images.parents[order]
+        places = np.arange(1, len(parents) + 1) - parents.searchsorted(parents)
+        values[parents, column, places], signs[parents, column, places] = images.values[order], images.signs[order]
+    return values, signs, counts
+
+
+def _plain_scan(scan: ProductScan, density: Density) -> None:
+    """Be the NumPy twin of `scan_products`."""
+    contents, used = density.contents, density.contents.store.used
+    columns, slots = contents.rows[:used].T, np.arange(used)
+    step = _BLOCK // (used * scan.images.shape[1] * scan.images.shape[2]) + 1
+    for first in range(0, len(scan.images), step):
+        block = slice(first, first + step)
+        gaps = (columns[:, None] - scan.images[block, :, :, None]) * scan.per_bandwidth[:, None, None]
+        halves = np.square(gaps.clip(-_NOWHERE, _NOWHERE, out=gaps)) / 2
+        nearest = halves.min(2)
+        factors = np.exp(np.maximum(nearest[:, :, None] - halves, -100)) * (gaps > -_NOWHERE)
+        totals = factors.sum(2)
+        terms = (np.log(totals) - nearest).sum(1) + contents.store.log_weights[:used]
+        counted = (scan.starts[block, None] <= slots) & (slots < scan.stops[block, None])
+        terms[~counted | (slots == scan.excluded[block, None])] = -np.inf
+        tops = terms.max(1)
+        shares = np.exp(np.maximum(terms - np.maximum(tops, -1e308)[:, None], -100))
+        scan.log_sums[block] = tops + np.log(shares.sum(1))
+        if len(scan.gradients):
+            pulls = (factors * gaps * scan.signs[block, :, :, None]).sum(2) / totals
+            scan.gradients[block] = np.einsum("qjp,qp->qj", pulls, shares / shares.sum(1)[:, None]) * scan.per_bandwidth
+
+
+def folded(
+    density: Density, queries: np.ndarray, chosen: np.ndarray, reaches: Reaches, excluded: np.ndarray, slopes: bool
+) -> Slopes:
+    """Return the folded log sums of some of the free queries and, if `slopes`, their gradients."""
+    assert density.domain is not None
+    store, folds = density.contents.store, density.domain.folds
+    along = [reaches.along(fold)[chosen] * reaches.spreads[fold.column] for fold in folds]
+    most = 1 + int(max(fold.image_counts(reach).max() for fold, reach in zip(folds, along, strict=True)))
+    step = int(min(costs.PER_CALL / (store.used * _FACTOR_COST), _BLOCK) / (most * density.dims)) + 1
+    result = Slopes(np.empty(len(chosen)), np.empty((len(chosen) * slopes, density.dims)))
+    scan = ProductScan(store=store, per_bandwidth=1 / reaches.spreads, rough=density.settings.eps >= _SINGLE_EPS)
+    for first in range(0, len(chosen), step):
+        block = slice(first, first + step)
+        rows = chosen[block]
+        scan.images, scan.signs, scan.counts = _column_images(density, queries[rows], [one[block] for one in along])
+        scan.starts, scan.stops, scan.excluded = density.summed_slots(exclusions(excluded, rows), len(rows))
+        scan.log_sums, scan.gradients = result.log_sums[block], result.gradients[block]
+        if density.planner.is_small_job() and affords(3 * scan.images.size * store.used):
+            _plain_scan(scan, density)
+        else:
+            scan.tasks = thread_count(len(rows) > 1 and costs.is_long_scan(store, store.used * len(rows)))
+            run(scan_products, scan, range(scan.tasks))
+    return result

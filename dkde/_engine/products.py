@@ -1,0 +1,116 @@
+"""A scan of the Gaussian kernel in a box, as a product of one sum over images for each column."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .machine import simd, vecmath
+from .machine.arrays import zeros
+from .machine.compile import entry, helper, inline
+from .machine.state import Doubles, Doubles2, Doubles3, Longs, Longs2, State
+from .store import Store
+
+# Points handled together: their columns stay in the L1 cache.
+_TILE, _LANES = 128, 8
+# A product of this many columns' sums cannot overflow.
+_COLUMNS_A_LOG = 32
+
+
+class ProductScan(State):
+    """Queries with their images along each column. Arrays have one row for each query unless stated."""
+
+    store: Store
+    per_bandwidth: Doubles  # (dims,)
+    rough: int  # whether float32 exponentials are good enough
+    images: Doubles3  # (queries, dims, most)
+    signs: Doubles3  # -1 for a mirror image
+    counts: Longs2  # (queries, dims) of the images in use
+    starts: Longs  # the slots from here
+    stops: Longs  # up to here are summed,
+    excluded: Longs  # but for this one
+    log_sums: Doubles
+    gradients: Doubles2  # or empty
+    tasks: int
+
+
+@inline
+def _exp(scan: ProductScan, exponents: Any) -> Any:
+    if scan.rough:
+        return simd.convert(vecmath.exp(simd.convert(exponents, np.float32)), np.float64)
+    return vecmath.exp(exponents)
+
+
+@helper
+def _tile_terms(scan: ProductScan, q: int, columns: np.ndarray, terms: np.ndarray, pulls: np.ndarray) -> None:
+    """Write the log of each point's folded kernel value, and its slope along each column."""
+    images, signs, dims = scan.images[q], scan.signs[q], scan.store.dims
+    for i in range(0, _TILE, _LANES):
+        logs, product = simd.splat(0.0, _LANES), simd.splat(1.0, _LANES)
+        for j in range(dims):
+            values, scale = simd.load(columns, j * _TILE + i, _LANES), scan.per_bandwidth[j]
+            pull = (values - images[j, 0]) * scale
+            nearest = pull * pull
+            if scan.counts[q, j] > 1:
+                for k in range(1, scan.counts[q, j]):
+                    gap = (values - images[j, k]) * scale
+                    nearest = simd.minimum(nearest, gap * gap)
+                total = pull = simd.splat(0.0, _LANES)
+                for k in range(scan.counts[q, j]):
+                    gap = (values - images[j, k]) * scale
+                    factor = _exp(scan, (nearest - gap * gap) * 0.5)
+                    total, pull = total + factor, simd.fma(factor * signs[j, k], gap, pull)
+                product = product * total
+                if len(scan.gradients):
+                    pull = pull / total
+            simd.store(pulls, j * _TILE + i, pull)
+            logs = simd.fma(nearest, -0.5, logs)
+            if j % _COLUMNS_A_LOG == _COLUMNS_A_LOG - 1 or j == dims - 1:
+                logs, product = logs + vecmath.log(product), simd.splat(1.0, _LANES)
+        simd.store(terms, i, logs)
+
+
+@entry
+def scan_products(scan: ProductScan, task: int) -> float:
+    """Answer one task's share of the queries. Sums are kept relative to their largest term."""
+    store, dims, count = scan.store, scan.store.dims, len(scan.log_sums)
+    columns, pulls = zeros((dims, _TILE), np.float64), zeros((dims, _TILE), np.float64)
+    terms, totals = zeros(_TILE, np.float64), zeros(count, np.float64)
+    queries = range(count * task // scan.tasks, count * (task + 1) // scan.tasks)
+    slopes = dims if len(scan.gradients) else 0
+    for q in queries:
+        scan.log_sums[q] = -1e308
+        for j in range(slopes):
+            scan.gradients[q, j] = 0
+    for first in range(0, store.used, _TILE):
+        for i in range(min(_TILE, store.used - first)):
+            for j in range(dims):
+                at = (first + i) * dims + j
+                columns[j, i] = store.single[at] if len(store.single) else store.double[at]
+        for q in queries:
+            if first >= scan.stops[q] or first + _TILE <= scan.starts[q]:
+                continue
+            _tile_terms(scan, q, columns, terms, pulls)
+            top = scan.log_sums[q]
+            for i in range(_TILE):
+                counted = scan.starts[q] <= first + i < scan.stops[q] and first + i != scan.excluded[q]
+                terms[i] = terms[i] + store.log_weights[first + i] if counted else -np.inf
+                top = max(top, terms[i])
+            rescale, added = math.exp(scan.log_sums[q] - top), simd.splat(0.0, _LANES)
+            for i in range(0, _TILE, _LANES):
+                shares = _exp(scan, simd.load(terms, i, _LANES) - top)
+                simd.store(terms, i, shares)
+                added = added + shares
+            scan.log_sums[q], totals[q] = top, totals[q] * rescale + simd.total(added)
+            for j in range(slopes):
+                added = simd.splat(0.0, _LANES)
+                for i in range(0, _TILE, _LANES):
+                    added = simd.fma(simd.load(terms, i, _LANES), simd.load(pulls, j * _TILE + i, _LANES), added)
+                scan.gradients[q, j] = scan.gradients[q, j] * rescale + simd.total(added)
+    for q in queries:
+        scan.log_sums[q] += math.log(totals[q])
+        for j in range(slopes if totals[q] else 0):
+            scan.gradients[q, j] *= scan.per_bandwidth[j] / totals[q]
+    return 0.0

@@ -1,0 +1,108 @@
+"""The density on a regular grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.inputs import as_real
+from .._data.limits import require_memory
+from .._engine.store import MAX_POINTS
+from .._options.checks import as_count, warn
+from .limits import bulk_limits, typical_points
+from .pictures import density_on
+from .source import Source
+
+DEFAULT_SIZES = {1: 1024, 2: 256, 3: 64}
+# Nodes that are closer than this many bandwidths cannot miss most of any kernel.
+_COARSE = 1.0
+
+
+class Grid(NamedTuple):
+    """A density on a regular grid.
+
+    Attributes
+    ----------
+    axes : tuple of d ndarrays
+    density : ndarray
+        ``density[i, j]`` is at ``axes[0][i], axes[1][j]``. Matplotlib wants it transposed:
+        ``plt.contourf(*grid.axes, grid.density.T)``.
+
+    Examples
+    --------
+    >>> import dkde
+    >>> axes, density = dkde.DynamicKDE([[0.0, 0.0]], 1.0).grid((3, 5), [(-1, 1), (-2, 2)])
+    >>> axes[1], density.T.shape
+    (array([-2., -1.,  0.,  1.,  2.]), (5, 3))
+    """
+
+    axes: tuple[np.ndarray, ...]
+    density: np.ndarray
+
+
+Grid.__module__ = "dkde"  # so that pickles name the public path
+
+
+def as_axes(size: Any, limits: Any, default: Callable[[], np.ndarray], dims: int) -> list[np.ndarray]:
+    """Check the arguments of `grid`."""
+    if dims > 3:
+        raise ValueError(f"a grid needs at most 3 dimensions, not {dims}; take `marginal` of some columns first")
+    sizes = (
+        [DEFAULT_SIZES[dims] if size is None else size] * dims
+        if size is None or isinstance(size, int) or np.ndim(size) == 0
+        else list(size)
+    )
+    if len(sizes) != dims:
+        raise ValueError(f"size has {len(sizes)} numbers; one, or one for each of the {dims} columns, is accepted")
+    sizes = [as_count(count, "size", 2, MAX_POINTS) for count in sizes]
+    require_memory(24 * math.prod(sizes), "the grid", "give a smaller size")
+    ends = default() if limits is None else as_real(limits, "limits").astype(np.float64)
+    if ends.shape not in ((2,), (dims, 2)) or not (np.isfinite(ends).all() and (ends[..., 0] < ends[..., 1]).all()):
+        raise ValueError(f"limits is {ends.tolist()}; a finite (low, high), or one for each column, is accepted")
+    pairs = ends.tolist() if ends.ndim == 2 else [ends.tolist()] * dims
+    return [np.linspace(low, high, count) for (low, high), count in zip(pairs, sizes, strict=True)]
+
+
+def cell_sizes(source: Source, axes: list[np.ndarray]) -> list[float]:
+    """Return the mean distance between nodes along each axis, in free coordinates."""
+    logged = source.domain.logged if source.domain else []
+    lengths = [
+        math.log(axis[-1]) - math.log(axis[0]) if j in logged and axis[0] > 0 else float(axis[-1]) - float(axis[0])
+        for j, axis in enumerate(axes)
+    ]
+    return [length / (len(axis) - 1) for length, axis in zip(lengths, axes, strict=True)]
+
+
+def node_masses(axes: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Return the mass that each node of a picture stands for, by the trapezoid rule."""
+    for widths in np.ix_(*(np.convolve(np.diff(axis), [0.5, 0.5]) for axis in axes)):
+        values = values * widths
+    return values
+
+
+def _warn_if_missed(source: Source, axes: list[np.ndarray], values: np.ndarray) -> None:
+    cells = cell_sizes(source, axes)
+    if all(max(part.bandwidth.to_units.diagonal() * cells) <= _COARSE for part in source.parts()):
+        return
+    points, shares = typical_points(source)
+    points = points if source.domain is None else source.domain.in_user_units(points)
+    inside = ((points >= [axis[0] for axis in axes]) & (points <= [axis[-1] for axis in axes])).all(1)
+    expected = float(np.average(inside, weights=shares))
+    with np.errstate(all="ignore"):
+        shown = float(node_masses(axes, values).sum())
+    if expected > 0.1 and shown < expected / 2:
+        warn(
+            f"the grid's nodes show only {shown / expected:.0%} of the mass within its limits, because its cells are "
+            "wider than the bandwidth; give a larger size or narrower limits, or use plot()"
+        )
+
+
+def make_grid(source: Source, size: Any, limits: Any) -> Grid:
+    """Do what `DynamicKDE.grid` does."""
+    axes = as_axes(size, limits, lambda: bulk_limits(source), source.dims)
+    values = density_on(source, axes)
+    _warn_if_missed(source, axes, values)
+    return Grid(tuple(axes), values)

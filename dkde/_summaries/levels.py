@@ -1,0 +1,93 @@
+"""The densities whose contours hold given shares of the mass."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .grids import DEFAULT_SIZES, as_axes, cell_sizes, node_masses
+from .limits import bulk_limits
+from .pictures import density_on
+from .source import Source
+
+# With this many draws, an error of 0.01 in a share of the mass is at least four standard deviations.
+_DRAWS = 40_000
+# By dimension: the nodes that a picture needs in a bandwidth to stand for the density, and its most along an axis.
+_NODES_A_BANDWIDTH, _MOST_NODES = {1: 64, 2: 3}, {1: 2**17, 2: 768}
+# The most mass that such a picture may miss or add.
+_MISSED = 0.007
+
+
+class Ranking(NamedTuple):
+    """Falling log densities, and the mass at each one or above it."""
+
+    logs: np.ndarray
+    masses: np.ndarray
+
+    def log_levels(self, masses: np.ndarray) -> np.ndarray:
+        places = np.minimum(self.masses.searchsorted(masses), len(self.logs) - 1)
+        return np.where(masses < 1, self.logs[places], -np.inf)
+
+
+def free_spaced_axes(source: Source, sizes: list[int] | None, limits: np.ndarray) -> list[np.ndarray]:
+    """Return axes whose nodes are evenly spaced in free coordinates."""
+    axes = as_axes(sizes, None, lambda: limits, source.dims)
+    for j in source.domain.logged if source.domain else ():
+        axes[j] = np.geomspace(axes[j][0], axes[j][-1], len(axes[j]))
+    return axes
+
+
+def sizes_that_resolve(source: Source, limits: np.ndarray, nodes_a_bandwidth: float) -> list[int]:
+    """Return how many nodes each axis needs for the kernels that hold nearly all of the mass."""
+    lengths, parts = np.array(cell_sizes(source, list(limits))), source.parts()
+    needs = np.array([np.linalg.norm(part.bandwidth.to_units * lengths, axis=0) for part in parts])
+    shares, sizes = np.array([part.share for part in parts]), []
+    for column in needs.T:
+        order = np.argsort(column)
+        need = column[order[shares[order].cumsum().searchsorted(0.98 * shares.sum())]]
+        sizes.append(max(math.ceil(min(need * nodes_a_bandwidth, 1e18)), DEFAULT_SIZES[source.dims]))
+    return sizes
+
+
+def ranking_of_picture(axes: list[np.ndarray], values: np.ndarray) -> Ranking:
+    """Rank the nodes of a picture that have some density."""
+    masses, values = node_masses(axes, values)[values > 0], values[values > 0]
+    order = np.argsort(values)[::-1]
+    return Ranking(np.log(values[order]), masses[order].cumsum())
+
+
+def pictured_ranking(source: Source) -> Ranking | None:
+    """Return the ranking of a fine picture, or None if no picture of a modest size shows all of the mass."""
+    if "pictured ranking" not in source.cache:
+        ranking = None
+        if source.dims <= 2 and (source.eps or source.dims == 1):
+            limits = bulk_limits(source)
+            sizes = sizes_that_resolve(source, limits, _NODES_A_BANDWIDTH[source.dims] * (1 + source.kernel.bounded))
+            if (limits[:, 0] < limits[:, 1]).all() and max(sizes) <= _MOST_NODES[source.dims]:
+                axes = free_spaced_axes(source, sizes, limits)
+                with np.errstate(all="ignore"):
+                    ranking = ranking_of_picture(axes, density_on(source, axes))
+                ranking = ranking if len(ranking.logs) and abs(ranking.masses[-1] - 1) <= _MISSED else None
+        source.cache["pictured ranking"] = ranking
+    return source.cache["pictured ranking"]
+
+
+def _drawn_ranking(source: Source) -> Ranking:
+    if "drawn ranking" not in source.cache:
+        draws = source.draw(_DRAWS, np.random.default_rng(0))
+        rough = source.log_densities(draws[:1000], source.eps)
+        # The less the log density varies, the more mass an error in it moves.
+        needed = max(float(np.ptp(np.quantile(rough.clip(-1e300), [0.25, 0.75]))) / 40, 2e-3)
+        logs = np.sort(source.log_densities(draws, min(source.eps, needed)))[::-1]
+        source.cache["drawn ranking"] = Ranking(logs, np.arange(1, _DRAWS + 1) / _DRAWS)
+    return source.cache["drawn ranking"]
+
+
+def log_levels(source: Source, masses: np.ndarray) -> np.ndarray:
+    """Return the log densities whose contours hold some shares of the mass."""
+    ranking = pictured_ranking(source)
+    if ranking is None or ((masses > 1 - _MISSED) & (masses < 1)).any():  # a picture's corners say nothing of those
+        ranking = _drawn_ranking(source)
+    return ranking.log_levels(masses)

@@ -1,0 +1,95 @@
+"""Where the bulk of a density lies."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .source import Part, Source
+
+# Points that stand for a large part. One is taken from each of so many equal shares of the weight, at a place that
+# moves on by the golden ratio, so that no period in the rows' order can hide from them.
+_SAMPLE = 4096
+_PLACES = (np.arange(_SAMPLE) + np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1 * 0.98 + 0.01) / _SAMPLE
+# Weights that are added up together, so that only the runs that are chosen from need running sums.
+_RUN = 16
+
+
+def _by_weight(weights: np.ndarray) -> np.ndarray:
+    """Return the numbers of `_SAMPLE` points, each as often as its weight warrants."""
+    if len(weights) < 4 * _RUN * _SAMPLE:
+        ends = weights.cumsum()
+        return ends.searchsorted(_PLACES * ends[-1])
+    runs = weights[: len(weights) // _RUN * _RUN].reshape(-1, _RUN)
+    totals = np.append(runs @ np.ones(_RUN), weights[runs.size :])  # the last few points are runs of their own
+    ends = totals.cumsum()
+    chosen = ends.searchsorted(wanted := _PLACES * ends[-1])
+    inside = runs[np.minimum(chosen, len(runs) - 1)].cumsum(1)
+    rest = np.clip(wanted - ends[chosen] + totals[chosen], 5e-324, inside[:, -1])
+    return np.where(chosen < len(runs), chosen * _RUN + (inside < rest[:, None]).sum(1), chosen - len(runs) + runs.size)
+
+
+def _typical_of(part: Part) -> tuple[np.ndarray, np.ndarray | None]:
+    points, weights = part.points, part.weights
+    if len(points) > _SAMPLE:
+        chosen = (_PLACES * len(points)).astype(np.intp) if weights is None else _by_weight(weights)
+        return points.take(chosen, 0).astype(np.float64, copy=False), None
+    if weights is None:
+        return points.astype(np.float64, copy=False), None
+    return points[weights > 0].astype(np.float64), weights[weights > 0] / part.total
+
+
+def typical_points(source: Source) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return a repeatable sample of the parts' free points, and their shares of the mass unless those are equal."""
+    parts = source.parts()
+    samples = [_typical_of(part) for part in parts]
+    if len(parts) == 1:
+        return samples[0]
+    shares = [
+        part.share * (np.full(len(points), 1 / len(points)) if weights is None else weights)
+        for part, (points, weights) in zip(parts, samples, strict=True)
+    ]
+    return np.vstack([points for points, _ in samples]), np.concatenate(shares)
+
+
+def _bulk(values: np.ndarray, shares: np.ndarray | None, margin: float) -> tuple[float, float]:
+    """Return limits around some values, but for those far outside their middle 98%."""
+    if len(values) <= 4:
+        return values.min() - margin, values.max() + margin
+    trimmed = max(0.01, min(1.5 / len(values), 0.3))  # a small set may have an outlier too
+    if shares is None:
+        values = np.sort(values)
+        first, last = math.ceil(trimmed * len(values)) - 1, math.ceil((1 - trimmed) * len(values)) - 1
+    else:
+        order = np.argsort(values)
+        values, ends = values[order], shares[order].cumsum()
+        first, last = ends.searchsorted([trimmed * ends[-1], (1 - trimmed) * ends[-1]])
+    low, high = float(values[first]), float(values[last])
+    fence = (high - low) * (0.5 + 20 * (trimmed - 0.01)) + margin
+    return values[values.searchsorted(low - fence)] - margin, values[
+        values.searchsorted(high + fence, "right") - 1
+    ] + margin
+
+
+def bulk_limits(source: Source) -> np.ndarray:
+    """Return (d, 2) limits around the bulk of a density, in the user's units."""
+    reach = min(source.kernel.reach(6.0), 8)
+    if len(source.parts()) == 1:
+        (points, shares), margins = typical_points(source), reach * source.parts()[0].bandwidth.spreads
+    else:  # kernels of many sizes have no one margin, and draws have their own
+        points, shares, margins = source.draw(2 * _SAMPLE, np.random.default_rng(0)), None, np.zeros(source.dims)
+        points = points if source.domain is None else source.domain.to_free(points)
+    limits = np.array(
+        [_bulk(values, shares, margin) for values, margin in zip(points.T, margins.tolist(), strict=True)]
+    )
+    if (domain := source.domain) is None:
+        return limits
+    for column, low, high, periodic in domain.folds:
+        first, last = limits[column]
+        near = 0.02 * (last - first)  # a picture that nearly reaches a bound should show it
+        limits[column] = (
+            low if periodic or first < low + near else first,
+            high if periodic or last > high - near else last,
+        )
+    return domain.in_user_units(limits.T).T if domain.logged else limits

@@ -1,0 +1,274 @@
+"""The mass that one part's kernels put in intervals of a line, to nearly the last digit, in plain NumPy.
+
+A table gives the mass below a value in constant time, with a bound on its error. Where that is too rough, as in a far
+tail or for a tiny interval, the points that matter are summed one by one. Distances here are in bandwidths.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev, hermite_e
+
+from .._engine.kernel import COSINE, EPANECHNIKOV, EXPONENTIAL, GAUSSIAN, LINEAR
+from .._methods.plain import plain_log_kernel
+from .source import Part
+
+# By kernel, the distance beyond which its tail is zero in float64, and that beyond which it rounds away beside 1.
+_REACHES = {GAUSSIAN: (39.0, 9.0), EXPONENTIAL: (746.0, 39.0)}
+# Over an interval this short, the difference of two tails would lose more digits than Gauss's two-point rule does.
+_SHORT = 1e-4
+# Pairs of a point and an interval that are held at a time.
+_BLOCK = 2**17
+# The rounding of a table's sums, as a share of the largest that they involve.
+_ROUNDING = 1e-14
+# The Gaussian's table: cells in a bandwidth, the terms of each one's series, and the cells that a point reaches.
+_CELLS, _TERMS, _CELL_REACH = 4, 13, 44
+# Points further out than this, in bandwidths, cannot be placed in cells.
+_FARTHEST = 1e12
+
+
+@cache
+def _scaled_tail_series() -> np.ndarray:
+    """Fit ``(t + 4) * exp(t**2 / 2)`` times the normal tail, which is smooth in ``(t - 4) / (t + 4)``."""
+
+    def scaled(t: float) -> float:
+        if t < 4:
+            return (t + 4) * math.erfc(t / math.sqrt(2)) / 2 * math.exp(t * t / 2)
+        fraction = t  # Laplace's continued fraction
+        for k in range(200, 0, -1):
+            fraction = t + k / fraction
+        return (t + 4) / fraction / math.sqrt(2 * math.pi)
+
+    return chebyshev.chebinterpolate(lambda places: [scaled(4 * (1 + s) / (1 - s)) for s in places], 24)
+
+
+def kernel_tail(code: int, t: np.ndarray) -> np.ndarray:
+    """Return a kernel's mass beyond t >= 0, to its last digits."""
+    if code == GAUSSIAN:
+        t = np.minimum(t, 40)
+        return chebyshev.chebval((t - 4) / (t + 4), _scaled_tail_series()) / (t + 4) * np.exp(-t * t / 2)
+    if code == EXPONENTIAL:
+        return np.exp(-t) / 2
+    rest = np.maximum(1 - t, 0)
+    if code == EPANECHNIKOV:
+        return rest * rest * (3 - rest) / 4
+    if code == COSINE:
+        return np.sin(np.pi / 4 * rest) ** 2
+    return rest * rest / 2 if code == LINEAR else rest / 2
+
+
+def _kernel_mass(code: int, starts: np.ndarray, stops: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return one kernel's mass in intervals, whose lengths are given apart because they may be tiny."""
+    from_start, from_stop = kernel_tail(code, np.abs(starts)), kernel_tail(code, np.abs(stops))
+    masses = np.where((starts < 0) & (stops > 0), 1 - from_start - from_stop, np.abs(from_stop - from_start))
+    short = np.flatnonzero(lengths < _SHORT)
+    if len(short):
+        low, high, lengths = starts[short], stops[short], lengths[short]
+        has_kink = np.zeros(len(short), bool) if code == GAUSSIAN else np.floor(low) + 1 < high
+        places = (low + high) / 2 + np.multiply.outer([-1, 1], lengths / math.sqrt(12))
+        heights = np.exp(plain_log_kernel(code, places * places, 1.0)).mean(0)
+        peak = {GAUSSIAN: (2 * math.pi) ** -0.5, EPANECHNIKOV: 0.75, COSINE: math.pi / 4, LINEAR: 1.0}.get(code, 0.5)
+        masses[short] = np.where(has_kink & (lengths > 1e-12), masses[short], peak * heights * lengths)
+    return masses
+
+
+def _running_sums(values: np.ndarray) -> np.ndarray:
+    """Return 0 and the running sums along the last axis. They go by runs, which keeps their rounding small."""
+    count, run = values.shape[-1], math.isqrt(values.shape[-1]) + 1
+    padded = np.zeros((*values.shape[:-1], run * run))
+    padded[..., 1 : count + 1] = values
+    sums = padded.reshape(*values.shape[:-1], run, run).cumsum(-1)
+    sums[..., 1:, :] += sums[..., :-1, -1].cumsum(-1)[..., None]
+    return sums.reshape(padded.shape)[..., : count + 1]
+
+
+class _GaussianTable:
+    """A Taylor series of the mass below, in each cell that is near a point."""
+
+    def __init__(self, line: Line, cells: np.ndarray, firsts: np.ndarray, places: np.ndarray) -> None:
+        self._line, self._cells, self._places = line, cells[firsts], places
+        size, orders = int(places[-1]) + _CELL_REACH + 2, np.arange(_TERMS)
+        offsets, terms = cells / _CELLS - line.in_bandwidths(line.centres), line.weights.copy()
+        moments = np.zeros((_TERMS, size + 2 * _CELL_REACH))
+        for order in orders:
+            moments[order, places + _CELL_REACH] = np.add.reduceat(terms, firsts)
+            terms *= offsets / (order + 1)
+        below = _running_sums(moments[0])
+        self._series = np.zeros((_TERMS, size))
+        self._series[0] = below[:size]  # the points that are out of reach
+        gaps = np.arange(_CELL_REACH, -_CELL_REACH - 1, -1) / _CELLS
+        derivatives = np.zeros((len(gaps), 2 * _TERMS))
+        derivatives[:, 0] = np.where(gaps > 0, 1, 0) + np.where(gaps > 0, -1, 1) * kernel_tail(GAUSSIAN, np.abs(gaps))
+        heights = np.exp(-(gaps**2) / 2) / math.sqrt(2 * math.pi)
+        derivatives[:, 1:_TERMS] = hermite_e.hermevander(-gaps, _TERMS - 2) * heights[:, None]
+        factorials = np.append(1, orders[1:].cumprod(dtype=float))[:, None]
+        # Lagrange's remainder, with Cramer's bound on a Hermite polynomial.
+        factor = 0.44 * math.sqrt(math.factorial(_TERMS - 1)) / math.factorial(_TERMS) / _CELLS**_TERMS
+        remainders = factor * np.exp(-(np.maximum(np.abs(gaps) - 1 / _CELLS, 0) ** 2) / 4)
+        self._errors = np.correlate(moments[0], remainders + _ROUNDING * derivatives[:, 0]) + 1e-27
+        self._errors += _ROUNDING * below[:size]
+        for shift in range(len(gaps)):
+            self._series += derivatives[shift, orders[:, None] + orders] / factorials @ moments[:, shift : shift + size]
+
+    @classmethod
+    def of(cls, line: Line) -> _GaussianTable | None:
+        """Return the table, unless the points are so far apart that it would gain nothing."""
+        cells = np.rint(line.in_bandwidths(line.centres) * _CELLS)
+        firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
+        # Long gaps are shortened, so a cell's place in the table is counted from the nearest one that has points.
+        gaps = np.minimum(np.diff(cells[firsts]), 2 * _CELL_REACH + 2)
+        places = np.append(_CELL_REACH + 1, gaps).cumsum().astype(np.intp)
+        return cls(line, cells, firsts, places) if places[-1] <= len(cells) + 8192 else None
+
+    @cached_property
+    def _borders(self) -> np.ndarray:
+        """Where the nearest cell with points changes, looking only at those that a shortened gap parts."""
+        parted = np.flatnonzero(np.diff(self._cells) > 2 * _CELL_REACH + 2)
+        lasts, firsts = np.append(parted, len(self._cells) - 1), np.append(0, parted + 1)
+        middles = (self._cells[parted] + self._cells[parted + 1]) / 2
+        ends = self._cells[firsts] - _CELL_REACH - 1, self._cells[lasts] + _CELL_REACH + 1
+        return np.array([np.append(middles, np.inf), *ends, self._places[firsts] - self._cells[firsts]])
+
+    def below(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mass below values, and bounds on its error."""
+        values = self._line.in_bandwidths(values).clip(-2 * _FARTHEST, 2 * _FARTHEST)
+        cells, borders = np.rint(values * _CELLS), self._borders
+        _, low, high, shift = borders.take(borders[0].searchsorted(cells), 1) if borders.shape[1] > 1 else borders
+        offsets, places = values - cells / _CELLS, (np.minimum(np.maximum(cells, low), high) + shift).astype(np.intp)
+        masses = self._series[-1].take(places)
+        for row in self._series[-2::-1]:
+            masses *= offsets
+            masses += row.take(places)
+        return masses, self._errors.take(places)
+
+
+class _MomentTable:
+    """Running sums for a kernel whose mass below t, on each side of 0, mixes a few functions of the point's place.
+
+    That place is measured from the start of the point's cell, which is one bandwidth wide.
+    """
+
+    def __init__(self, line: Line) -> None:
+        self._line, self._centres = line, line.in_bandwidths(line.centres)
+        offsets = self._centres - np.floor(self._centres)
+        if line.code == COSINE:
+            shapes = [np.ones(len(offsets)), np.cos(np.pi / 2 * offsets), np.sin(np.pi / 2 * offsets)]
+        else:
+            shapes = [offsets**power for power in range({EPANECHNIKOV: 4, LINEAR: 3}.get(line.code, 2))]
+        self._sums = _running_sums(np.array(shapes) * line.weights)
+
+    def _factors(self, t: np.ndarray, side: int) -> list[np.ndarray | float]:
+        """Return the factors of the functions in the mass below ``t - offset``, where that has the sign `side`."""
+        code = self._line.code
+        if code == COSINE:
+            return [0.5, np.sin(np.pi / 2 * t) / 2, np.cos(np.pi / 2 * t) / -2]
+        if code == EPANECHNIKOV:
+            return [0.5 + t * (0.75 - t * t / 4), 0.75 * (t * t - 1), -0.75 * t, 0.25]
+        return [0.5 + t - side * t * t / 2, side * t - 1, -side / 2] if code == LINEAR else [(1 + t) / 2, -0.5]
+
+    def below(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mass below values, and bounds on its error."""
+        order = np.argsort(values)  # searches in order stay in the cache
+        values = self._line.in_bandwidths(values[order]).clip(-2 * _FARTHEST, 2 * _FARTHEST)
+        cells, results = np.floor(values), np.empty((2, len(values)))
+        marks = [self._centres.searchsorted(mark) for mark in (values - 1, cells, values, cells + 1, values + 1)]
+        sums = [self._sums.take(mark, 1) for mark in marks]
+        masses = sums[0][0].copy()
+        for start, stop, shift, side in zip(sums, sums[1:], (-1, 0, 0, 1), (1, 1, -1, -1), strict=False):
+            for factor, moment in zip(self._factors(values - cells - shift, side), stop - start, strict=True):
+                masses += factor * moment
+        results[:, order] = masses, _ROUNDING * 4 * sums[-1][0]
+        return results[0], results[1]
+
+
+class _ExponentialTable:
+    """For each point, the weights before and after it, each discounted by its distance."""
+
+    def __init__(self, line: Line) -> None:
+        self._line, centres = line, line.in_bandwidths(line.centres)
+        self._before, self._after = line.weights.copy(), line.weights.copy()
+        span = 1
+        while span < len(centres):  # each turn doubles how many neighbours the sums cover
+            discounts = np.exp(np.maximum(centres[:-span] - centres[span:], -700))
+            self._before[span:] += discounts * self._before[:-span]
+            self._after[:-span] += discounts * self._after[span:]
+            span *= 2
+        self._before, self._after = np.append(0, self._before), np.append(self._after, 0)
+        self._centres = np.concatenate([[-np.inf], centres, [np.inf]])
+
+    def below(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mass below values, and bounds on its error."""
+        counts, values = self._line.centres.searchsorted(values), self._line.in_bandwidths(values).clip(-1e300, 1e300)
+        ahead = self._after[counts] * np.exp(values - self._centres[counts + 1])
+        behind = self._before[counts] * np.exp(self._centres[counts] - values)
+        masses = self._line.before[counts] + (ahead - behind) / 2
+        return masses, _ROUNDING * 4 * masses + 1e-290
+
+
+class Line:
+    """A part's points in rising order, or mirrored if `side` is -1. Its masses keep their digits in the lower tail."""
+
+    def __init__(self, part: Part, code: int, side: int) -> None:
+        centres = side * part.points[:, 0].astype(np.float64)
+        if part.weights is None:
+            self.centres, self.weights = np.sort(centres), np.full(len(centres), 1 / len(centres))
+        else:
+            order = np.argsort(centres)
+            order = order[part.weights[order] > 0]
+            self.centres, self.weights = centres[order], part.weights[order] / part.total
+        self.code, self.width, self.before = code, float(part.bandwidth.spreads[0]), _running_sums(self.weights)
+        self.reach, self._whole = _REACHES.get(code, (1.0, 1.0))
+        self._origin = float(self.centres[len(self.centres) // 2])
+        self._table: _GaussianTable | _MomentTable | _ExponentialTable | None = None
+        if max(self._origin - self.centres[0], self.centres[-1] - self._origin) < _FARTHEST * self.width:
+            kind = {GAUSSIAN: _GaussianTable.of, EXPONENTIAL: _ExponentialTable}.get(code, _MomentTable)
+            self._table = kind(self)  # type: ignore[operator]
+
+    def in_bandwidths(self, values: np.ndarray) -> np.ndarray:
+        return (values - self._origin) / self.width
+
+    def _below(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self._table is not None
+        masses, errors = self._table.below(values)
+        # A value's place among the cells is rounded too, and the mass can change by 40 times itself in a bandwidth.
+        return masses, errors + masses * np.minimum(np.abs(self.in_bandwidths(values)) * 1e-14, 1)
+
+    def _summed(self, starts: np.ndarray, stops: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        centres, width, is_open = self.centres, self.width, starts == -np.inf
+        firsts = centres.searchsorted(np.where(is_open, stops - self._whole * width, starts - self.reach * width))
+        masses = np.where(is_open, self.before[firsts], 0.0)
+        # Below a value, the points further out than these add nothing beside the next one, or beside those before.
+        nearest = np.minimum(centres.searchsorted(stops), len(centres) - 1)
+        drops = 40 - np.log(np.maximum(self.weights[nearest], self.before[nearest]))
+        gaps = np.clip((centres[nearest] - stops) / width, 0, self.reach)
+        reaches = np.sqrt(gaps * gaps + 2 * drops) if self.code == GAUSSIAN else gaps + drops
+        reaches = np.where(is_open, np.minimum(reaches, self.reach), self.reach)
+        counts = np.maximum(centres.searchsorted(stops + reaches * width, "right") - firsts, 0)
+        ends = counts.cumsum()
+        for first in range(0, int(ends[-1]), _BLOCK):
+            pairs = np.arange(first, min(first + _BLOCK, ends[-1]))
+            owners = ends.searchsorted(pairs, "right")
+            points = pairs - (ends - counts - firsts)[owners]
+            low, high = (starts[owners] - centres[points]) / width, (stops[owners] - centres[points]) / width
+            terms = self.weights[points] * _kernel_mass(self.code, low, high, lengths[owners] / width)
+            masses += np.bincount(owners, terms, len(masses))
+        return masses
+
+    def tabled(self, starts: np.ndarray | None, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the masses of intervals, which with no `starts` are open below, and bounds on their errors."""
+        if self._table is None:
+            return np.zeros(len(stops)), np.ones(len(stops))
+        masses, errors = self._below(stops)
+        if starts is not None:
+            start_masses, start_errors = self._below(starts)
+            masses, errors = masses - start_masses, errors + start_errors
+        return masses, errors
+
+    def summed(self, starts: np.ndarray | None, stops: np.ndarray, lengths: np.ndarray | None) -> np.ndarray:
+        """Return the same masses from the points themselves."""
+        if starts is None or lengths is None:
+            starts, lengths = np.full(len(stops), -np.inf), np.full(len(stops), np.inf)
+        return self._summed(starts, stops, lengths) if len(stops) else stops

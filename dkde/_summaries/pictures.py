@@ -1,0 +1,201 @@
+"""The density at every combination of some coordinates. Each value is certified, or else asked for by itself."""
+
+from __future__ import annotations
+
+import math
+from functools import partial, reduce
+
+import numpy as np
+
+from .._engine.kernel import EXPONENTIAL, GAUSSIAN
+from .._options.bounds import Fold
+from .._options.kernels import NamedKernel, log_normaliser
+from .bins import by_bins
+from .mixtures import exponential_mixture
+from .passes import Axis, Sums, Way
+from .source import Part, Source, exponential
+from .stamps import by_stamps
+
+# Below this share of the peak, the error allowed stops shrinking. Above the second, the Gaussian's finer bound holds.
+FLOOR, _FINE_FROM = 1e-4, 1e-3
+# That bound, by dimension: finer than the eye can see. Other kernels aim for the last figure.
+_FINE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
+# The shares of the error allowed that go to a relative error, and to an absolute one at the floor.
+_RELATIVE_SHARE, _ABSOLUTE_SHARE = 0.6, 0.35
+# The range of absolute errors in a mean kernel value that a pass is made for.
+_LEAST_ABSOLUTE, _MOST_ABSOLUTE = 1e-30, 1e-7
+# The most nodes that images may add to a picture.
+_MOST_NODES = 2**24
+# Nanoseconds that asking node by node costs: to start, for each point, and at most for each node.
+_START_COST, _POINT_COST, _NODE_COST = 3e8, 600.0, 2e4
+# Nodes asked for at a time, and those among which a high density is looked for.
+_BLOCK, _PEAK_SAMPLE = 2**20, 512
+_GAUSSIAN = NamedKernel("gaussian")
+
+
+def _free_axes(source: Source, axes: list[np.ndarray]) -> list[Axis]:
+    """Return the free coordinates of the values that are inside the domain, in the user's order."""
+    if (domain := source.domain) is None:
+        return [Axis(values, None, len(values)) for values in axes]
+    free_axes, folds = [], {fold.column: fold for fold in domain.folds}
+    for j, values in enumerate(axes):
+        fold, inside = folds.get(j), slice(values.searchsorted(0, "right") if domain.log_scale[j] else 0, len(values))
+        if fold and not fold.periodic:
+            first = max(inside.start, values.searchsorted(domain.low[j]))
+            inside = slice(first, max(first, values.searchsorted(domain.high[j], "right")))
+        nodes = np.log(values[inside]) if domain.log_scale[j] else values[inside]
+        if fold and len(nodes) and not fold.low <= nodes[0] <= nodes[-1] <= fold.high:
+            nodes = fold.inside(nodes)
+        is_whole = len(nodes) == len(values) and not fold
+        free_axes.append(Axis(nodes, None if is_whole else np.arange(len(values))[inside], len(values)))
+    return free_axes
+
+
+def _with_images(axis: Axis, fold: Fold | None, reach: float) -> Axis:
+    """Return an axis in rising order, with its images within reach of the box."""
+    if axis.owners is None:
+        return axis
+    nodes, owners = axis.nodes, axis.owners
+    if fold is not None:
+        images = fold.images(nodes, reach)
+        nodes, owners = np.concatenate([nodes, images.values]), np.concatenate([owners, owners[images.parents]])
+    order = np.argsort(nodes, kind="stable")
+    return Axis(nodes[order], owners[order], axis.size)
+
+
+def _gaussian_way(part: Part, axes: list[Axis], relative: float, absolute: float) -> Way:
+    stamps, bins = by_stamps(part, _GAUSSIAN, axes, absolute), by_bins(part, axes, relative, absolute)
+    return bins if bins and bins.cost < stamps.cost else stamps
+
+
+def _mixture_way(part: Part, axes: list[Axis], relative: float, absolute: float) -> Way:
+    mixture = exponential_mixture(0.7 * relative, math.ceil(math.log(4 / absolute)))
+    ways = [
+        _gaussian_way(part._replace(bandwidth=part.bandwidth.times(width)), axes, 0.29 * relative, absolute / 2.2)
+        for width in mixture.widths.tolist()
+    ]
+
+    def run() -> Sums:
+        values = sum(height * way.run().values for height, way in zip(mixture.heights, ways, strict=True))
+        return Sums(np.asarray(values), relative, absolute)
+
+    return Way(sum(way.cost for way in ways), run)
+
+
+def _way(source: Source, kernel: NamedKernel, part: Part, axes: list[Axis], absolute: float) -> Way | None:
+    """Return the cheapest way to a part's mean kernel values, folded, or None if there are too many images."""
+    folds, reach = {fold.column: fold for fold in source.folds}, kernel.reach(12 - math.log(absolute))
+    reaches = (reach * part.bandwidth.spreads).tolist() if folds else [0.0] * len(axes)
+    turns = math.prod(1 + 2 * reaches[j] / fold.width for j, fold in folds.items())
+    if turns > 4 and turns * math.prod(axis.size for axis in axes) > _MOST_NODES:
+        return None
+    axes = [_with_images(axis, folds.get(j), reaches[j]) for j, axis in enumerate(axes)]
+    images = math.prod(axis.most_images for axis in axes)
+    relative = _RELATIVE_SHARE * min(source.eps, _FINE[len(axes) if kernel.code == GAUSSIAN else 3])
+    if kernel.code == GAUSSIAN:
+        way = _gaussian_way(part, axes, relative, absolute / images)
+    else:
+        way = by_stamps(part, kernel, axes, absolute / images if source.eps else 0.0)
+        if kernel.code == EXPONENTIAL and way.cost > 1e7:
+            way = min(way, _mixture_way(part, axes, relative, absolute / images), key=lambda way: way.cost)
+    dropped = 0.02 * absolute if folds and not kernel.bounded else 0.0  # the images beyond the reach
+    return Way(way.cost, partial(_with_error_of_images, way, images, dropped))
+
+
+def _with_error_of_images(way: Way, images: int, dropped: float) -> Sums:
+    values, relative, absolute = way.run()
+    return Sums(values, relative, images * absolute + dropped)
+
+
+def _in_one_pass(source: Source, axes: list[Axis], allowed: float) -> Sums | None:
+    """Return the free density with about this absolute error, or None if it is better asked for node by node."""
+    kernel, parts, ways, heights = source.kernel, source.parts(), [], []
+    if not isinstance(kernel, NamedKernel) or not (source.eps or kernel.bounded):
+        return None
+    for part in parts:
+        log_height = math.log(part.share) - log_normaliser(kernel, part.bandwidth)
+        if abs(log_height) > 500 or not 1e-200 < part.total < 1e290:
+            return None
+        heights.append(math.exp(log_height))
+        absolute = min(max(allowed / len(parts) / heights[-1], _LEAST_ABSOLUTE), _MOST_ABSOLUTE)
+        if (way := _way(source, kernel, part, axes, absolute)) is None:
+            return None
+        ways.append(way)
+    count, nodes = sum(len(part.points) for part in parts), math.prod(axis.size for axis in axes)
+    if sum(way.cost for way in ways) > _START_COST + count * _POINT_COST + nodes * min(2 * count, _NODE_COST):
+        return None
+    total, relative, absolute = 0.0, 0.0, 0.0
+    for way, height in zip(ways, heights, strict=True):
+        sums = way.run()
+        total = total + height * sums.values
+        relative, absolute = max(relative, sums.relative), absolute + height * sums.absolute
+    return Sums(np.asarray(total), relative, absolute)
+
+
+def _stretches(source: Source, axes: list[np.ndarray]) -> np.ndarray | float:
+    """Return what divides the free density at each node, in a shape that broadcasts. It is inf outside a log scale."""
+    if source.domain is None or not source.domain.logged:
+        return 1.0
+    mesh = np.ix_(*axes)
+    with np.errstate(over="ignore"):
+        return reduce(np.multiply, (np.where(mesh[j] > 0, mesh[j], np.inf) for j in source.domain.logged))
+
+
+def _uncertified(source: Source, sums: Sums, values: np.ndarray, stretches: np.ndarray | float) -> np.ndarray | None:
+    """Return a mask of the values that cannot be shown to be within their bound, or None if there is none."""
+    errors, relative = sums.absolute / stretches, sums.relative
+    if not sums.absolute:
+        return None
+    fine = min(source.eps, _FINE[values.ndim]) if source.kernel.code == GAUSSIAN else source.eps
+    worst = float(np.max(errors))
+    peak = (float(values.max()) - worst) / (1 + relative)  # the true one is no lower
+    if worst <= (fine - relative) * FLOOR * peak:
+        return None
+    least, most = (values - errors) / (1 + relative), (values + errors) / (1 - relative)
+    unsure = errors > (source.eps - relative) * np.maximum(least, FLOOR * peak)
+    unsure |= (most > _FINE_FROM * peak) & (errors > (fine - relative) * np.maximum(least, _FINE_FROM * peak))
+    return unsure if unsure.any() else None
+
+
+def _node_by_node(source: Source, axes: list[np.ndarray], numbers: np.ndarray, least_stretch: float) -> np.ndarray:
+    """Return the density at some nodes, given by their numbers in the flattened picture."""
+
+    def places(chosen: np.ndarray) -> np.ndarray:
+        return np.column_stack(list(map(np.take, axes, np.unravel_index(chosen, [len(axis) for axis in axes]))))
+
+    log_floor, logs = -math.inf, np.empty(len(numbers))
+    if source.eps and len(numbers) > 4 * _PEAK_SAMPLE and least_stretch > 0:
+        probes = places(np.random.default_rng(0).choice(numbers, _PEAK_SAMPLE))
+        log_peak = float(source.log_densities(probes, source.eps).max())
+        log_floor = log_peak + math.log(FLOOR / 2) + math.log(least_stretch)  # the peak's estimate may be too high
+    for first in range(0, len(numbers), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        logs[block] = source.log_densities(places(numbers[block]), source.eps, log_floor)
+    return exponential(logs)
+
+
+def density_on(source: Source, axes: list[np.ndarray]) -> np.ndarray:
+    """Return the density at every combination of some rising coordinates."""
+    shape, free_axes = [len(axis) for axis in axes], _free_axes(source, axes)
+    if not all(len(axis.nodes) for axis in free_axes):
+        return np.zeros(shape)
+    stretches = _stretches(source, axes)
+    least_stretch = stretches if isinstance(stretches, float) else float(stretches.min())
+    share = (
+        _ABSOLUTE_SHARE * FLOOR * (min(source.eps, _FINE[len(axes)]) if source.kernel.code == GAUSSIAN else source.eps)
+    )
+    # If the limits hold most of the mass, the peak is at least half of an even density. If not, the first try tells.
+    peak = 0.5 / max(math.prod(float(axis[-1]) - float(axis[0]) for axis in axes), 1e-300)
+    values, unsure = np.zeros(shape), None
+    for _ in range(2):
+        sums = _in_one_pass(source, free_axes, share * peak * least_stretch) if least_stretch > 1e-100 else None
+        if sums is None:
+            unsure = np.ones(shape, bool) if unsure is None else unsure
+            break
+        values = sums.values if isinstance(stretches, float) else sums.values / stretches
+        if (unsure := _uncertified(source, sums, values, stretches)) is None:
+            return np.ascontiguousarray(values)
+        peak = float(values.max()) / 2
+    values = np.ascontiguousarray(values)
+    values[unsure] = _node_by_node(source, axes, np.flatnonzero(unsure), least_stretch)  # type: ignore[arg-type]
+    return values

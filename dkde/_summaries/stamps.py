@@ -1,0 +1,166 @@
+"""A picture by stamping: each point adds its kernel to the nodes that it reaches, which is exact for a compact kernel.
+
+The Epanechnikov and tophat kernels are polynomials along a row of nodes. So a wide one writes only where its stretch of
+a row starts and stops, and running sums of the polynomials' factors give the values.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._engine.kernel import EPANECHNIKOV, GAUSSIAN, TOPHAT
+from .._engine.machine.parallel import run
+from .._engine.pictures.stamps import BLUR, LANES, WIDER, Stamping, stamp_points, stamp_products
+from .._methods.plain import plain_log_kernel
+from .._options.kernels import NamedKernel
+from . import passes
+from .passes import Axis, Sums, Way
+from .source import Part
+
+# Cells for each node, in the table that finds nodes.
+_CELLS = 4
+# Nanoseconds for each row that a point reaches, and for each node of a cheap kernel or of any other.
+_ROW_COST, _CHEAP_NODE_COST, _NODE_COST = 7.0, 0.4, 2.0
+# From this many nodes in a point's stretch of a row, running sums cost less. NumPy gains from them sooner.
+_LONG_STRETCH, _LONG_PLAIN_STRETCH = 24, 4
+# The most values that running sums may hold.
+_MOST_RUNNING = 2**24
+
+
+def _new_job(part: Part, kernel: NamedKernel, axes: list[Axis], reach: float) -> Stamping:
+    dims, bandwidth = len(axes), part.bandwidth
+    most, matrix = max(len(axis.nodes) for axis in axes), np.eye(3)
+    matrix[3 - dims :, 3 - dims :] = np.diag(bandwidth.scale) if bandwidth.whitening is None else bandwidth.whitening
+    nodes, sizes, per_cell = np.zeros((3, most + LANES)), np.ones(3, np.int64), np.ones(3)
+    before = np.zeros((3, _CELLS * most + 1), np.int64)
+    for j, (values, _, _) in enumerate(axes, 3 - dims):
+        nodes[j, : len(values)], nodes[j, len(values) :], sizes[j] = values, values[-1], len(values)
+        per_cell[j] = (_CELLS * most - 1) / max(float(values[-1] - values[0]), 1e-290)
+        cells = ((values - values[0]) * per_cell[j]).astype(np.intp)
+        np.bincount(cells, minlength=_CELLS * most).cumsum(out=before[j, 1:])
+    job = Stamping(code=kernel.code, width2=bandwidth.width2, reach2=reach * reach * bandwidth.width2, matrix=matrix)
+    job.nodes, job.sizes, job.per_cell, job.before = nodes, sizes, per_cell, before
+    job.middle = axes[-1].nodes[len(axes[-1].nodes) // 2]
+    return job
+
+
+def _nodes_near(job: Stamping, axis: int, middles: np.ndarray, halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    halves, last_cell = halves * (1 + WIDER) + np.abs(middles) * BLUR, job.before.shape[1] - 2
+    low = ((middles - halves - job.nodes[axis, 0]) * job.per_cell[axis]).clip(0, last_cell)
+    high = ((middles + halves - job.nodes[axis, 0]) * job.per_cell[axis]).clip(-1, last_cell) + 1
+    return job.before[axis].take(low.astype(np.intp)), job.before[axis].take(high.astype(np.intp))
+
+
+def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, stretch: list[np.ndarray]) -> None:
+    values, shifts, squares, firsts, stops = stretch
+    nodes, scale = job.nodes[2], job.matrix[2, 2]
+    for ends, offset, step in (firsts, 0, 1), (stops, -1, -1):
+        missed = np.flatnonzero(
+            squares + np.square((nodes.take(ends + offset) - values) * scale + shifts) >= job.width2
+        )
+        while len(missed := missed[firsts[missed] < stops[missed]]):
+            ends[missed] += step
+            lengths = (nodes[ends[missed] + offset] - values[missed]) * scale + shifts[missed]
+            missed = missed[squares[missed] + lengths * lengths >= job.width2]
+    reached = firsts < stops
+    weights, centres = weights * reached, ((values - job.middle) * scale - shifts) * reached
+    bends = weights * ((job.code != TOPHAT) / job.width2)
+    steps = reached * 1.0, weights - bends * (squares + centres * centres), 2 * bends * centres, -bends
+    firsts, stops = 4 * (rows + firsts), 4 * (rows + stops)
+    for power, step in enumerate(steps):
+        np.add.at(job.sums[0, power:], firsts, step)
+        np.add.at(job.sums[0, power:], stops, -step)
+
+
+def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> None:
+    """Be the NumPy twin of `stamp_points`. Along each axis in turn, an entry becomes one for each node in reach."""
+    dims, matrix = points.shape[1], job.matrix
+    owners = np.flatnonzero(weights) if len(weights) else np.arange(len(points))
+    rows, squares, shifts = np.zeros_like(owners), np.zeros(len(owners)), np.zeros((dims, len(owners)))
+    for axis in range(3 - dims, 3):
+        values, scale = points[:, axis - 3 + dims].take(owners), matrix[axis, axis]
+        halves = np.sqrt(np.maximum(job.reach2 - squares, 0)) / scale
+        firsts, stops = _nodes_near(job, axis, values - shifts[0] / scale, halves)
+        rows = rows * (job.sizes[axis] + LANES * (axis == 2))
+        if axis == 2 and job.running:
+            shares = weights.take(owners) if len(weights) else np.ones(len(owners))
+            _plain_running_steps(job, shares, rows, [values, shifts[0], squares, firsts, stops])
+            return
+        counts = np.maximum(stops - firsts, 0)
+        nodes = np.arange(counts.sum()) + (stops - counts.cumsum()).repeat(counts)
+        gaps, shifts = job.nodes[axis].take(nodes) - values.repeat(counts), shifts.repeat(counts, 1)
+        squares = squares.repeat(counts) + np.square(gaps * scale + shifts[0])
+        owners, rows, shifts = owners.repeat(counts), rows.repeat(counts) + nodes, shifts[1:]
+        shifts += matrix[axis + 1 :, axis, None] * gaps
+    values = np.exp(plain_log_kernel(job.code, squares, job.width2))
+    np.add.at(job.sums[0], rows, values * weights.take(owners) if len(weights) else values)
+
+
+def _running_error(part: Part, axes: list[Axis]) -> float:
+    """Allow for the rounding of running sums, whose terms grow as the square of the last axis' length."""
+    nodes = axes[-1].nodes
+    length = min(float(nodes[-1] - nodes[0]) * float(part.bandwidth.to_units[-1, -1]), 1e100)
+    return 2.3e-16 * (len(nodes) + math.sqrt(len(part.points))) * (2 + length) ** 2
+
+
+def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, reached: list[float]) -> Sums:
+    count, dims = part.points.shape
+    reach = kernel.reach(math.inf if kernel.bounded else -math.log(absolute))
+    job, shape = _new_job(part, kernel, axes, reach), [len(axis.nodes) for axis in axes]
+    size, rows = math.prod(shape[:-1]) * (shape[-1] + LANES), math.prod(reached[:-1])
+    may_run = _may_run(part, kernel, axes, absolute)
+    routine = stamp_products if kernel.code == GAUSSIAN and part.bandwidth.whitening is None else stamp_points
+    plain_values = 3 * rows * (min(reached[-1], _LONG_PLAIN_STRETCH) if may_run else reached[-1])
+    is_plain = passes.is_small_job(count, count * plain_values, routine)
+    job.running = may_run and reached[-1] >= (_LONG_PLAIN_STRETCH if is_plain else _LONG_STRETCH)
+    size, cost = size * (4 if job.running else 1), _point_cost(kernel, routine is stamp_products, may_run, reached)
+    tasks = 1 if is_plain else passes.task_count(count * cost, size)
+    job.sums, job.lanes = np.zeros((tasks, size)), np.arange(LANES, dtype=np.float64)
+    for points, weights in passes.blocks(part, plain_values / 6 if is_plain else cost, is_plain):
+        if is_plain:
+            with np.errstate(all="ignore"):
+                _plain_stamps(job, points, weights)
+        else:
+            job.points, job.weights = points, weights
+            run(routine, job, range(tasks))
+    values = job.sums.sum(0).reshape(*shape[:-1], shape[-1] + LANES, -1)[..., :-LANES, :]
+    error = 0.0 if kernel.bounded else absolute
+    if job.running:
+        counts, constants, slopes, bends = np.moveaxis(values.cumsum(dims - 1), -1, 0)
+        places = (axes[-1].nodes - job.middle) * job.matrix[2, 2]
+        values = np.where(counts > 0, np.maximum(constants + places * (slopes + places * bends), 0), 0)
+        error = _running_error(part, axes)
+    values = values.reshape(shape) / part.total
+    for j, axis in enumerate(axes):
+        values = axis.fold(values, j)
+    return Sums(values, 0.0, error)
+
+
+def _may_run(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float) -> bool:
+    fits = 4 * math.prod(len(axis.nodes) for axis in axes) <= _MOST_RUNNING and part.total < 1e250
+    return kernel.code in (EPANECHNIKOV, TOPHAT) and fits and _running_error(part, axes) <= absolute
+
+
+def _point_cost(kernel: NamedKernel, is_product: bool, may_run: bool, reached: list[float]) -> float:
+    rows = math.prod(reached[:-1])
+    if is_product:
+        return rows * (2 + reached[-1] * _CHEAP_NODE_COST / 2) + sum(reached) * _NODE_COST + _ROW_COST * len(reached)
+    node_cost = _CHEAP_NODE_COST if kernel.code in (EPANECHNIKOV, TOPHAT) else _NODE_COST
+    return rows * (_ROW_COST + node_cost * (min(reached[-1], _LONG_STRETCH) if may_run else reached[-1]))
+
+
+def by_stamps(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float) -> Way:
+    """Return the way by stamps to a picture with at most this absolute error, which is 0 only for a compact kernel."""
+    reach = kernel.reach(math.inf if kernel.bounded else -math.log(absolute))
+    reached = []  # about how many nodes a point reaches along each axis
+    for (nodes, _, _), scale in zip(axes, part.bandwidth.to_units.diagonal().tolist(), strict=True):
+        length = float(nodes[-1] - nodes[0]) * scale
+        reached.append(1 + len(nodes) * (1.0 if length <= 2 * reach else 2 * reach / length))
+    is_product = kernel.code == GAUSSIAN and part.bandwidth.whitening is None
+    cost = len(part.points) * _point_cost(kernel, is_product, _may_run(part, kernel, axes, absolute), reached)
+    return Way(
+        cost + math.prod(len(axis.nodes) for axis in axes), partial(_sums, part, kernel, axes, absolute, reached)
+    )

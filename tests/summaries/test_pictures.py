@@ -1,0 +1,150 @@
+"""`grid()` against the naive sum, by each of its ways."""
+
+import tracemalloc
+import warnings
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+import dkde
+import naive
+from dkde._summaries import bins, passes, pictures
+from helpers import run_python
+
+DOMAINS = {
+    "free": {},
+    "edge": {"bounds": [(0, None)]},
+    "box": {"bounds": [(0, 4), (None, 4)]},
+    "circle": {"bounds": [(0, 4), (0, None)], "periodic": [0]},
+    "log": {"log_scale": [0]},
+    "log in a box": {"bounds": [(1e-3, 4)], "log_scale": [0]},
+}
+
+
+@settings(max_examples=250)
+@given(st.integers(0, 10**6), st.booleans())
+def test_every_node_is_within_its_bound(seed, is_plain):
+    rng = np.random.default_rng(seed)
+    dims, kernel = rng.choice([1, 1, 2, 2, 3]), rng.choice([*naive.KERNELS, "gaussian", "gaussian", "epanechnikov"])
+    domain = dict(DOMAINS[rng.choice(list(DOMAINS))])
+    if "bounds" in domain:
+        domain["bounds"] = [*domain["bounds"], (None, None), (None, None)][:dims]
+    points = rng.uniform(0.01, 2, (60, dims)) ** 2
+    points = np.ceil(points) if rng.random() < 0.2 else points
+    if rng.random() < 0.3 and "bounds" not in domain:
+        points[:2] = 1e5
+    weights = 10 ** rng.uniform(-8, 8, 60) * (np.arange(60) != 5) if rng.random() < 0.4 else None
+    h = rng.choice([1e-5, 0.02, 0.1, 0.4, 1.0]) / (3 if kernel == "exponential" and domain else 1)
+    h = [h, h * rng.uniform(0.5, 2, dims), h * h * (0.1 * np.eye(dims) + 0.9)][rng.integers(3)]
+    limits = [None, (-1, 5), (0, 4), (1.2, 1.21), (4.3, 4.8)][rng.integers(5)]
+    eps, size = rng.choice([0.1, 0.1, 0.01, 3e-4]), [301, 41, 13][dims - 1]
+    kde = dkde.DynamicKDE(points, h, kernel=kernel, weights=weights, eps=eps, **domain)
+    with mock.patch.object(passes, "is_small_job", return_value=is_plain), warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "the grid's nodes show")
+        axes, values = kde.grid(size, limits)
+    nodes = np.append(rng.choice(values.size, 25), np.argsort(values.ravel())[-3:])
+    places = np.column_stack(list(map(np.take, axes, np.unravel_index(nodes, values.shape))))
+    truth, errors = naive.folded_pdf(points, places, h, kernel, weights, **domain), values.ravel()[nodes]
+    errors, peak = np.abs(errors - truth), truth.max()
+    assert (errors <= eps * np.maximum(truth, 1e-4 * peak) + 1e-29 * bool(domain)).all()
+    if kernel == "gaussian" and peak > 1e-25:
+        assert (errors <= (1e-2 if dims == 3 else 1.1e-3) * truth)[truth > 1e-3 * peak].all()
+
+
+@pytest.mark.parametrize(("ripple", "halvings"), [(6e-4, 24), (3e-4, 36), (2e-3, 28), (3e-5, 40), (3e-4, 99)])
+def test_the_bound_on_one_pair_holds_wherever_the_two_lie(ripple, halvings):
+    plan, worst = bins.design(ripple, halvings), 0.0
+    places = np.linspace(-14, 14, 5003)
+    for fraction in np.linspace(0, 1, 21):
+        values = bins._read_line(bins._spline_weights(np.array(fraction)), fraction + places / plan.step, plan)
+        truth = np.exp(-(places**2) / 2)
+        worst = max(worst, np.max(np.abs(values - truth) / (plan.ripple * truth + plan.excess)))
+    assert 0.3 < worst <= 1
+
+
+@pytest.mark.parametrize("kernel", naive.KERNELS)
+@pytest.mark.parametrize("dims", [1, 2])
+@pytest.mark.parametrize("options", [{}, {"bounds": {0: (0, 8)}, "periodic": 0}, {"log_scale": True}, {"matrix": 1}])
+def test_a_large_picture_asks_for_no_node_by_itself(kernel, dims, options, rng):
+    points, options = rng.gamma(9, 0.3, (70_000, dims)).astype(np.float32), dict(options)
+    h = 0.01 * (np.eye(dims) + 1) if options.pop("matrix", 0) else 0.05
+    kde = dkde.DynamicKDE(points, h, kernel=kernel, weights=rng.random(len(points)), **options)
+    kde.delete(range(100))
+    with mock.patch.object(pictures, "_node_by_node", side_effect=AssertionError):
+        axes, values = kde.grid()
+    nodes = rng.integers(0, len(axes[0]), (dims, 40))
+    truth = kde.set_params(eps=0).pdf(np.column_stack(list(map(np.take, axes, nodes))))
+    np.testing.assert_allclose(values[tuple(nodes)], truth, 0.01, 1e-6 * values.max())
+
+
+def test_the_memory_of_a_picture_does_not_grow_with_the_range(rng):
+    for spread in 1, 1e2, 1e4, 1e8:
+        kde = dkde.DynamicKDE(rng.normal(0, spread, (5000, 2)), 0.1)
+        tracemalloc.start()
+        with warnings.catch_warnings(action="ignore"):
+            kde.grid()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 3e7
+
+
+def test_a_strategy_that_needs_a_floor_has_pictures():
+    for eps in 0.1, 0:
+        kde = dkde.RobustKDE([0.0, 1.0], 1.0, strategy="median", min_density=1e-3, eps=eps)
+        axes, values = kde.grid(3)
+        np.testing.assert_allclose(values, np.exp(naive.logpdf([0, 1], axes[0], 1.0)), 1e-3)
+        assert kde.levels(0.999) > 0
+
+
+def test_cells_wider_than_the_bandwidth(rng):
+    points = rng.normal(0, 60, (3000, 2))
+    points[:300] += 5e5
+    kde = dkde.DynamicKDE(points, "auto")
+    drawn = np.vstack([path.vertices for path in kde.plot(Figure().gca()).collections[0].get_paths()])
+    assert all((np.abs(drawn - place).max(1) < 1e4).any() for place in (0, 5e5))
+    with pytest.warns(UserWarning, match="cells are wider than the bandwidth"):
+        kde.grid()
+    with warnings.catch_warnings(action="error"):
+        kde.grid(limits=(-50, 50))
+
+
+def test_names_are_not_mathematics():
+    import pandas as pd
+
+    axes = dkde.DynamicKDE(pd.DataFrame({"price ($) vs % ($)": [0.0, 1.0]})).plot(Figure().gca())
+    axes.figure.draw_without_rendering()
+    assert axes.get_xlabel() == "price ($) vs % ($)"
+
+
+def test_the_constructor_copies_and_refuses_at_once():
+    points = np.array([0.0, 1.0])
+    kde, points[:] = dkde.DynamicKDE(points, 1.0), 9
+    assert kde.grid(3, (0, 1)).density[0] == pytest.approx(0.3205, abs=1e-3)
+    assert (kde.points().ravel().tolist(), kde.ids.tolist()) == ([0, 1], [0, 1])
+    for arguments in {"bounds": (0, 1)}, {"bandwidth": 1e-200}:
+        with pytest.raises(ValueError, match="row 0"):
+            dkde.DynamicKDE(points, **{"bandwidth": 1.0} | arguments)
+
+
+def test_small_jobs_compile_nothing():
+    script = """
+        import numpy as np, dkde, matplotlib.figure
+        from dkde._engine.machine.cache import RoutineCache
+        loads, load = [], RoutineCache.load_overload
+        RoutineCache.load_overload = lambda *arguments: loads.append(1) or load(*arguments)
+        points = np.random.default_rng(0).random((300, 2))
+        for options in {}, {"kernel": "linear"}, {"bounds": [(0, 1)] * 2}, {"log_scale": True}:
+            kde = dkde.DynamicKDE(points, 0.1, **options)
+            kde.grid(), kde.plot(matplotlib.figure.Figure().gca()), kde.gradient(points[:50]), kde.leave_one_out()
+            kde.score_and_insert(points[:50])
+        line = dkde.DynamicKDE(points[:, 0], "auto", bounds=(0, 1))
+        line.cdf(line.quantile([0.1, 0.9])), line.levels(0.5)
+        dkde.KernelDensity(metric="haversine").fit(points).score_samples(points)
+        dkde.DynamicKDE(np.random.default_rng(0).random((50_000, 2)), "auto").grid()
+        print(len(loads))
+    """
+    assert run_python(script) == "0\n"
