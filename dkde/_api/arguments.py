@@ -48,7 +48,7 @@ def first_snapshot(data: Any, weights: Any, window: int | None) -> Snapshot:
     if 2 <= len(points) <= 10 and points.shape[1] >= 100 * len(points):
         warn(f"data has {len(points)} points of {points.shape[1]} dimensions; rows are points, so you may want data.T")
     weights, kept = as_weights(weights, len(points)), slice(-window if window else None, None)
-    if weights is not None and len(points) and not weights[kept].any():
+    if weights is not None and len(points) and not (weights[-1] or weights[kept].any()):
         raise ValueError("weights are all zero; at least one must be positive")
     return Snapshot(points[kept], LATEST_IDS, None if weights is None else weights[kept], len(points))
 

@@ -48,12 +48,13 @@ class Reaches:
         # than the query does adds little beside it. `_margins` is how much further, squared.
         self._margins = None if self.is_sheared else kernel.squared_margins(self.overall, -log_tolerance)
 
-    def along(self, fold: Fold) -> np.ndarray:
-        """Return the reaches along one column."""
+    def along(self, fold: Fold, spared: float = 0.0) -> np.ndarray:
+        """Return the reaches along one column. For the Gaussian, some nats of the allowance may be `spared`."""
         width = fold.width / self.spreads[fold.column]
-        if self._margins is None or width > 1e150:
-            return self.overall
-        return np.minimum(self.overall, np.sqrt(width * width + self._margins))
+        reaches = self.overall
+        if self._margins is not None and width < 1e150:
+            reaches = np.minimum(reaches, np.sqrt(width * width + self._margins))
+        return np.sqrt(reaches * reaches - 2 * spared) if spared else reaches
 
 
 def _grown(images: Images, fold: Fold, reaches: Reaches, along: np.ndarray) -> Images:

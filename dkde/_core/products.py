@@ -20,6 +20,8 @@ from .images import Reaches
 _FACTOR_COST, _LISTING_COST = 0.6, 150.0
 # Past this many images a query is never listed.
 MOST_LISTED = 20_000
+# Nats of the images' allowance that a product can spare, since it drops only a few images of each column.
+_SPARED = 6.0
 # Values held at a time.
 _BLOCK = 2**18
 # float32 exponentials are good to 1e-5, which is negligible from this `eps` on.
@@ -85,11 +87,12 @@ def folded(
     """Return the folded log sums of some of the free queries and, if `slopes`, their gradients."""
     assert density.domain is not None
     store, folds = density.contents.store, density.domain.folds
-    along = [reaches.along(fold)[chosen] * reaches.spreads[fold.column] for fold in folds]
+    along = [reaches.along(fold, _SPARED)[chosen] * reaches.spreads[fold.column] for fold in folds]
     most = 1 + int(max(fold.image_counts(reach).max() for fold, reach in zip(folds, along, strict=True)))
     step = int(min(costs.PER_CALL / (store.used * _FACTOR_COST), _BLOCK) / (most * density.dims)) + 1
     result = Slopes(np.empty(len(chosen)), np.empty((len(chosen) * slopes, density.dims)))
     scan = ProductScan(store=store, per_bandwidth=1 / reaches.spreads, rough=density.settings.eps >= _SINGLE_EPS)
+    scan.wraps = density.domain.periodic.astype(np.uint8)
     for first in range(0, len(chosen), step):
         block = slice(first, first + step)
         rows = chosen[block]

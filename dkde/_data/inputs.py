@@ -154,8 +154,10 @@ def as_weights(weights: Any, count: int, name: str = "weights") -> np.ndarray | 
     array = as_real(weights, name)
     if array.shape not in ((), (count,)):
         raise ValueError(f"{name} has shape {array.shape}; one weight for each of the {count} points is accepted")
-    array = _clean(array if array.ndim else np.broadcast_to(array, (count,)), np.float64, name)
+    is_ready = array.dtype == np.float64 and array.ndim and array.flags.carray
+    array = array if is_ready else _clean(np.broadcast_to(array, (count,)), np.float64, name)
     if count and not 0 <= array.min() <= array.max() <= _MAX_WEIGHT:
+        _clean(array, np.float64, name)  # refuses NaN and inf
         row = ((array < 0) | (array > _MAX_WEIGHT)).argmax()
         advice = ". For signed weights, build an estimator for each sign and subtract" * bool(array[row] < 0)
         raise ValueError(

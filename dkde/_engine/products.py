@@ -10,11 +10,11 @@ import numpy as np
 from .machine import simd, vecmath
 from .machine.arrays import zeros
 from .machine.compile import entry, helper, inline
-from .machine.state import Doubles, Doubles2, Doubles3, Longs, Longs2, State
+from .machine.state import Doubles, Doubles2, Doubles3, Flags, Longs, Longs2, State
 from .store import Store
 
 # Points handled together: their columns stay in the L1 cache.
-_TILE, _LANES = 128, 8
+_TILE, _LANES = 128, 16
 # A product of this many columns' sums cannot overflow.
 _COLUMNS_A_LOG = 32
 
@@ -24,6 +24,7 @@ class ProductScan(State):
 
     store: Store
     per_bandwidth: Doubles  # (dims,)
+    wraps: Flags  # (dims,) whether a column is periodic. Otherwise a query is its own nearest image to each point
     rough: int  # whether float32 exponentials are good enough
     images: Doubles3  # (queries, dims, most)
     signs: Doubles3  # -1 for a mirror image
@@ -44,29 +45,32 @@ def _exp(scan: ProductScan, exponents: Any) -> Any:
 
 
 @helper
-def _tile_terms(scan: ProductScan, q: int, columns: np.ndarray, terms: np.ndarray, pulls: np.ndarray) -> None:
-    """Write the log of each point's folded kernel value, and its slope along each column."""
+def _tile_terms(
+    scan: ProductScan, q: int, columns: np.ndarray, terms: np.ndarray, pulls: np.ndarray, like: np.ndarray
+) -> None:
+    """Write the log of each point's folded kernel value, and its slope along each column. Factors are like `like`."""
     images, signs, dims = scan.images[q], scan.signs[q], scan.store.dims
     for i in range(0, _TILE, _LANES):
         logs, product = simd.splat(0.0, _LANES), simd.splat(1.0, _LANES)
         for j in range(dims):
-            values, scale = simd.load(columns, j * _TILE + i, _LANES), scan.per_bandwidth[j]
+            values, scale, count = simd.load(columns, j * _TILE + i, _LANES), scan.per_bandwidth[j], scan.counts[q, j]
             pull = (values - images[j, 0]) * scale
-            nearest = pull * pull
-            if scan.counts[q, j] > 1:
-                for k in range(1, scan.counts[q, j]):
-                    gap = (values - images[j, k]) * scale
+            nearest, total = pull * pull, simd.convert(simd.splat(1.0, _LANES), like.dtype)
+            if scan.wraps[j]:
+                for k in range(1, count):
+                    gap = (values - images[j, np.uint64(k)]) * scale
                     nearest = simd.minimum(nearest, gap * gap)
-                total = pull = simd.splat(0.0, _LANES)
-                for k in range(scan.counts[q, j]):
-                    gap = (values - images[j, k]) * scale
-                    factor = _exp(scan, (nearest - gap * gap) * 0.5)
-                    total, pull = total + factor, simd.fma(factor * signs[j, k], gap, pull)
-                product = product * total
+                total = vecmath.exp(simd.convert(nearest - pull * pull, like.dtype) * 0.5)
+                pull = pull * simd.convert(total, np.float64)
+            for k in range(1, count):
+                gap = (values - images[j, np.uint64(k)]) * scale
+                factor = vecmath.exp(simd.convert(gap * gap - nearest, like.dtype) * -0.5)
+                total = total + factor
                 if len(scan.gradients):
-                    pull = pull / total
-            simd.store(pulls, j * _TILE + i, pull)
-            logs = simd.fma(nearest, -0.5, logs)
+                    pull = simd.fma(simd.convert(factor, np.float64) * signs[j, k], gap, pull)
+            if len(scan.gradients):
+                simd.store(pulls, j * _TILE + i, pull / simd.convert(total, np.float64))
+            logs, product = simd.fma(nearest, -0.5, logs), product * simd.convert(total, np.float64)
             if j % _COLUMNS_A_LOG == _COLUMNS_A_LOG - 1 or j == dims - 1:
                 logs, product = logs + vecmath.log(product), simd.splat(1.0, _LANES)
         simd.store(terms, i, logs)
@@ -92,7 +96,10 @@ def scan_products(scan: ProductScan, task: int) -> float:
         for q in queries:
             if first >= scan.stops[q] or first + _TILE <= scan.starts[q]:
                 continue
-            _tile_terms(scan, q, columns, terms, pulls)
+            if scan.rough:
+                _tile_terms(scan, q, columns, terms, pulls, store.single)
+            else:
+                _tile_terms(scan, q, columns, terms, pulls, store.double)
             top = scan.log_sums[q]
             for i in range(_TILE):
                 counted = scan.starts[q] <= first + i < scan.stops[q] and first + i != scan.excluded[q]

@@ -54,7 +54,10 @@ def is_singular(covariance: np.ndarray) -> bool:
     if not (np.diag(covariance) > 0).all():
         return True
     spreads = np.sqrt(np.diag(covariance))
-    eigenvalues = np.linalg.eigvalsh(covariance / spreads / spreads[:, None])
+    correlations = covariance / spreads / spreads[:, None]
+    if np.abs(correlations).sum(1).max() < 1.99:  # every eigenvalue is then near 1, by Gershgorin's theorem
+        return False
+    eigenvalues = np.linalg.eigvalsh(correlations)
     return not eigenvalues[0] > SINGULAR * eigenvalues[-1]
 
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import hermite_e
+from numpy.typing import DTypeLike
 
 from .._data.inputs import column_ranges
 from .._engine.machine.parallel import run
-from .._engine.pictures.bins import SPLINE, Binning, bin_points
+from .._engine.pictures.bins import BAND_LANES, SPLINE, Binning, bin_points, multiply_band
 from . import passes
 from .passes import Axis, Sums, Way
 from .source import Part
@@ -30,8 +31,10 @@ _MESH_MARGIN = 1.02
 _WIDEST_STEP, _NARROWER = 0.4, 2 ** (-1 / 8)
 # Values read by one matrix product. So small a product stays on one thread, and BLAS leaves no others spinning.
 _BAND = 16
+# Once compiled code is loaded, the convolution is in float32 if its rounding is under this share of the ripple.
+_ROUNDING_SHARE = 0.06
 # Nanoseconds for each weight that a point adds, and for each node of the lattice.
-_WEIGHT_COST, _NODE_COST = 0.8, 7.0
+_WEIGHT_COST, _NODE_COST = 0.8, 5.0
 
 
 class Design(NamedTuple):
@@ -49,9 +52,11 @@ class Design(NamedTuple):
 
 def _spline_weights(fractions: np.ndarray) -> np.ndarray:
     """Return (4, ...) weights of the nodes around places that are these fractions of a step past the second."""
-    squares = fractions * fractions
-    powers = np.array([np.ones_like(fractions), fractions, squares, squares * fractions])
-    return (SPLINE.T @ powers.reshape(4, -1)).reshape(powers.shape)
+    weights, rest = np.empty((4, *fractions.shape), fractions.dtype), 1 - fractions
+    weights[0], weights[3] = rest * rest * rest / 6, fractions * fractions * fractions / 6
+    weights[1] = 2 / 3 - fractions * fractions + 3 * weights[3]
+    weights[2] = 2 / 3 - rest * rest + 3 * weights[0]
+    return weights
 
 
 @cache
@@ -101,7 +106,10 @@ def _lattice(part: Part, axes: list[Axis], plan: Design) -> _Lattice | None:
     origin, matrix = ends[:, 0], part.bandwidth.to_units / plan.step
     spans = matrix * (ends[:, 1] - origin)
     low, high = np.minimum(spans, 0).sum(1) - (plan.radius + 4), np.maximum(spans, 0).sum(1) + (plan.radius + 4)
-    if math.prod((high - low).tolist()) > 8 * len(part.points) + 4096:  # the points may cover much less
+    if math.prod((high - low).tolist()) > 20 * len(part.points) + 4096:  # the points may cover much less
+        sampled = column_ranges((part.points[:: len(part.points) // 1000 + 1] - origin) @ matrix.T).clip(low, high)
+        if math.prod(np.ptp(sampled, axis=0).tolist()) > _MOST_NODES:
+            return None
         places = column_ranges((part.points - origin) @ matrix.T)
         low = np.clip(places[0] - 1, low, high)
         high = np.clip(places[1] + 1, low, high)
@@ -148,7 +156,11 @@ def _bins(part: Part, lattice: _Lattice) -> np.ndarray:
 
 def _banded(values: np.ndarray, starts: np.ndarray, band: np.ndarray) -> np.ndarray:
     """Return rows ``band[i] @ values[starts[i]:]``, for starts that never fall. Rows beyond `values` count as 0."""
-    width, out = band.shape[1], np.zeros((len(starts), values.shape[1]))
+    width, out = band.shape[1], np.zeros((len(starts) + 3, values.shape[1]), values.dtype)
+    if values.dtype == np.float32 and values.shape[1] >= BAND_LANES:
+        multiply_band(np.ascontiguousarray(values), starts.astype(np.int64), np.ascontiguousarray(band), out)
+        return out[:-3]
+    band = np.broadcast_to(band, (len(starts), width))
     reached = np.flatnonzero((starts > -width) & (starts < len(values)))
     for first in reached[::_BAND].tolist():
         block = slice(first, min(first + _BAND, reached[-1] + 1))
@@ -156,14 +168,14 @@ def _banded(values: np.ndarray, starts: np.ndarray, band: np.ndarray) -> np.ndar
         matrix = np.zeros((block.stop - first, high - low))
         matrix[np.arange(len(matrix))[:, None], (starts[block] - low)[:, None] + np.arange(width)] = band[block]
         np.matmul(matrix[:, max(-low, 0) : len(values) - low], values[max(low, 0) : high], out=out[block])
-    return out
+    return out[:-3]
 
 
-def _split(places: np.ndarray, size: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
+def _split(places: np.ndarray, size: int, margin: int, dtype: DTypeLike = np.float64) -> tuple[np.ndarray, np.ndarray]:
     """Return the first of each place's four nodes, and their weights. Far places move to the margin's edge."""
     places = places.clip(-margin, size + margin - 4)
     wholes = np.floor(places)
-    return wholes.astype(np.intp), _spline_weights(places - wholes)
+    return wholes.astype(np.intp), _spline_weights((places - wholes).astype(dtype, copy=False))
 
 
 def _read_straight(values: np.ndarray, places: np.ndarray, plan: Design) -> np.ndarray:
@@ -178,12 +190,12 @@ def _read_straight(values: np.ndarray, places: np.ndarray, plan: Design) -> np.n
 def _read_sheared(values: np.ndarray, places: np.ndarray, plan: Design) -> np.ndarray:
     """Do the same for (nodes, rest, done) values and (done, count) places, as (rest, done, count)."""
     (size, rest, done), margin = values.shape, plan.radius + 4
-    nodes, starts = np.arange(-margin, size + margin), _split(places, size, margin)
-    band = np.broadcast_to(plan.taps, (len(nodes), len(plan.taps)))
-    smooth = _banded(values.reshape(size, -1), nodes - plan.radius, band).reshape(-1, rest, done)
+    nodes = np.arange(-margin, size + margin)
+    starts, shares = _split(places, size, margin, values.dtype)
+    smooth = _banded(values.reshape(size, -1), nodes - plan.radius, plan.taps[None]).reshape(-1, rest, done)
     lines = np.ascontiguousarray(smooth.transpose(1, 2, 0)).reshape(rest, -1)
-    firsts = starts[0] + (np.arange(done) * len(nodes) + margin)[:, None]
-    return sum(lines[:, node:].take(firsts, 1) * weights for node, weights in enumerate(starts[1]))
+    firsts = starts + (np.arange(done) * len(nodes) + margin)[:, None]
+    return sum(lines[:, node:].take(firsts, 1) * weights for node, weights in enumerate(shares))
 
 
 def _read_line(values: np.ndarray, places: np.ndarray, plan: Design) -> np.ndarray:
@@ -198,6 +210,9 @@ def _read_line(values: np.ndarray, places: np.ndarray, plan: Design) -> np.ndarr
 def _sums(part: Part, axes: list[Axis], plan: Design, lattice: _Lattice) -> Sums:
     origin, matrix, firsts, sizes = lattice
     values, dims, is_sheared = _bins(part, lattice), len(axes), part.bandwidth.whitening is not None
+    rounding = dims * (len(plan.taps) + 10) * 2.0**-24  # of sums of positive float32 terms
+    is_single = dims > 1 and rounding <= _ROUNDING_SHARE * dims * plan.ripple and passes.is_loaded(bin_points)
+    values = np.multiply(values, 1 / part.total, out=np.empty(len(values), np.float32) if is_single else values)
     gaps = [axis.nodes - start for axis, start in zip(axes, origin, strict=True)]
     for j, axis in enumerate(axes):  # each turn replaces the first axis of `values` by a last one
         places = matrix[j, j] * gaps[j] - firsts[j]
@@ -212,7 +227,9 @@ def _sums(part: Part, axes: list[Axis], plan: Design, lattice: _Lattice) -> Sums
     values = values.reshape([len(axis.nodes) if is_sheared else axis.size for axis in axes])
     for j, axis in enumerate(axes if is_sheared else ()):
         values = axis.fold(values, j)
-    return Sums(values / part.total, (1 + plan.ripple) ** dims - 1, 1.1 * dims * plan.excess)
+    return Sums(
+        values.astype(np.float64), (1 + plan.ripple) ** dims - 1 + rounding * is_single, 1.1 * dims * plan.excess
+    )
 
 
 def by_bins(part: Part, axes: list[Axis], relative: float, absolute: float) -> Way | None:

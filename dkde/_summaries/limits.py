@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -10,24 +11,26 @@ from .source import Part, Source
 
 # Points that stand for a large part. One is taken from each of so many equal shares of the weight, at a place that
 # moves on by the golden ratio, so that no period in the rows' order can hide from them.
-_SAMPLE = 4096
+_SAMPLE = 2048
 _PLACES = (np.arange(_SAMPLE) + np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1 * 0.98 + 0.01) / _SAMPLE
 # Weights that are added up together, so that only the runs that are chosen from need running sums.
-_RUN = 16
+_RUN = 32
 
 
 def _by_weight(weights: np.ndarray) -> np.ndarray:
-    """Return the numbers of `_SAMPLE` points, each as often as its weight warrants."""
-    if len(weights) < 4 * _RUN * _SAMPLE:
+    """Return the numbers of a sample of points, each as often as its weight warrants."""
+    if len(weights) < _RUN * _SAMPLE // 2:
         ends = weights.cumsum()
         return ends.searchsorted(_PLACES * ends[-1])
     runs = weights[: len(weights) // _RUN * _RUN].reshape(-1, _RUN)
-    totals = np.append(runs @ np.ones(_RUN), weights[runs.size :])  # the last few points are runs of their own
+    totals = np.append(np.einsum("ij->i", runs), weights[runs.size :])  # the last few points are runs of their own
     ends = totals.cumsum()
-    chosen = ends.searchsorted(wanted := _PLACES * ends[-1])
-    inside = runs[np.minimum(chosen, len(runs) - 1)].cumsum(1)
-    rest = np.clip(wanted - ends[chosen] + totals[chosen], 5e-324, inside[:, -1])
-    return np.where(chosen < len(runs), chosen * _RUN + (inside < rest[:, None]).sum(1), chosen - len(runs) + runs.size)
+    chosen = ends.searchsorted(wanted := _PLACES[::3] * ends[-1])
+    inside = np.ascontiguousarray(runs.take(np.minimum(chosen, len(runs) - 1), 0).T)
+    for earlier, later in itertools.pairwise(inside):  # NumPy's own running sums are slow along a short axis
+        later += earlier
+    rest = np.clip(wanted - ends[chosen] + totals[chosen], 5e-324, inside[-1])
+    return np.where(chosen < len(runs), chosen * _RUN + (inside < rest).sum(0), chosen - len(runs) + runs.size)
 
 
 def _typical_of(part: Part) -> tuple[np.ndarray, np.ndarray | None]:
@@ -78,7 +81,7 @@ def bulk_limits(source: Source) -> np.ndarray:
     if len(source.parts()) == 1:
         (points, shares), margins = typical_points(source), reach * source.parts()[0].bandwidth.spreads
     else:  # kernels of many sizes have no one margin, and draws have their own
-        points, shares, margins = source.draw(2 * _SAMPLE, np.random.default_rng(0)), None, np.zeros(source.dims)
+        points, shares, margins = source.draw(4 * _SAMPLE, np.random.default_rng(0)), None, np.zeros(source.dims)
         points = points if source.domain is None else source.domain.to_free(points)
     limits = np.array(
         [_bulk(values, shares, margin) for values, margin in zip(points.T, margins.tolist(), strict=True)]

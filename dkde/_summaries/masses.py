@@ -67,11 +67,13 @@ def _kernel_mass(code: int, starts: np.ndarray, stops: np.ndarray, lengths: np.n
     short = np.flatnonzero(lengths < _SHORT)
     if len(short):
         low, high, lengths = starts[short], stops[short], lengths[short]
-        has_kink = np.zeros(len(short), bool) if code == GAUSSIAN else np.floor(low) + 1 < high
-        places = (low + high) / 2 + np.multiply.outer([-1, 1], lengths / math.sqrt(12))
-        heights = np.exp(plain_log_kernel(code, places * places, 1.0)).mean(0)
+        # Gauss's rule serves each side of a whole number, where the kernels have their kinks.
+        first = np.clip(np.floor(low) + 1 - low, 0, lengths)
         peak = {GAUSSIAN: (2 * math.pi) ** -0.5, EPANECHNIKOV: 0.75, COSINE: math.pi / 4, LINEAR: 1.0}.get(code, 0.5)
-        masses[short] = np.where(has_kink & (lengths > 1e-12), masses[short], peak * heights * lengths)
+        masses[short] = 0
+        for middle, length in (low + first / 2, first), (high - (lengths - first) / 2, lengths - first):
+            places = middle + np.multiply.outer([-1, 1], length / math.sqrt(12))
+            masses[short] += peak * length * np.exp(plain_log_kernel(code, places * places, 1.0)).mean(0)
     return masses
 
 
@@ -180,7 +182,8 @@ class _MomentTable:
         for start, stop, shift, side in zip(sums, sums[1:], (-1, 0, 0, 1), (1, 1, -1, -1), strict=False):
             for factor, moment in zip(self._factors(values - cells - shift, side), stop - start, strict=True):
                 masses += factor * moment
-        results[:, order] = masses, _ROUNDING * 4 * sums[-1][0]
+        blur = 1e-15 * (np.abs(values) + 40)  # of a place, which at a kernel's edge can be all of the mass
+        results[:, order] = masses, blur * self._sums[0, self._centres.searchsorted(values + 1 + blur)]
         return results[0], results[1]
 
 

@@ -13,7 +13,7 @@ from .._methods.plain import affords
 from .source import Part
 
 # Up to this many points may be a small job, and NumPy then holds this many values at a time.
-_FEW_POINTS, _PLAIN_BLOCK = 2**16, 2**16
+FEW_POINTS, _PLAIN_BLOCK = 2**16, 2**16
 # A pass with less work than this, in nanoseconds, is over before other threads have woken.
 _SERIAL = 1e6
 # Points converted to float64 at a time.
@@ -39,7 +39,7 @@ class Axis(NamedTuple):
         if sums.ndim == 1:
             return np.bincount(self.owners, sums, self.size)
         sums = np.moveaxis(sums, axis, 0)
-        folded, order = np.zeros((self.size, *sums.shape[1:])), np.argsort(self.owners, kind="stable")
+        folded, order = np.zeros((self.size, *sums.shape[1:]), sums.dtype), np.argsort(self.owners, kind="stable")
         owners = self.owners[order]
         ranks = np.arange(len(owners)) - owners.searchsorted(owners)
         for rank in range(ranks.max() + 1):
@@ -62,9 +62,14 @@ class Way(NamedTuple):
     run: Callable[[], Sums]
 
 
+def is_loaded(routine: Any) -> bool:
+    """Tell whether this process has compiled or loaded a routine."""
+    return bool(getattr(routine, "overloads", None))
+
+
 def is_small_job(count: int, values: float, routine: Any) -> bool:
     """Tell whether NumPy should make a pass over so many values, so that a routine need not be compiled or loaded."""
-    return count <= _FEW_POINTS and not getattr(routine, "overloads", None) and affords(values)
+    return count <= FEW_POINTS and not is_loaded(routine) and affords(values)
 
 
 def task_count(cost: float, private_values: int) -> int:

@@ -11,8 +11,9 @@ from .._engine.kernel import EXPONENTIAL, GAUSSIAN
 from .._options.bounds import Fold
 from .._options.kernels import NamedKernel, log_normaliser
 from .bins import by_bins
+from .limits import typical_points
 from .mixtures import exponential_mixture
-from .passes import Axis, Sums, Way
+from .passes import FEW_POINTS, Axis, Sums, Way
 from .source import Part, Source, exponential
 from .stamps import by_stamps
 
@@ -23,13 +24,17 @@ _FINE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
 # The shares of the error allowed that go to a relative error, and to an absolute one at the floor.
 _RELATIVE_SHARE, _ABSOLUTE_SHARE = 0.6, 0.35
 # The range of absolute errors in a mean kernel value that a pass is made for.
-_LEAST_ABSOLUTE, _MOST_ABSOLUTE = 1e-30, 1e-7
+_LEAST_ABSOLUTE, _MOST_ABSOLUTE = 1e-30, 1e-6
 # The most nodes that images may add to a picture.
 _MOST_NODES = 2**24
 # Nanoseconds that asking node by node costs: to start, for each point, and at most for each node.
 _START_COST, _POINT_COST, _NODE_COST = 3e8, 600.0, 2e4
 # Nodes asked for at a time, and those among which a high density is looked for.
 _BLOCK, _PEAK_SAMPLE = 2**20, 512
+# A small job may run in NumPy, where stamps lose about this much more than bins do.
+_PLAIN_STAMPS = 10
+# From this many weights to bin, it pays to look for the peak at so many points.
+_WORTH_A_LOOK, _PROBES = 2**23, 16
 _GAUSSIAN = NamedKernel("gaussian")
 
 
@@ -65,7 +70,8 @@ def _with_images(axis: Axis, fold: Fold | None, reach: float) -> Axis:
 
 def _gaussian_way(part: Part, axes: list[Axis], relative: float, absolute: float) -> Way:
     stamps, bins = by_stamps(part, _GAUSSIAN, axes, absolute), by_bins(part, axes, relative, absolute)
-    return bins if bins and bins.cost < stamps.cost else stamps
+    handicap = _PLAIN_STAMPS if len(part.points) <= FEW_POINTS else 1
+    return bins if bins and bins.cost < handicap * stamps.cost else stamps
 
 
 def _mixture_way(part: Part, axes: list[Axis], relative: float, absolute: float) -> Way:
@@ -141,15 +147,19 @@ def _stretches(source: Source, axes: list[np.ndarray]) -> np.ndarray | float:
         return reduce(np.multiply, (np.where(mesh[j] > 0, mesh[j], np.inf) for j in source.domain.logged))
 
 
+def _finer_bound(source: Source) -> float:
+    return min(source.eps, _FINE[source.dims]) if source.kernel.code == GAUSSIAN else source.eps
+
+
 def _uncertified(source: Source, sums: Sums, values: np.ndarray, stretches: np.ndarray | float) -> np.ndarray | None:
     """Return a mask of the values that cannot be shown to be within their bound, or None if there is none."""
     errors, relative = sums.absolute / stretches, sums.relative
     if not sums.absolute:
         return None
-    fine = min(source.eps, _FINE[values.ndim]) if source.kernel.code == GAUSSIAN else source.eps
+    fine = _finer_bound(source)
     worst = float(np.max(errors))
     peak = (float(values.max()) - worst) / (1 + relative)  # the true one is no lower
-    if worst <= (fine - relative) * FLOOR * peak:
+    if worst <= min((source.eps - relative) * FLOOR, (fine - relative) * _FINE_FROM) * peak:
         return None
     least, most = (values - errors) / (1 + relative), (values + errors) / (1 - relative)
     unsure = errors > (source.eps - relative) * np.maximum(least, FLOOR * peak)
@@ -174,6 +184,26 @@ def _node_by_node(source: Source, axes: list[np.ndarray], numbers: np.ndarray, l
     return exponential(logs)
 
 
+def _guess_of_peak(source: Source, axes: list[np.ndarray]) -> float:
+    """Return a density that the picture's peak is likely to pass. A higher one makes the pass cheaper."""
+    even = 1 / max(math.prod(float(axis[-1]) - float(axis[0]) for axis in axes), 1e-300)
+    part, is_logged = source.parts()[0], source.domain is not None and source.domain.logged
+    if (
+        len(part.points) * 4**source.dims < _WORTH_A_LOOK
+        or is_logged
+        or source.kernel.bounded
+        or len(source.parts()) > 1
+    ):
+        return even / 2
+    points = typical_points(source)[0]
+    probes = points[((points >= [axis[0] for axis in axes]) & (points <= [axis[-1] for axis in axes])).all(1)]
+    if len(probes) < len(points) / 2:
+        return even / 2
+    gaps = [(points - probe) @ part.bandwidth.to_units.T for probe in probes[:: len(probes) // _PROBES + 1]]
+    neighbours = max(np.exp(-0.5 * np.einsum("ij,ij->i", gap, gap)).sum() for gap in gaps) - 3  # less itself and luck
+    return max(even, neighbours / len(points) * exponential(-log_normaliser(source.kernel, part.bandwidth))) / 2
+
+
 def density_on(source: Source, axes: list[np.ndarray]) -> np.ndarray:
     """Return the density at every combination of some rising coordinates."""
     shape, free_axes = [len(axis) for axis in axes], _free_axes(source, axes)
@@ -181,11 +211,8 @@ def density_on(source: Source, axes: list[np.ndarray]) -> np.ndarray:
         return np.zeros(shape)
     stretches = _stretches(source, axes)
     least_stretch = stretches if isinstance(stretches, float) else float(stretches.min())
-    share = (
-        _ABSOLUTE_SHARE * FLOOR * (min(source.eps, _FINE[len(axes)]) if source.kernel.code == GAUSSIAN else source.eps)
-    )
-    # If the limits hold most of the mass, the peak is at least half of an even density. If not, the first try tells.
-    peak = 0.5 / max(math.prod(float(axis[-1]) - float(axis[0]) for axis in axes), 1e-300)
+    share = _ABSOLUTE_SHARE * min(FLOOR * source.eps, _FINE_FROM * _finer_bound(source))
+    peak = _guess_of_peak(source, axes)  # if it is too high, the first try tells
     values, unsure = np.zeros(shape), None
     for _ in range(2):
         sums = _in_one_pass(source, free_axes, share * peak * least_stretch) if least_stretch > 1e-100 else None

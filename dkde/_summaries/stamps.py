@@ -13,7 +13,7 @@ import numpy as np
 
 from .._engine.kernel import EPANECHNIKOV, GAUSSIAN, TOPHAT
 from .._engine.machine.parallel import run
-from .._engine.pictures.stamps import BLUR, LANES, WIDER, Stamping, stamp_points, stamp_products
+from .._engine.pictures.stamps import BLUR, PRODUCT_ERROR, SPARE, WIDER, Stamping, stamp_points, stamp_products
 from .._methods.plain import plain_log_kernel
 from .._options.kernels import NamedKernel
 from . import passes
@@ -25,7 +25,9 @@ _CELLS = 4
 # Nanoseconds for each row that a point reaches, and for each node of a cheap kernel or of any other.
 _ROW_COST, _CHEAP_NODE_COST, _NODE_COST = 7.0, 0.4, 2.0
 # From this many nodes in a point's stretch of a row, running sums cost less. NumPy gains from them sooner.
-_LONG_STRETCH, _LONG_PLAIN_STRETCH = 24, 4
+_LONG_STRETCH, _LONG_PLAIN_STRETCH = 16, 4
+# Beyond this many sums the cache misses, and at this cost for each point it pays to sort them.
+_CACHED_SUMS, _WORTH_SORTING = 2**17, 150.0
 # The most values that running sums may hold.
 _MOST_RUNNING = 2**24
 
@@ -34,8 +36,9 @@ def _new_job(part: Part, kernel: NamedKernel, axes: list[Axis], reach: float) ->
     dims, bandwidth = len(axes), part.bandwidth
     most, matrix = max(len(axis.nodes) for axis in axes), np.eye(3)
     matrix[3 - dims :, 3 - dims :] = np.diag(bandwidth.scale) if bandwidth.whitening is None else bandwidth.whitening
-    nodes, sizes, per_cell = np.zeros((3, most + LANES)), np.ones(3, np.int64), np.ones(3)
+    nodes, sizes, per_cell = np.zeros((3, most + SPARE)), np.ones(3, np.int64), np.ones(3)
     before = np.zeros((3, _CELLS * most + 1), np.int64)
+    before[: 3 - dims, 1:] = 1
     for j, (values, _, _) in enumerate(axes, 3 - dims):
         nodes[j, : len(values)], nodes[j, len(values) :], sizes[j] = values, values[-1], len(values)
         per_cell[j] = (_CELLS * most - 1) / max(float(values[-1] - values[0]), 1e-290)
@@ -65,14 +68,14 @@ def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, s
             ends[missed] += step
             lengths = (nodes[ends[missed] + offset] - values[missed]) * scale + shifts[missed]
             missed = missed[squares[missed] + lengths * lengths >= job.width2]
-    reached = firsts < stops
-    weights, centres = weights * reached, ((values - job.middle) * scale - shifts) * reached
-    bends = weights * ((job.code != TOPHAT) / job.width2)
-    steps = reached * 1.0, weights - bends * (squares + centres * centres), 2 * bends * centres, -bends
-    firsts, stops = 4 * (rows + firsts), 4 * (rows + stops)
+    if not (reached := firsts < stops).all():
+        weights, rows, values, shifts, squares, firsts, stops = (one[reached] for one in (weights, rows, *stretch))
+    centres, bends = (values - job.middle) * scale - shifts, weights * (-(job.code != TOPHAT) / job.width2)
+    slopes = bends * centres
+    steps = None, weights + bends * squares + slopes * centres, -2 * slopes, bends
+    firsts, stops, sums = rows + firsts, rows + stops, job.sums.reshape(-1, 4)
     for power, step in enumerate(steps):
-        np.add.at(job.sums[0, power:], firsts, step)
-        np.add.at(job.sums[0, power:], stops, -step)
+        sums[:, power] += np.bincount(firsts, step, len(sums)) - np.bincount(stops, step, len(sums))
 
 
 def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> None:
@@ -84,7 +87,7 @@ def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> Non
         values, scale = points[:, axis - 3 + dims].take(owners), matrix[axis, axis]
         halves = np.sqrt(np.maximum(job.reach2 - squares, 0)) / scale
         firsts, stops = _nodes_near(job, axis, values - shifts[0] / scale, halves)
-        rows = rows * (job.sizes[axis] + LANES * (axis == 2))
+        rows = rows * (job.sizes[axis] + SPARE * (axis == 2))
         if axis == 2 and job.running:
             shares = weights.take(owners) if len(weights) else np.ones(len(owners))
             _plain_running_steps(job, shares, rows, [values, shifts[0], squares, firsts, stops])
@@ -99,18 +102,31 @@ def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> Non
     np.add.at(job.sums[0], rows, values * weights.take(owners) if len(weights) else values)
 
 
+def _nearby_first(part: Part, axes: list[Axis]) -> Part:
+    """Return a part with its points in an order in which their stamps overlap."""
+    keys = np.zeros(len(part.points), np.uint16)
+    for values, (nodes, _, _) in zip(part.points.T, axes, strict=True):
+        with np.errstate(all="ignore"):
+            cells = ((values - nodes[0]) * (31.99 / (nodes[-1] - nodes[0]))).astype(np.uint16)
+        keys = keys << 5 | cells & 31
+    order = np.argsort(keys, kind="stable")
+    return part._replace(
+        points=part.points.take(order, 0), weights=None if part.weights is None else part.weights[order]
+    )
+
+
 def _running_error(part: Part, axes: list[Axis]) -> float:
-    """Allow for the rounding of running sums, whose terms grow as the square of the last axis' length."""
+    """Bound the rounding of running sums, whose terms grow as the square of the last axis' length."""
     nodes = axes[-1].nodes
     length = min(float(nodes[-1] - nodes[0]) * float(part.bandwidth.to_units[-1, -1]), 1e100)
-    return 2.3e-16 * (len(nodes) + math.sqrt(len(part.points))) * (2 + length) ** 2
+    return 2.3e-16 * (len(nodes) + len(part.points)) * (2 + length) ** 2
 
 
 def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, reached: list[float]) -> Sums:
     count, dims = part.points.shape
     reach = kernel.reach(math.inf if kernel.bounded else -math.log(absolute))
     job, shape = _new_job(part, kernel, axes, reach), [len(axis.nodes) for axis in axes]
-    size, rows = math.prod(shape[:-1]) * (shape[-1] + LANES), math.prod(reached[:-1])
+    size, rows = math.prod(shape[:-1]) * (shape[-1] + SPARE), math.prod(reached[:-1])
     may_run = _may_run(part, kernel, axes, absolute)
     routine = stamp_products if kernel.code == GAUSSIAN and part.bandwidth.whitening is None else stamp_points
     plain_values = 3 * rows * (min(reached[-1], _LONG_PLAIN_STRETCH) if may_run else reached[-1])
@@ -118,15 +134,18 @@ def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, re
     job.running = may_run and reached[-1] >= (_LONG_PLAIN_STRETCH if is_plain else _LONG_STRETCH)
     size, cost = size * (4 if job.running else 1), _point_cost(kernel, routine is stamp_products, may_run, reached)
     tasks = 1 if is_plain else passes.task_count(count * cost, size)
-    job.sums, job.lanes = np.zeros((tasks, size)), np.arange(LANES, dtype=np.float64)
-    for points, weights in passes.blocks(part, plain_values / 6 if is_plain else cost, is_plain):
+    job.sums, job.lanes = np.zeros((tasks, size)), np.arange(4, dtype=np.float64)
+    job.factors = np.zeros((tasks, job.nodes.size))
+    if size > _CACHED_SUMS and cost > _WORTH_SORTING and not is_plain:
+        part = _nearby_first(part, axes)
+    for points, weights in passes.blocks(part, plain_values / 12 if is_plain else cost, is_plain):
         if is_plain:
             with np.errstate(all="ignore"):
                 _plain_stamps(job, points, weights)
         else:
             job.points, job.weights = points, weights
             run(routine, job, range(tasks))
-    values = job.sums.sum(0).reshape(*shape[:-1], shape[-1] + LANES, -1)[..., :-LANES, :]
+    values = job.sums.sum(0).reshape(*shape[:-1], shape[-1] + SPARE, -1)[..., :-SPARE, :]
     error = 0.0 if kernel.bounded else absolute
     if job.running:
         counts, constants, slopes, bends = np.moveaxis(values.cumsum(dims - 1), -1, 0)
@@ -136,7 +155,7 @@ def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, re
     values = values.reshape(shape) / part.total
     for j, axis in enumerate(axes):
         values = axis.fold(values, j)
-    return Sums(values, 0.0, error)
+    return Sums(values, PRODUCT_ERROR * (routine is stamp_products), error)
 
 
 def _may_run(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float) -> bool:
@@ -147,7 +166,9 @@ def _may_run(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float)
 def _point_cost(kernel: NamedKernel, is_product: bool, may_run: bool, reached: list[float]) -> float:
     rows = math.prod(reached[:-1])
     if is_product:
-        return rows * (2 + reached[-1] * _CHEAP_NODE_COST / 2) + sum(reached) * _NODE_COST + _ROW_COST * len(reached)
+        return (
+            rows * (SPARE + reached[-1]) * _CHEAP_NODE_COST / 2 + sum(reached) * _NODE_COST + _ROW_COST * len(reached)
+        )
     node_cost = _CHEAP_NODE_COST if kernel.code in (EPANECHNIKOV, TOPHAT) else _NODE_COST
     return rows * (_ROW_COST + node_cost * (min(reached[-1], _LONG_STRETCH) if may_run else reached[-1]))
 

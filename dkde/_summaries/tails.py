@@ -165,15 +165,15 @@ def _solve(source: Source, side: int, shares: np.ndarray) -> np.ndarray:
     return side * found
 
 
-def _least_with_the_same_mass(tail: Tail, values: np.ndarray) -> np.ndarray:
+def _least_with_the_same_mass(source: Source, side: int, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Move values that lie in a gap between compact kernels to its start."""
-    ((_, line),) = tail.lines
-    after = line.centres.searchsorted(values)
-    start, stop = (
-        line.centres[np.maximum(after - 1, 0)] + line.width,
-        line.centres[np.minimum(after, len(line.centres) - 1)],
-    )
-    return np.where((after > 0) & (start < values) & (values <= stop - line.width * (1 - 1e-7)), start, values)
+    lower = _tail(source, 1)
+    ((_, line),) = lower.lines
+    wrapped_end = line.centres[-1] + line.width - (lower.high - lower.low) if lower.is_periodic else -np.inf
+    ends = np.append(wrapped_end, line.centres + line.width)
+    starts = ends[np.maximum(ends.searchsorted(values) - 1, 0)]
+    masses = _tail(source, side).masses(side * starts)
+    return np.where((starts < values) & (np.abs(masses - shares) <= 10 * _SETTLED * shares), starts, values)
 
 
 def _support(source: Source, tail: Tail) -> tuple[float, float]:
@@ -197,8 +197,8 @@ def quantile(source: Source, shares: np.ndarray, upper: bool) -> np.ndarray:
         if chosen.any():
             with np.errstate(all="ignore"):
                 values[chosen] = _solve(source, side, smaller[chosen])
-    if source.kernel.bounded:
-        values = _least_with_the_same_mass(_tail(source, 1), values)
+            if source.kernel.bounded:
+                values[chosen] = _least_with_the_same_mass(source, side, values[chosen], smaller[chosen])
     if source.domain is not None and source.domain.logged:
         return exponential(values).clip(source.domain.low[0], source.domain.high[0])
     return values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,10 @@ from .._options.settings import Settings
 from ..dynamic import DynamicKDE
 
 with needing_extra("scipy", "dkde.gaussian_kde"):
-    from scipy import linalg, special, stats
+    from scipy import linalg, spatial, special, stats
+
+# A tiny job has at most this many values in all its pairs, and all within so many bandwidths of one point.
+_TINY_JOB, _NEAR = 400_000, 1e3
 
 
 class gaussian_kde(stats.gaussian_kde):
@@ -56,7 +60,7 @@ class gaussian_kde(stats.gaussian_kde):
         delta: float = 0.05,
         seed: Seed = None,
     ) -> None:
-        if not Settings(eps, delta, 0.0, "auto", None).exact:
+        if (type(eps), eps, delta) != (float, 0.0, 0.05) and not Settings(eps, delta, 0.0, "auto", None).exact:
             self._accuracy = {"eps": eps, "delta": delta, "seed": draw_key(seed)}
         dataset = np.array(as_real(dataset, "dataset"), ndmin=2)
         if dataset.size > 1:
@@ -72,7 +76,9 @@ class gaussian_kde(stats.gaussian_kde):
     def _centred_covariance(self) -> np.ndarray:
         """Return the data's covariance. SciPy's mean rounds by a share of the data's size, and this by its spread."""
         centred = self.dataset - self.dataset[:, [self.weights.argmax()]].astype(np.float64)
-        return np.atleast_2d(np.cov(centred, aweights=self.weights))
+        centred -= (centred @ self.weights / self.weights.sum())[:, None]
+        shares = self.weights / self.weights.sum()
+        return (centred * shares) @ centred.T / (1 - shares @ shares)
 
     def _compute_covariance(self) -> None:
         if not hasattr(self, "_data_cho_cov"):  # where SciPy keeps them
@@ -125,7 +131,9 @@ class gaussian_kde(stats.gaussian_kde):
             points = points.T
         if len(points) != self.d:
             raise ValueError(f"points have dimension {len(points)}, dataset has dimension {self.d}")
-        values = function(self._estimator(), points[:, 0] if points.shape[1] == 1 else points.T)
+        values = tiny_job_pdf(self, points) if function is DynamicKDE.pdf else None
+        if values is None:
+            values = function(self._estimator(), points[:, 0] if points.shape[1] == 1 else points.T)
         return np.array(
             values, np.common_type(self.covariance, points + 0.0 if points.dtype == bool else points), ndmin=1
         )
@@ -165,6 +173,25 @@ class gaussian_kde(stats.gaussian_kde):
         """Return the marginal density over some dimensions, with the same accuracy."""
         plain = super().marginal(dimensions)
         return gaussian_kde(plain.dataset, plain.factor, plain.weights, **self._accuracy)
+
+
+def tiny_job_pdf(kde: Any, points: np.ndarray) -> np.ndarray | None:
+    """Return the density at (d, m) points, if that is over before an estimator would be made and is just as exact."""
+    if points.ndim != 2 or not 0 < points.shape[1] * kde.dataset.size <= _TINY_JOB:
+        return None
+    colouring, origin = (
+        np.linalg.cholesky(np.asarray(kde.covariance, np.float64)),
+        kde.dataset[:, :1].astype(np.float64),
+    )
+    with np.errstate(all="ignore"):
+        rows = (np.concatenate([kde.dataset, points], axis=1) - origin).T @ np.linalg.inv(colouring).T
+        log_height = -np.log(colouring.diagonal() * math.sqrt(2 * math.pi)).sum()
+        if not (np.abs(rows).max() < _NEAR and abs(log_height) < 500):
+            return None
+        terms = spatial.distance.cdist(rows[kde.dataset.shape[1] :], rows[: kde.dataset.shape[1]], "sqeuclidean")
+        terms *= -0.5
+        terms += log_height
+        return np.exp(terms, out=terms) @ (kde.weights / kde.weights.sum())
 
 
 def _require_spread(dataset: np.ndarray, weights: Any) -> None:

@@ -33,7 +33,7 @@ def test_every_node_is_within_its_bound(seed, is_plain):
     domain = dict(DOMAINS[rng.choice(list(DOMAINS))])
     if "bounds" in domain:
         domain["bounds"] = [*domain["bounds"], (None, None), (None, None)][:dims]
-    points = rng.uniform(0.01, 2, (60, dims)) ** 2
+    points = rng.uniform(0.04, 2, (60, dims)) ** 2
     points = np.ceil(points) if rng.random() < 0.2 else points
     if rng.random() < 0.3 and "bounds" not in domain:
         points[:2] = 1e5
@@ -43,7 +43,8 @@ def test_every_node_is_within_its_bound(seed, is_plain):
     limits = [None, (-1, 5), (0, 4), (1.2, 1.21), (4.3, 4.8)][rng.integers(5)]
     eps, size = rng.choice([0.1, 0.1, 0.01, 3e-4]), [301, 41, 13][dims - 1]
     kde = dkde.DynamicKDE(points, h, kernel=kernel, weights=weights, eps=eps, **domain)
-    with mock.patch.object(passes, "is_small_job", return_value=is_plain), warnings.catch_warnings(action="error"):
+    way = mock.patch.multiple(passes, is_small_job=lambda *_: is_plain, is_loaded=lambda _: not is_plain)
+    with way, warnings.catch_warnings(action="error"):
         warnings.filterwarnings("ignore", "the grid's nodes show")
         axes, values = kde.grid(size, limits)
     nodes = np.append(rng.choice(values.size, 25), np.argsort(values.ravel())[-3:])

@@ -67,3 +67,21 @@ def test_next_to_a_bound(kernel, bounds):
     kde = dkde.DynamicKDE([0.5, 0.9], 1.0, bounds=bounds, kernel=kernel)
     assert kde.cdf(1e-17) == pytest.approx(1e-17 * kde.pdf(0.0), 1e-5, 0)
     assert kde.quantile(1e-17) == pytest.approx(1e-17 / kde.pdf(0.0), 1e-5, 0)
+
+
+def test_at_the_edge_of_a_kernel_that_is_far_from_the_others():
+    kde = dkde.DynamicKDE([0, 1e10, 1e10], 1.0, kernel="tophat")
+    np.testing.assert_allclose(kde.cdf([-1 + 5e-7, -1 + 3e-6]), [5e-7 / 6, 3e-6 / 6], 1e-3)
+
+
+def test_a_gap_is_left_only_for_the_share_that_it_holds():
+    kde = dkde.DynamicKDE([0, 10.0], 1.0, kernel="tophat", weights=[1e-12, 1], eps=0)
+    assert kde.quantile(1e-8) == pytest.approx(9 + 2e-8, abs=1e-10)
+    circle = dkde.DynamicKDE([9.9, 5.0], 0.5, kernel="tophat", eps=0, bounds=(0, 10), periodic=True)
+    assert circle.quantile([0.2, 0.7]) == pytest.approx([0.4, 5.5])
+
+
+@pytest.mark.parametrize("kernel", naive.KERNELS)
+def test_a_point_on_the_bound(kernel):
+    kde = dkde.DynamicKDE([0.0], 1.0, kernel=kernel, eps=0, bounds=(0, None))
+    assert kde.cdf(1e-12) == pytest.approx(1e-12 * kde.pdf(0.0), 1e-10, 0)

@@ -109,7 +109,8 @@ class State:
         elif isinstance(kind, StateType):
             own["_ints"][word], own[name] = value.address, value
         elif value.dtype == self._dtypes[name] and value.ndim == kind.ndim and value.flags.c_contiguous:
-            own["_ints"][word : word + 1 + kind.ndim] = np.array([value.ctypes.data, *value.shape], np.int64).data
+            for place, number in enumerate((value.ctypes.data, *value.shape), word):
+                own["_ints"][place] = number
             own[name] = value
         else:
             raise TypeError(f"{name} must be {kind}")

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..machine import simd
+from ..machine.arrays import zeros
 from ..machine.compile import entry, inline
 from ..machine.state import Doubles, Doubles2, Longs, State
 
 # Row k has the factors of f**k in the four nodes' weights, for a point that is f of a step past the second node.
 SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+# Columns that `multiply_band` takes together, and the fewest that it can serve.
+BAND_LANES = 16
 
 
 class Binning(State):
@@ -75,3 +78,33 @@ def bin_points(job: Binning, task: int) -> float:
                 share = spline[0, k] + f * (spline[1, k] + f * (spline[2, k] + f * spline[3, k]))
                 _add_plane(bins, ((a + k) * sizes[1] + b) * sizes[2] + c, sizes[2], v - b, line * share)
     return 0.0
+
+
+@entry
+def multiply_band(values: np.ndarray, starts: np.ndarray, band: np.ndarray, out: np.ndarray) -> None:
+    """Write the rows ``band[i] @ values[starts[i]:]``, four at a time, for starts that never fall.
+
+    A band of one row serves all. Rows beyond `values` count as 0, and `out` has three spare rows. Both are float32.
+    """
+    (count, columns), width = values.shape, band.shape[1]
+    factors = zeros(4 * count, np.float32)
+    for i in range(0, len(starts), 4):
+        rows = min(4, len(starts) - i)
+        low, high = max(starts[i], 0), min(starts[i + rows - 1] + width, count)
+        for k in range(low, high):
+            for row in range(rows):
+                tap = k - starts[i + row]
+                factors[np.uint64(4 * k + row)] = band[min(i + row, len(band) - 1), tap] if 0 <= tap < width else 0.0
+        for block in range(0, columns, BAND_LANES):
+            first_column = min(block, columns - BAND_LANES)  # the last block overlaps the one before
+            a = b = c = d = simd.splat(np.float32(0), BAND_LANES)
+            at = low * columns + first_column
+            for k in range(low, high):
+                line, at = simd.load(values, at, BAND_LANES), at + columns
+                a, b = simd.fma(line, factors[np.uint64(4 * k)], a), simd.fma(line, factors[np.uint64(4 * k + 1)], b)
+                c, d = (
+                    simd.fma(line, factors[np.uint64(4 * k + 2)], c),
+                    simd.fma(line, factors[np.uint64(4 * k + 3)], d),
+                )
+            for row, sums in enumerate((a, b, c, d)):
+                simd.store(out, (i + row) * columns + first_column, sums)

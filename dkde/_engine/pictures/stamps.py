@@ -12,14 +12,16 @@ import numpy as np
 
 from ..kernel import COSINE, EPANECHNIKOV, EXPONENTIAL, GAUSSIAN, TOPHAT
 from ..machine import simd, vecmath
-from ..machine.arrays import zeros
+from ..machine.arrays import on_stack
 from ..machine.compile import entry, inline
 from ..machine.state import Doubles, Doubles2, Longs, Longs2, State
 
-# Nodes handled together. Rows of nodes and of sums end with this many spare values.
-LANES = 4
+# Nodes handled together for most kernels, and for products. Rows of nodes and of sums end with the second many spare.
+_LANES, SPARE = 8, 16
 # A range of nodes is widened by these shares of its half width and of its middle, which covers their rounding.
 WIDER, BLUR = 1e-7, 1e-15
+# The relative error of a product, whose factors are float32 exponentials of up to 70.
+PRODUCT_ERROR = 3e-5
 
 
 class Stamping(State):
@@ -31,14 +33,15 @@ class Stamping(State):
     width2: float
     reach2: float  # a squared length beyond which nodes may be skipped
     matrix: Doubles2  # (3, 3) lower triangular
-    nodes: Doubles2  # (3, most + LANES) each axis' coordinates, which never fall
+    nodes: Doubles2  # (3, most + SPARE) each axis' coordinates, which never fall
     sizes: Longs  # (3,)
     per_cell: Doubles  # (3,) a value lies in the cell ``(value - first node) * per_cell``, kept inside the table
     before: Longs2  # (3, cells + 1) how many nodes lie in earlier cells
     running: int  # whether to write, for each node, the four steps of a polynomial's running sums
     middle: float  # of the last axis, about which those polynomials are taken
-    lanes: Doubles  # (LANES,) their numbers
-    sums: Doubles2  # (tasks, sizes[0] * sizes[1] * (sizes[2] + LANES)), and four times that if `running`
+    lanes: Doubles  # 0, 1, 2 and 3
+    factors: Doubles2  # (tasks, nodes.size) scratch for products
+    sums: Doubles2  # (tasks, sizes[0] * sizes[1] * (sizes[2] + SPARE)), and four times that if `running`
 
 
 @inline
@@ -62,63 +65,101 @@ def _kernel_values(job: Stamping, squares: Any, per_width2: float) -> Any:
     if job.code == EPANECHNIKOV:
         return simd.maximum(job.width2 - squares, 0.0) * per_width2
     if job.code == TOPHAT:
-        return simd.where(squares < job.width2, simd.splat(1.0, LANES), 0.0)
+        return simd.where(squares < job.width2, simd.splat(1.0, _LANES), 0.0)
     t = vecmath.sqrt(squares * per_width2)
-    if job.code in (GAUSSIAN, EXPONENTIAL):
+    if job.code <= EXPONENTIAL:
         return vecmath.exp(squares * (-0.5 * per_width2) if job.code == GAUSSIAN else 0.0 - t)
     height = simd.maximum(job.width2 - squares, 0.0) * per_width2 / (1.0 + t)  # 1 - t, without cancellation
     return vecmath.sin(height * (math.pi / 2)) if job.code == COSINE else height
 
 
 @inline
-def _is_reached(job: Stamping, node: int, z: float, shift: float, square: float) -> bool:
+def _is_missed(job: Stamping, node: int, z: float, shift: float, square: float) -> bool:
     length = (job.nodes[2, np.uint64(node)] - z) * job.matrix[2, 2] + shift
-    return square + length * length < job.width2
+    return square + length * length >= job.width2
+
+
+@inline
+def _add_steps(
+    job: Stamping,
+    sums: np.ndarray,
+    row: int,
+    span: tuple[int, int],
+    z: float,
+    shift: float,
+    square: float,
+    weight: float,
+) -> None:
+    """Start a point's polynomial at the first node of a row that it reaches, and end it after the last."""
+    first, stop = span
+    if first >= stop:
+        return
+    first += _is_missed(job, first, z, shift, square)  # mostly enough, and it needs no branch
+    stop -= _is_missed(job, stop - 1, z, shift, square)
+    while first < stop and _is_missed(job, first, z, shift, square):
+        first += 1
+    while first < stop and _is_missed(job, stop - 1, z, shift, square):
+        stop -= 1
+    if first < stop:  # a count of the points, and the factors of 1, s and s**2 for a node at s
+        centre, bend = (z - job.middle) * job.matrix[2, 2] - shift, weight * ((job.code != TOPHAT) / job.width2)
+        lanes = simd.load(job.lanes, 0, 4)
+        steps = simd.where(lanes < 3, simd.splat(2 * bend * centre, 4), -bend)
+        steps = simd.where(lanes < 1, 1.0, simd.where(lanes < 2, weight - bend * (square + centre * centre), steps))
+        simd.store(sums, 4 * (row + first), simd.load(sums, 4 * (row + first), 4) + steps)
+        simd.store(sums, 4 * (row + stop), simd.load(sums, 4 * (row + stop), 4) - steps)
+
+
+@inline
+def _add_row(
+    job: Stamping,
+    sums: np.ndarray,
+    row: int,
+    span: tuple[int, int],
+    z: float,
+    shift: float,
+    square: float,
+    weight: float,
+) -> None:
+    """Add a point to a span of a row. It is at `z` along that, and the other axes add `shift` and `square`."""
+    if job.running:
+        _add_steps(job, sums, row, span, z, shift, square, weight)
+        return
+    scale, per_width2, node, last_axis = job.matrix[2, 2], 1 / job.width2, span[0], 2 * job.nodes.shape[1]
+    while node < span[1]:
+        lengths = simd.fma(simd.load(job.nodes, last_axis + node, _LANES) - z, scale, shift)
+        values = _kernel_values(job, lengths * lengths + square, per_width2)
+        simd.store(sums, row + node, simd.fma(values, weight, simd.load(sums, row + node, _LANES)))
+        node += _LANES
 
 
 @entry
 def stamp_points(job: Stamping, task: int) -> float:
     """Add one task's share of the points to its own sums, a row of nodes at a time."""
-    matrix, nodes, sums, count, tasks = job.matrix, job.nodes, job.sums[task], len(job.points), len(job.sums)
-    per_width2, last_nodes, lanes = 1 / job.width2, nodes[2], simd.load(job.lanes, 0, LANES)
-    reach, unit_y, unit_z, dims = math.sqrt(job.reach2), 1 / matrix[1, 1], 1 / matrix[2, 2], job.points.shape[1]
+    matrix, nodes, sums, (count, dims) = job.matrix, job.nodes, job.sums[task], job.points.shape
+    reach, unit_y, unit_z, tasks = math.sqrt(job.reach2), 1 / matrix[1, 1], 1 / matrix[2, 2], len(job.sums)
+    span_varies = job.running or matrix[2, 0] != 0 or matrix[2, 1] != 0  # otherwise the widest serves each row
     for i in range(count * task // tasks, count * (task + 1) // tasks):
-        weight = job.weights[np.uint64(i)] if len(job.weights) else 1.0
-        x, y, z = _coordinate(job, i, 0), _coordinate(job, i, 1), _coordinate(job, i, 2)
+        weight, z = job.weights[np.uint64(i)] if len(job.weights) else 1.0, _coordinate(job, i, 2)
+        if not weight:
+            continue
+        span = _nodes_near(job, 2, z, reach * unit_z)
+        if dims == 1:
+            _add_row(job, sums, 0, span, z, 0.0, 0.0, weight)
+            continue
+        x, y = _coordinate(job, i, 0), _coordinate(job, i, 1)
         first_a, stop_a = _nodes_near(job, 0, x, reach / matrix[0, 0]) if dims > 2 else (0, 1)
-        for a in range(first_a, stop_a if weight else 0):
+        for a in range(first_a, stop_a):
             gap_x = nodes[0, np.uint64(a)] - x
             square_x, shift_y = (gap_x * matrix[0, 0]) * (gap_x * matrix[0, 0]), gap_x * matrix[1, 0]
-            if square_x > job.reach2:
-                continue
-            half = math.sqrt(job.reach2 - square_x) if dims > 2 else reach
-            first_b, stop_b = _nodes_near(job, 1, y - shift_y * unit_y, half * unit_y) if dims > 1 else (0, 1)
+            half = math.sqrt(max(job.reach2 - square_x, 0.0))
+            first_b, stop_b = _nodes_near(job, 1, y - shift_y * unit_y, half * unit_y)
             for b in range(first_b, stop_b):
                 gap_y = nodes[1, np.uint64(b)] - y
                 length = gap_y * matrix[1, 1] + shift_y
                 square, shift = square_x + length * length, gap_x * matrix[2, 0] + gap_y * matrix[2, 1]
-                if square > job.reach2:
-                    continue
-                half = math.sqrt(job.reach2 - square) if dims > 1 else reach
-                first, stop = _nodes_near(job, 2, z - shift * unit_z, half * unit_z)
-                row = (a * job.sizes[1] + b) * (job.sizes[2] + LANES)
-                if not job.running:
-                    for c in range(first, stop, LANES):
-                        lengths = (simd.load(last_nodes, c, LANES) - z) * matrix[2, 2] + shift
-                        values = _kernel_values(job, lengths * lengths + square, per_width2)
-                        simd.store(sums, row + c, simd.fma(values, weight, simd.load(sums, row + c, LANES)))
-                    continue
-                while first < stop and not _is_reached(job, first, z, shift, square):
-                    first += 1
-                while first < stop and not _is_reached(job, stop - 1, z, shift, square):
-                    stop -= 1
-                if first < stop:  # a count of the points, and the factors of 1, s and s**2 for a node at s
-                    centre, bend = (z - job.middle) * matrix[2, 2] - shift, weight * per_width2 * (job.code != TOPHAT)
-                    steps = simd.where(lanes < 3, simd.splat(2 * bend * centre, LANES), -bend)
-                    steps = simd.where(lanes < 2, weight - bend * (square + centre * centre), steps)
-                    steps = simd.where(lanes < 1, 1.0, steps)
-                    simd.store(sums, 4 * (row + first), simd.load(sums, 4 * (row + first), 4) + steps)
-                    simd.store(sums, 4 * (row + stop), simd.load(sums, 4 * (row + stop), 4) - steps)
+                if span_varies:
+                    span = _nodes_near(job, 2, z - shift * unit_z, math.sqrt(max(job.reach2 - square, 0.0)) * unit_z)
+                _add_row(job, sums, (a * job.sizes[1] + b) * (job.sizes[2] + SPARE), span, z, shift, square, weight)
     return 0.0
 
 
@@ -126,26 +167,29 @@ def stamp_points(job: Stamping, task: int) -> float:
 def stamp_products(job: Stamping, task: int) -> float:
     """Do the same for a Gaussian kernel and a diagonal matrix, where a value is a product of one factor an axis."""
     nodes, sums, count, tasks = job.nodes, job.sums[task], len(job.points), len(job.sums)
-    factors, ranges, stride = zeros(nodes.shape, np.float64), zeros((3, 2), np.int64), nodes.shape[1]
-    reach, least = math.sqrt(job.reach2), math.exp(-0.5 * job.reach2 / job.width2)
+    factors, spans, stride = job.factors[task], on_stack(6, np.int64), nodes.shape[1]
+    reach, per_square = math.sqrt(job.reach2), -0.5 / job.width2
+    rows, columns, unit_y = job.sizes[1], job.sizes[2] + SPARE, 1 / job.matrix[1, 1]
     for axis in range(3):
-        factors[axis, 0], ranges[axis, 1] = 1.0, 1
+        factors[axis * stride], spans[2 * axis], spans[2 * axis + 1] = 1.0, 0, 1
     for i in range(count * task // tasks, count * (task + 1) // tasks):
         weight = job.weights[np.uint64(i)] if len(job.weights) else 1.0
         for axis in range(3 - job.points.shape[1], 3):
             value, scale = _coordinate(job, i, axis), job.matrix[axis, axis]
-            ranges[axis, 0], ranges[axis, 1] = _nodes_near(job, axis, value, reach / scale)
-            for at in range(axis * stride + ranges[axis, 0], axis * stride + ranges[axis, 1], LANES):
-                lengths = (simd.load(nodes, at, LANES) - value) * scale
-                values = vecmath.exp(lengths * lengths * (-0.5 / job.width2))
-                simd.store(factors, at, simd.where(values >= least, values, 0.0))
-        first, stop = ranges[2, 0], ranges[2, 1]
-        for a in range(ranges[0, 0], ranges[0, 1]):
-            for b in range(ranges[1, 0], ranges[1, 1]):
-                factor = factors[0, np.uint64(a)] * factors[1, np.uint64(b)]
-                if factor >= least:
-                    row, factor = (a * job.sizes[1] + b) * (job.sizes[2] + LANES), factor * weight
-                    for c in range(first, stop, LANES):
-                        values = simd.load(factors, 2 * stride + c, LANES)
-                        simd.store(sums, row + c, simd.fma(values, factor, simd.load(sums, row + c, LANES)))
+            first, stop = _nodes_near(job, axis, value, reach / scale)
+            spans[2 * axis], spans[2 * axis + 1] = first, stop
+            for at in range(axis * stride + first, axis * stride + stop, SPARE):
+                lengths = (simd.load(nodes, at, SPARE) - value) * scale
+                exponents = simd.convert(lengths * lengths * per_square, np.float32)
+                simd.store(factors, at, simd.convert(vecmath.exp(exponents), np.float64))
+        x, y = _coordinate(job, i, 0), _coordinate(job, i, 1)
+        for c in range(spans[4], spans[5], SPARE):
+            line = simd.load(factors, 2 * stride + c, SPARE) * weight
+            for a in range(spans[0], spans[1]):
+                length = (nodes[0, np.uint64(a)] - x) * job.matrix[0, 0]
+                first_b, stop_b = _nodes_near(job, 1, y, math.sqrt(max(job.reach2 - length * length, 0.0)) * unit_y)
+                plane, at = line * factors[np.uint64(a)], (a * rows + first_b) * columns + c
+                for b in range(stride + first_b, stride + stop_b):
+                    simd.store(sums, at, simd.fma(plane, factors[np.uint64(b)], simd.load(sums, at, SPARE)))
+                    at += columns
     return 0.0
