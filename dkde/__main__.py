@@ -1,104 +1,104 @@
-"""``python -m dkde [FILE]``: score or draw a table, or measure speed and error."""
+"""``dkde [FILE]``: draw a table, score its rows or find its outliers; or measure speed and error."""
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib.util
 import sys
-from pathlib import Path
+from typing import Any
 
 from . import DynamicKDE, __version__
-from ._command import measure, outputs, table
+from ._command import files, flags, measure, outputs
+from ._command.notes import Notes
+from ._command.selection import select
+from ._command.sheet import Reading, Sheet
 from ._data.inputs import as_data
-from ._methods import METHODS
-from ._options.kernels import NAMES
 
-# From this many rows on, work is long enough to show progress.
-_LONG = 50_000
+# From this many rows, or bytes of a file, work is long enough to show progress.
+_LONG, _LONG_FILE = 50_000, 10**6
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m dkde",
-        description="Score or draw the rows of a file. With neither flag, measure error and speed beside a scan.",
-    )
-    parser.add_argument(
-        "points",
-        nargs="?",
-        type=Path,
-        metavar="FILE",
-        help=".npy, delimited text or Parquet; by default, generated data",
-    )
-    parser.add_argument(
-        "--columns", metavar="a,b", help="names or numbers of the columns to use (default: all of numbers)"
-    )
-    parser.add_argument(
-        "--scores", type=Path, metavar="OUT.csv", help="write the rows with each one's log density under the others"
-    )
-    parser.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the density of one or two columns")
-    parser.add_argument(
-        "--bandwidth",
-        help="a number, auto, scott, silverman or cv (default: auto; scott for .npy; 0.2 for generated data)",
-    )
-    parser.add_argument("--kernel", choices=NAMES, default="gaussian")
-    parser.add_argument("--eps", type=float, default=0.1, help="relative error allowed (default: 0.1)")
-    parser.add_argument("--method", choices=["auto", *sorted(METHODS)], default="auto")
-    parser.add_argument("--size", type=int, default=1_000_000, help="points to generate (default: 1000000)")
-    parser.add_argument("--version", action="version", version=f"dkde {__version__}")
-    return parser
-
-
-def _check_outputs(args: argparse.Namespace) -> None:
-    for path in filter(None, (args.scores, args.plot)):
-        if args.points is None:
-            raise ValueError("--scores and --plot need a FILE")
-        if path.is_dir() or not path.parent.is_dir() or (path.exists() and path.samefile(args.points)):
+def _check(args: argparse.Namespace) -> None:
+    written = list(filter(None, (args.scores, args.plot, args.outliers)))
+    if args.points is None and (written or args.weights or args.bounds or args.periodic or args.log_scale):
+        raise ValueError("--scores and --plot need a FILE, as do --outliers, --weights and the domain's flags")
+    if args.header is not None and args.header < 0:
+        raise ValueError(f"--header is {args.header}; a line's number from 1, or 0 for none, is accepted")
+    if len({path.resolve() for path in written}) < len(written):
+        raise ValueError("two outputs have one name; a file for each is accepted")
+    for path in written:
+        is_input = path.exists() and args.points.exists() and path.samefile(args.points)
+        if path.is_dir() or not path.parent.is_dir() or is_input:
             raise ValueError(
                 f"{path} cannot be written; a file other than the input, in a folder that exists, is accepted"
             )
 
 
-def _run(args: argparse.Namespace) -> None:
-    _check_outputs(args)
-    array = measure.generate(args.size) if args.points is None else table.read_array(args.points)
-    rule = args.bandwidth or ("0.2" if args.points is None else "auto" if array is None else "scott")
-    bandwidth, options = (
-        rule if rule.isalpha() else float(rule),
-        {"kernel": args.kernel, "eps": args.eps, "method": args.method},
-    )
-    if array is not None and not (args.points and (args.columns or args.scores or args.plot)):
-        return measure.report(as_data(array, str(args.points)), bandwidth, options)
-    notes, long = list[str](), args.points.stat().st_size > 20 * _LONG
+def _report(step: str, is_long: bool) -> None:
+    if is_long:
+        print(f"{step} ...", file=sys.stderr, flush=True)
 
-    def report(step: str) -> None:
-        if long:
-            print(f"{step} ...", file=sys.stderr, flush=True)
 
-    report(f"reading {args.points}")
-    sheet = table.read_sheet(args.points, notes, report)
-    points, names, kept = table.select(sheet, args.columns, notes)
-    print(*notes, f"using {len(points):,} rows of the columns {', '.join(names)}", sep="\n", flush=True)
+def _options(args: argparse.Namespace, default_rule: str) -> dict[str, Any]:
+    rule = args.bandwidth or default_rule
+    bandwidth = rule if rule.isalpha() else float(rule)
+    return {
+        "bandwidth": bandwidth,
+        "kernel": args.kernel or "gaussian",
+        "eps": args.eps,
+        "method": args.method or "auto",
+    }
+
+
+def _use_density(args: argparse.Namespace, sheet: Sheet, options: dict[str, Any], notes: Notes) -> None:
+    selection = select(sheet, args.columns, args.weights, notes)
+    points, is_long = selection.points, sheet.count >= _LONG
+    notes.tell(f"using {len(points):,} rows of the columns {', '.join(selection.names)}")
+    notes.show()
     if len(points) < 2:
         raise ValueError("fewer than two rows have a number in each of those columns")
+    domain = flags.domain_of(args, sheet, selection)
     if not (args.scores or args.plot):
-        return measure.report(as_data(points), bandwidth, options)
-    axes = args.plot and outputs.new_axes(args.plot, len(names))
-    report("choosing the bandwidth")
-    kde = DynamicKDE(points, bandwidth, seed=0, **options)
+        return measure.report(as_data(points), selection.weights, options | domain)
+    axes = args.plot and outputs.new_axes(args.plot, len(selection.names))
+    _report("choosing the bandwidth", is_long)
+    kde = DynamicKDE(points, weights=selection.weights, seed=0, **options, **domain)
     if args.scores:
-        report("scoring")
-        scores = kde.leave_one_out(progress=len(points) >= _LONG and importlib.util.find_spec("tqdm") is not None)
-        outputs.write_scores(args.scores, sheet, kept, scores)
+        _report("scoring", is_long)
+        scores = kde.leave_one_out(progress=is_long and importlib.util.find_spec("tqdm") is not None)
+        outputs.write_rows(args.scores, sheet, selection.kept, {"log_density": scores.tolist()})
         print(f"wrote {args.scores}; the lowest log_density marks the oddest row")
     if args.plot:
-        outputs.write_plot(args.plot, axes, kde, names)
+        outputs.write_plot(args.plot, axes, kde, selection.names)
         print(f"wrote {args.plot}")
+
+
+def _run(args: argparse.Namespace) -> None:
+    _check(args)
+    if args.points is None:
+        return measure.report(measure.generate(args.size), None, _options(args, "0.2"))
+    with files.plain_file(args.points) as path:
+        name, array, notes = str(args.points), files.read_array(path), Notes()
+        options = _options(args, "auto" if array is None else "scott")
+        asked = args.columns, args.scores, args.plot, args.outliers, args.weights, args.bounds, args.log_scale
+        if array is not None and not (any(asked) or args.periodic):
+            return measure.report(as_data(array, name), None, options)
+        _report(f"reading {name}", path.stat().st_size > _LONG_FILE)
+        try:
+            sheet = files.read_sheet(path, name, Reading(args.separator, args.header, args.encoding), notes)
+            _use_density(args, sheet, options, notes)
+        finally:
+            notes.show()
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command."""
-    parser = _parser()
-    args = parser.parse_args(arguments)
+    for stream in sys.stdout, sys.stderr:
+        with contextlib.suppress(AttributeError, ValueError):  # a name that the terminal cannot show must not stop it
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    parser = flags.new_parser(__version__)
+    args = parser.parse_args(flags.with_full_flags(sys.argv[1:] if arguments is None else arguments))
     try:
         _run(args)
     except (OSError, EOFError, ImportError, MemoryError, TypeError, ValueError) as error:

@@ -22,7 +22,7 @@ from ._core.planner import Plan
 from ._core.rules import RULES, Sample, choose
 from ._data.contents import Snapshot
 from ._data.inputs import as_data, as_ids, as_points, as_weights, require_one_each, shaped, unknown_id
-from ._data.tables import column_names
+from ._data.tables import column_names, names_if_one_each
 from ._options.bandwidth import Bandwidth
 from ._options.checks import Seed, as_choice, draw_key
 from ._options.extras import needing_extra
@@ -37,7 +37,7 @@ from ._summaries.source import exponential
 with needing_extra("dask", "dkde.distributed"):
     import dask.array
 
-    from ._sharding.chunks import in_rows
+    from ._sharding.chunks import as_array_if_lazy, in_rows
     from ._sharding.remote import Shards, WorkerLostError
 
 __all__ = ["ShardedKDE", "WorkerLostError"]
@@ -57,11 +57,11 @@ class ShardedKDE:
     Parameters
     ----------
     client : distributed.Client
-    data : array-like, DataFrame or Dask array of shape (n, d), or (n,)
-        A Dask array's chunks go from worker to worker.
+    data : array-like, DataFrame, Dask array or Dask DataFrame of shape (n, d), or (n,)
+        Dask's chunks go from worker to worker.
     bandwidth, kernel, eps, delta, min_density, seed
         As in `DynamicKDE`. ``"auto"`` and ``"cv"`` use a sample of up to eight million values.
-    weights : array-like or Dask array of shape (n,), optional
+    weights : array-like, Dask array or Dask Series of shape (n,), optional
     method : {"auto", "cells", "grid", "scan"}, default "auto"
 
     Examples
@@ -90,8 +90,11 @@ class ShardedKDE:
     ) -> None:
         self._settings = Settings(eps, delta, min_density, as_choice(method, "method", _METHODS), None)
         self._kernel, self._key = as_kernel(kernel), draw_key(seed)
-        self._columns = column_names(data)
+        names = column_names(data)
+        with client.as_current():
+            data, weights = as_array_if_lazy(data), as_array_if_lazy(weights)
         data = data if isinstance(data, dask.array.Array) else as_data(data, copied=False)
+        self._columns = names_if_one_each(names, data.shape[1] if data.ndim > 1 else 1)
         self._start(client, int(np.nan_to_num(data.nbytes)), lambda: self._fill(data, weights, bandwidth))
 
     def _start(self, client: Any, size: int, fill: Callable[[], None]) -> None:

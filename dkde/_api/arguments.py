@@ -15,7 +15,7 @@ from .._core.moments import apply_rule, combine, moments
 from .._core.rules import RULES, Sample, choose
 from .._data.contents import LATEST_IDS, Snapshot
 from .._data.inputs import as_data, as_real, as_weights
-from .._data.tables import Columns, column_names, column_numbers, labels_of, order_by_name
+from .._data.tables import Columns, column_names, column_numbers, labels_of, names_if_one_each, order_by_name
 from .._options.bandwidth import Bandwidth, resolve
 from .._options.bounds import Domain
 from .._options.checks import as_choice, warn
@@ -154,7 +154,8 @@ def new_model(
     data: Any, bandwidth: Any, kernel: Any, weights: Any, settings: Settings, key: int, region: tuple[Any, Any, Any]
 ) -> Model:
     """Check a constructor's arguments. `region` is its `bounds`, `periodic` and `log_scale`."""
-    kernel, snapshot, columns = as_kernel(kernel), first_snapshot(data, weights, settings.window), column_names(data)
+    kernel, snapshot = as_kernel(kernel), first_snapshot(data, weights, settings.window)
+    columns = names_if_one_each(column_names(data), snapshot.points.shape[1])
     domain = as_domain(*region, snapshot.points.shape[1], columns)
     chosen = choose_bandwidth(bandwidth, snapshot, kernel, columns, domain)
     return Model(snapshot, chosen, kernel, settings, key, columns, domain=domain)
@@ -195,7 +196,8 @@ def select_bandwidth(
     >>> dkde.select_bandwidth(values).round(1)
     array([0.3])
     """
-    rule, snapshot, columns = as_choice(rule, "rule", RULES), first_snapshot(data, weights, None), column_names(data)
+    rule, snapshot = as_choice(rule, "rule", RULES), first_snapshot(data, weights, None)
+    columns = names_if_one_each(column_names(data), snapshot.points.shape[1])
     sample = Sample(snapshot.points, snapshot.weights, as_weights(counts, len(snapshot.points), "counts"))
     if counts is not None and len(snapshot.points) and not sample.masses.any():
         raise ValueError("counts are zero wherever there is weight; at least one must be positive")

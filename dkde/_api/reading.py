@@ -206,6 +206,9 @@ class Readable(Estimator):
     def conditional(self, given: Mapping[Any, float]) -> Self:
         """Return a new estimator over the other columns, given some columns' values. It is otherwise as `marginal`.
 
+        A point whose kernel at the given values is under 1e-308 of the largest gets no weight. So the result is right
+        only down to that share of its peak, which matters only to `logpdf` in a far tail.
+
         Parameters
         ----------
         given : dict

@@ -1,86 +1,178 @@
-"""Finding the table among rows of text: its width, any titles, its header, and its columns of numbers."""
+"""Finding the table among the first rows of a file: its width, any titles, its header, and its columns of numbers."""
 
 from __future__ import annotations
 
+import itertools
+import re
 import statistics
-from collections.abc import Iterable
+from typing import NamedTuple
 
-from . import text
+from .cells import is_missing, is_number, is_numeric, is_word
+from .notes import Notes
 
 Rows = list[list[str]]
 # Rows from which the header and the kind of each column are told, and those that count as the top of a file.
-_LOOKED_AT, _TOP = 1000, 20
+LOOKED_AT, _TOP = 1000, 20
 # The most lines that are taken for titles merely because they are short.
 _MOST_TITLES = 5
+# What is written under a name to give its unit.
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/%°µ²³^$€£].*|-|[kMGcmnud]?(m|g|s|L|l|Hz|Pa|W|V|A|J|N|Wh|B|mol|bar|eV)[23]?|K|C|F|h|min|sec|deg\w*|"
+    r"rad|pp[mbt]|psi|rpm|mph|kph|ft|in|lbs?|oz|USD|EUR|GBP|dB|ha|yr|percent|(day|year|hour|minute|second|met(er|re))s|"
+    r"units?|mmHg|hPa|psu|PSU|NTU|kcal"
+)
+_YEARS = range(1800, 2201)
 
 
-def _given(cells: Iterable[str]) -> list[str]:
-    return [cell for cell in cells if cell.strip().lower() not in text.MISSING]
+class Layout(NamedTuple):
+    """Where a table is."""
 
-
-def _is_numeric(cells: Iterable[str]) -> bool:
-    given = _given(cells)
-    return 2 * sum(map(text.is_number, given)) > len(given)
+    names: list[str]
+    skipped: int  # rows that come before its data, not counting empty ones
+    has_header: bool
 
 
 def numeric_columns(rows: Rows, width: int) -> list[int]:
     """Return the columns that are mostly numbers, judged on rows from throughout."""
-    some = rows[:: len(rows) // _LOOKED_AT + 1]
-    return [j for j in range(width) if _is_numeric(row[j] for row in some)]
+    chosen = rows[:: len(rows) // LOOKED_AT + 1]
+    return [j for j in range(width) if is_numeric(row[j] for row in chosen)]
+
+
+def padded(row: list[str], width: int) -> list[str]:
+    return row if len(row) == width else row[:width] + [""] * (width - len(row))
 
 
 def _width(rows: Rows) -> int:
     """Return the commonest length of a row, or that of a longer header: trailing empty cells may be left off."""
-    usual = statistics.mode(map(len, rows[:_LOOKED_AT][::-1]))
-    headers = (row for row in rows[:_TOP] if all(cell.strip() and not text.is_number(cell) for cell in row))
+    usual = statistics.mode(map(len, rows[::-1]))
+    headers = (row for row in rows[:_TOP] if all(cell.strip() and not is_number(cell) for cell in row))
     return max([usual, *map(len, headers)]) if usual > 1 else usual
 
 
-def _has_default_names(rows: Rows, width: int) -> bool:
-    """Tell whether the first row is the column numbers that pandas writes, and unlike the rows under it."""
-    counts = [cell for cell in rows[0] if cell] == list(map(str, range(width - (not rows[0][0]))))
-    return width > 1 and counts and not all(cell.isdigit() for row in rows[1:] for cell in row)
+def _are_default_names(row: list[str], below: Rows) -> bool:
+    """Tell whether a row is the column numbers that pandas writes, and unlike the rows under it."""
+    counts = [cell for cell in row if cell] == list(map(str, range(len(row) - (not row[0]))))
+    if len(row) == 1:
+        return counts and len(below) > 1 and not any(other[0].isdigit() for other in below)
+    return counts and (not all(cell.isdigit() for other in below for cell in other) or not row[0])
 
 
-def _first_data_row(rows: Rows, width: int, numeric: list[int]) -> int:
+def _are_numbered_names(row: list[str], below: Rows, numeric: list[int]) -> bool:
+    """Tell whether a row that has numbers is a header, as of years or of wavelengths."""
+
+    def is_series(cells: list[str]) -> bool:
+        if not all(cell.strip().isdecimal() and len(cell) < 9 for cell in cells):
+            return False
+        values = list(map(int, cells))
+        steps = {later - earlier for earlier, later in itertools.pairwise(values)}
+        is_ordered = not steps or min(steps) > 0 or max(steps) < 0
+        has_label = len(cells) < len(row)
+        are_years = all(value in _YEARS for value in values) and (has_label or len(cells) > 1)
+        stands_out = not all(other[numeric[-1]].strip().isdecimal() for other in below)
+        return is_ordered and (are_years or (len(steps) == 1 and len(cells) > 3 - has_label and stands_out))
+
+    if not (numeric and below):
+        return False
+    if any(is_word(row[j]) and not any(is_word(other[j]) for other in below) for j in numeric):
+        return True
+    like_it = sum(is_series([other[j] for j in numeric]) for other in below)
+    return is_series([row[j] for j in numeric]) and like_it < len(below) / 4
+
+
+def _first_data_row(rows: Rows, numeric: list[int]) -> int:
     def is_data(row: list[str]) -> bool:
-        cells = _given(row[j] for j in numeric)
-        return _is_numeric(cells) or (not cells and width == 1)
+        cells = [row[j] for j in numeric if not is_missing(row[j])]
+        return is_numeric(cells) or (not cells and len(row) == 1)
 
-    first = next((i for i, row in enumerate(rows[:_LOOKED_AT]) if is_data(row)), 1)
-    while first > 1 and any(text.is_number(rows[first - 1][j]) for j in numeric) and all(rows[first - 2]):
+    first = next((i for i, row in enumerate(rows) if is_data(row)), 1)
+    while first > 1 and any(is_number(rows[first - 1][j]) for j in numeric) and all(rows[first - 2]):
         first -= 1  # a row with a bad cell, under a header
-    return first + (first < len(rows) and _has_default_names(rows[first : first + _TOP], width))
+    return first
 
 
-def _header_among(above: Rows, numeric: list[int]) -> int | None:
-    """Return the last of the rows above the data that names most columns of numbers, unless that is a title."""
-    for i, row in reversed(list(enumerate(above))):
-        cells = [row[j] for j in numeric]
-        if not numeric or (2 * sum(bool(cell.strip()) for cell in cells) > len(cells) and _given(cells)):
-            return i if len(row) == 1 or any(cell.strip() for cell in row[1:]) else None
-    return None
+def _names_columns(row: list[str], numeric: list[int]) -> bool:
+    """Tell whether a row above the data names most columns of numbers."""
+    cells = [row[j] for j in numeric if j or row[0].strip() or len(numeric) == 1]  # row numbers often have no name
+    return not numeric or (2 * sum(bool(cell.strip()) for cell in cells) > len(cells) and any(map(is_word, cells)))
 
 
-def cut_out_table(rows: Rows, name: str, notes: list[str]) -> list[str]:
-    """Leave only the rows of data, all of one length, and return the columns' names."""
-    width = _width(rows)
-    short = next((i for i, row in enumerate(rows) if len(row) >= width), 0)
-    if short <= _MOST_TITLES and not any(all(map(text.is_number, row)) for row in rows[:short]):
-        rows[:short] = [[",".join(row)] for row in rows[:short]]  # a title may hold a comma and a year
-    longer = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row[width:])]
-    for row in rows:
-        row[width:] = []
-        row += [""] * (width - len(row))
-    numeric = numeric_columns(rows[min(len(rows), _LOOKED_AT) // 2 : _LOOKED_AT], width)
-    first = _first_data_row(rows, width, numeric)
-    header = _header_among(rows[:first], numeric)
-    names, dropped = ([str(j) for j in range(width)], first) if header is None else (rows[header], header + 1)
-    if wrong := [i + 1 - dropped for i in longer if i >= dropped]:
-        raise ValueError(
-            f"{name} has more than {width} cells in data row {wrong[0]}; quote text that holds the separator"
+def _is_title(row: list[str]) -> bool:
+    return len(row) > 1 and not any(cell.strip() for cell in row[1:])
+
+
+def _are_units(row: list[str], above: list[str], numeric: list[int]) -> bool:
+    cells = [row[j].strip() for j in numeric if row[j].strip()]
+    names = [above[j].strip() for j in numeric]
+    if _is_title(above) or not all(names) or len(set(names)) < len(names) or not cells:
+        return False
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells) and not _are_axes(cells)
+
+
+def _are_axes(cells: list[str]) -> bool:
+    return len(cells) > 1 and "".join(cells) in "ABCDEFGHIJKLMNOPQRSTUVWXYZ"
+
+
+def _find_header(rows: Rows, numeric: list[int], notes: Notes) -> tuple[int | None, int]:
+    """Return the number of the header's row if there is one, and that of the first row of data."""
+    first = min(_first_data_row(rows, numeric), len(rows))
+    header = next((i for i in reversed(range(first)) if _names_columns(rows[i], numeric)), None)
+    if header is not None and _is_title(rows[header]):
+        header = None
+    if first < len(rows):
+        row, below = rows[first], rows[first + 1 : first + _TOP]
+        if _are_default_names(row, below):
+            return first, first + 1
+        if header is None and _are_numbered_names(row, below, numeric):
+            notes.warn("the first row has numbers, and was taken as the header; if it is data, give --header 0")
+            return first, first + 1
+    if header is None:
+        while first and not _is_title(rows[first - 1]) and not any(is_word(rows[first - 1][j]) for j in numeric):
+            first -= 1  # rows of data that have no number
+        return None, first
+    if header and _names_columns(rows[header - 1], numeric) and not _is_title(rows[header - 1]):
+        above = [rows[header - 1][j] for j in numeric]
+        cells = [rows[header][j] for j in numeric]
+        if _are_units(rows[header], rows[header - 1], numeric):
+            notes.warn("the row under the header was taken as units; if it has the names, give --header with its line")
+            return header - 1, header + 1
+        if len(set(cells)) < len(cells) == len(set(above)):
+            header -= 1  # names differ, so the lower row is data with a word in place of its numbers
+        notes.warn(
+            f"two rows could be the header, and {rows[header][0].strip()!r} starts the one taken; --header chooses"
         )
-    if titles := dropped - (header is not None):
-        notes.append(f"skipped {titles} line{'s' * (titles > 1)} above the table")
-    del rows[:dropped]
-    return [own.strip() for own in names]
+    return header, header + 1
+
+
+def _lacks_row_names(header: list[str], below: Rows, width: int) -> bool:
+    """Tell whether a row is a header as R writes it, with no cell above the rows' names."""
+    if len(header) != width - 1 or not below or not all(map(is_word, header)) or (width == 2 and " " in header[0]):
+        return False
+    labels = [row[0] for row in below]
+    are_labels = all(label.isdigit() for label in labels) or not is_numeric(labels)
+    is_full = any(len(row) == width and row[-1].strip() for row in below)
+    return are_labels and is_full and len(set(labels)) == len(labels) and any(map(is_number, below[0][1:]))
+
+
+def find_layout(rows: Rows, has_header: bool | None, notes: Notes) -> Layout:
+    """Find the table in the first rows that are not empty. `has_header` says whether the first is one, if known."""
+    rows, width = rows[:LOOKED_AT], _width(rows[:LOOKED_AT])
+    numbers = [str(j) for j in range(width)]
+    if has_header is False:
+        return Layout(numbers, 0, False)
+    short = 1 if has_header else next((i for i, row in enumerate(rows) if len(row) >= width), 0)
+    if short and _lacks_row_names(rows[short - 1], rows[short : short + _TOP], width):
+        notes.warn("the header is one cell short, so the first column was taken as the rows' names")
+        return Layout(["", *(name.strip() for name in rows[short - 1])], short, True)
+    if has_header:
+        return Layout([name.strip() for name in padded(rows[0], max(width, len(rows[0])))], 1, True)
+    if short <= _MOST_TITLES and not any(all(map(is_number, row)) for row in rows[:short]):
+        is_header = short and all(map(is_word, rows[short - 1])) and not any(row[-1] for row in rows[short:])
+        titles = short - bool(is_header)  # the rows under it may end in a separator
+        rows = [[",".join(row)] for row in rows[:titles]] + rows[titles:]  # a title may hold a comma and a year
+    rows = [padded(row, width) for row in rows]
+    header, first = _find_header(rows, numeric_columns(rows[len(rows) // 2 :], width), notes)
+    if titles := (first if header is None else header):
+        notes.warn(f"skipped {titles} line{'s' * (titles > 1)} above the table; --header chooses another start")
+    if header is None:
+        return Layout(numbers, first, False)
+    return Layout([name.strip() for name in rows[header]], first, True)

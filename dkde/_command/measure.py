@@ -25,22 +25,24 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - start
 
 
-def report(points: np.ndarray, bandwidth: Any, options: dict[str, Any]) -> None:
+def report(points: np.ndarray, weights: np.ndarray | None, options: dict[str, Any]) -> None:
+    """Print the figures. `options` are the constructor's."""
     if len(points) < 4:
         raise ValueError(f"there are {len(points)} points; at least 4 are needed")
     rng = np.random.default_rng(0)
     held = rng.choice(len(points), min(_QUERIES, len(points) // 2), replace=False)
     queries, data = points[held], np.delete(points, held, axis=0)
+    options = options | {"weights": None if weights is None else np.delete(weights, held)}
 
     def build() -> DynamicKDE:
-        kde = DynamicKDE(data, bandwidth, seed=0, **options)
+        kde = DynamicKDE(data, seed=0, **options)
         kde.query(queries[0])
         return kde
 
     print(f"{len(data):,} points of {data.shape[1]} dimensions, {len(queries)} held-out queries")
     kde = build()
-    bandwidth = kde.bandwidth
-    exact = DynamicKDE(data, bandwidth, kernel=options["kernel"], eps=0, method="scan")
+    options["bandwidth"] = kde.bandwidth
+    exact = DynamicKDE(data, **options | {"eps": 0, "method": "scan"})
     for each in kde, exact:
         each.update(0, data[0])
         each.query(queries)

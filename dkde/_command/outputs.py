@@ -12,8 +12,8 @@ import numpy as np
 from .._options.extras import needing_extra
 from .._saving.files import replacing
 from ..dynamic import DynamicKDE
-from .table import Sheet
-from .text import is_number
+from .cells import is_number
+from .sheet import Sheet
 
 
 def _as_text(cell: Any) -> Any:
@@ -22,17 +22,16 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky and cell.strip() != "-" else cell
 
 
-def write_scores(path: Path, sheet: Sheet, kept: np.ndarray, scores: np.ndarray) -> None:
-    """Write the rows in order, with a new last column."""
-    names, column = (
-        [f"{name}_before" if name == "log_density" else name for name in sheet.names],
-        np.full(len(kept), None),
-    )
-    column[kept] = scores
+def write_rows(path: Path, sheet: Sheet, kept: np.ndarray, added: dict[str, list[Any]]) -> None:
+    """Write the rows in order, with new last columns that have a value for each row that was kept."""
+    names = [f"{name}_before" if name in added else name for name in sheet.names]
+    values, blanks = zip(*added.values(), strict=True), [None] * len(added)
     with replacing(path) as file:
-        writer = csv.writer(stream := io.TextIOWrapper(file, "utf-8", newline=""))
-        writer.writerow([*map(_as_text, names), "log_density"])
-        writer.writerows([*map(_as_text, row), score] for row, score in zip(sheet.rows, column, strict=True))
+        stream = io.TextIOWrapper(file, "utf-8", newline="")
+        writer = csv.writer(stream)
+        writer.writerow([*map(_as_text, names), *added])
+        for row, is_kept in zip(sheet.rows(), kept.tolist(), strict=True):
+            writer.writerow(map(_as_text, [*row, *(next(values) if is_kept else blanks)]))
         stream.detach()
 
 

@@ -28,7 +28,7 @@ PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 _READY_TYPES = np.ndarray, np.float64, np.float32
 # Up to this many values, Python takes a norm faster than NumPy does.
 _FEW_DIMS = 32
-# A weight that halvings take below this counts as 0.
+# A weight that halvings leave below this share of the largest counts as 0.
 _LIGHTEST = 1e-150
 _Write = tuple[np.ndarray, Any, Any]  # an array, where in it, and the values
 
@@ -342,7 +342,7 @@ class Contents:
         weights = self.weights
         with np.errstate(under="ignore"):
             scaled = np.ldexp(weights, -times)
-        scaled[scaled < _LIGHTEST] = 0
+        scaled[scaled < _LIGHTEST * scaled.max()] = 0
         slots = np.flatnonzero((weights > 0) & (scaled == 0)).astype(np.uint32)
         writes: list[_Write] = [
             (weights, slice(None), scaled),

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .limits import require_memory, require_shape
-from .tables import Columns, labels_of, order_by_name, table_names, table_parts
+from .tables import Columns, index_names, labels_of, order_by_name, table_names, table_parts, without_index
 
 # Two billion weights this large still have a finite sum.
 _MAX_WEIGHT = 1e298
@@ -115,7 +115,7 @@ def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
 
     If they are to be `copied` here, a copy that cannot fit is refused before any value is read.
     """
-    array = as_real(data, name)
+    array = as_real(without_index(data), name)
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] == 0:
@@ -130,6 +130,9 @@ def as_points(
     value: Any, name: str, dims: int, dtype: Any, columns: Columns | None = None, stacked: bool = False
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """Return (m, dims) points, and their shape: () for a single one, (m,), or if `stacked` any."""
+    if hasattr(value, "column_names"):  # an estimator that release 0.2 saved may have the index among its columns
+        has_index = len(value.column_names) == dims and (columns is None or set(index_names(value)) <= set(columns))
+        value = value if has_index else without_index(value)
     array = as_real(value, name)
     if (
         columns is not None

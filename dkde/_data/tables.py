@@ -44,9 +44,30 @@ def table_names(value: Any) -> Columns | None:
     return None
 
 
+def index_names(value: Any) -> list[str]:
+    """Return the columns of an Arrow table that hold the index of the pandas table that it was made from."""
+    metadata = (
+        getattr(value.schema, "pandas_metadata", None)
+        if hasattr(value, "num_rows") and hasattr(value, "schema")
+        else None
+    )
+    return [name for name in (metadata or {}).get("index_columns", ()) if name in value.column_names]
+
+
+def without_index(value: Any) -> Any:
+    """Return an Arrow table without those columns, which are labels. Return anything else as it is."""
+    labels = [] if type(value) is np.ndarray else index_names(value)
+    return value.select([j for j, name in enumerate(value.column_names) if name not in labels]) if labels else value
+
+
+def names_if_one_each(names: Columns | None, dims: int) -> Columns | None:
+    """Return a table's names, unless a column of vectors has made its coordinates more than those."""
+    return names if names is not None and len(names) == dims else None
+
+
 def column_names(data: Any) -> Columns | None:
     """Return the names that an estimator takes from its first points."""
-    names = table_names(data)
+    names = table_names(without_index(data))
     if names is not None and len(set(names)) < len(names):
         if names.strict:
             raise ValueError("data has two columns with one name; column names must differ")

@@ -44,6 +44,9 @@ _SERIAL = 2000
 _PARTS = 4
 # A table for this many blocks stays in the cache, and is nearly always enough.
 _CACHED_BLOCKS = 4096
+# Additions into one node, since a build, whose rounding an exact answer can afford. Changes add to nodes one by one,
+# and a build adds runs of points, so the lattice is then built again.
+_MOST_ADDITIONS = 200_000
 # If loose points leave over this share of so many stored points uncertified, "auto" looks for another method.
 _UNCERTIFIED, _PROBES = 0.01, 1000
 
@@ -157,6 +160,7 @@ class GridMethod(Method):
         self.setup, self.lattice, self._design, contents = setup, lattice, _design_for(setup), setup.contents
         self._idle, self._job = list[Reader](), new_job(lattice, contents.weights)
         self._job.slots, self._most_loose = np.zeros(1, np.uint32), 2 * lattice.loose_total + contents.count // 64 + 16
+        self._changes, self._most_terms = 0, int(lattice.terms.max(initial=0)) + _MOST_ADDITIONS
         self._most_blocks = (lattice.blocks + lattice.most_blocks + 1) // 2
 
     def cost(self, batch: bool) -> float:
@@ -188,6 +192,11 @@ class GridMethod(Method):
             lattice.spent = math.ldexp(lattice.spent, -halvings)
         if len(slots) > max(contents.count // 2, _SERIAL) or not 1e-100 < contents.total * lattice.unit < 1e100:
             return False
+        self._changes += len(slots)
+        if self.setup.settings.exact and self._changes > _MOST_ADDITIONS // 8:  # a change adds at most twice
+            if lattice.terms.max(initial=0) + 2 * (len(slots) + _MOST_ADDITIONS // 8) > self._most_terms:
+                return False
+            self._changes = 0
         if len(contents.weights) > min(len(lattice.loose), len(self._job.weights)):
             self._job.weights, lattice.loose = contents.weights, enlarged(lattice.loose, len(contents.weights))
         if not hasattr(lattice, "removed") and old_weights.any():

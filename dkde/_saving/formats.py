@@ -67,6 +67,8 @@ def _read_version_1(
     next_id, columns = as_count(header["next_id"], "next_id", 0, _MAX_ID), header["columns"]
     if len(ids) != len(points) or (np.diff(ids, append=next_id) <= 0).any() or len(ids) > (settings.window or len(ids)):
         raise ValueError("its ids do not rise, or do not match its points or its window")
+    if columns is not None and 0 < len(columns) < points.shape[1]:  # of a table that had a column of vectors
+        columns = None
     if columns is not None and len(set(columns := Columns(columns, strict=True))) != points.shape[1]:
         raise ValueError("its column names do not match its points")
     if header["kernel"] == TabulatedKernel.name:

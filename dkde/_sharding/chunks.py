@@ -44,3 +44,8 @@ def in_rows(data: Any, weights: Any, shards: int) -> tuple[Any, Any, np.ndarray]
             f"weights has shape {weights.shape}; one weight for each of the {len(data)} points is accepted"
         )
     return data, weights.rechunk(data.chunks[:1]), empty
+
+
+def as_array_if_lazy(value: Any) -> Any:
+    """Return a Dask DataFrame or Series as a Dask array, so that it stays on the workers. Leave all else as it is."""
+    return value.to_dask_array(lengths=True) if hasattr(value, "to_dask_array") else value

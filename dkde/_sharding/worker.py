@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numba
+from distributed.protocol import dask_deserialize, dask_serialize
 
+from .._engine.machine.parallel import limit_threads
 from .shard import Shard
 
 
@@ -46,6 +47,18 @@ class Ticket:
             return Ticket, (self.name, self.size, pickle.dumps(_residents[self.name]))
 
 
+@dask_serialize.register(Ticket)
+def _pack_ticket(ticket: Ticket, context: dict[str, Any] | None = None) -> tuple[dict[str, Any], list[bytes]]:
+    """Take the shard along only to another process. Spilling a copy of it to disk would free nothing."""
+    is_spilled = not context or "recipient" not in context
+    return {}, [pickle.dumps((ticket.name, ticket.size, ticket.luggage) if is_spilled else ticket.__reduce__()[1])]
+
+
+@dask_deserialize.register(Ticket)
+def _unpack_ticket(header: dict[str, Any], frames: list[bytes]) -> Ticket:
+    return Ticket(*pickle.loads(frames[0]))
+
+
 def _run(ticket: Ticket | None, name: str, turns: tuple[int, int], method: str, arguments: Sequence[Any]) -> Any:
     last_heard, turn = turns
     with _locks.setdefault(name, threading.Lock()):
@@ -79,7 +92,7 @@ async def call(name: str, turns: tuple[int, int], method: str, arguments: Sequen
     ticket = None if here else dask_worker.data[name]
 
     def work() -> Any:
-        numba.set_num_threads(min(dask_worker.state.nthreads, numba.config.NUMBA_NUM_THREADS))
+        limit_threads(dask_worker.state.nthreads)
         return _run(ticket, name, turns, method, arguments)
 
     return await asyncio.to_thread(work)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -75,7 +76,7 @@ class gaussian_kde(stats.gaussian_kde):
 
     def _centred_covariance(self) -> np.ndarray:
         """Return the data's covariance. SciPy's mean rounds by a share of the data's size, and this by its spread."""
-        centred = self.dataset - self.dataset[:, [self.weights.argmax()]].astype(np.float64)
+        centred = np.subtract(self.dataset, self.dataset[:, [self.weights.argmax()]], dtype=np.float64, order="C")
         centred -= (centred @ self.weights / self.weights.sum())[:, None]
         shares = self.weights / self.weights.sum()
         return (centred * shares) @ centred.T / (1 - shares @ shares)
@@ -175,6 +176,9 @@ class gaussian_kde(stats.gaussian_kde):
         return gaussian_kde(plain.dataset, plain.factor, plain.weights, **self._accuracy)
 
 
+gaussian_kde.integrate_box.__signature__ = inspect.signature(stats.gaussian_kde.integrate_box)  # type: ignore[attr-defined]
+
+
 def tiny_job_pdf(kde: Any, points: np.ndarray) -> np.ndarray | None:
     """Return the density at (d, m) points, if that is over before an estimator would be made and is just as exact."""
     if points.ndim != 2 or not 0 < points.shape[1] * kde.dataset.size <= _TINY_JOB:
@@ -184,7 +188,9 @@ def tiny_job_pdf(kde: Any, points: np.ndarray) -> np.ndarray | None:
         kde.dataset[:, :1].astype(np.float64),
     )
     with np.errstate(all="ignore"):
-        rows = (np.concatenate([kde.dataset, points], axis=1) - origin).T @ np.linalg.inv(colouring).T
+        rows = (
+            np.subtract(np.concatenate([kde.dataset, points], axis=1), origin, order="C").T @ np.linalg.inv(colouring).T
+        )
         log_height = -np.log(colouring.diagonal() * math.sqrt(2 * math.pi)).sum()
         if not (np.abs(rows).max() < _NEAR and abs(log_height) < 500):
             return None

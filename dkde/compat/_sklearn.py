@@ -67,6 +67,7 @@ class KernelDensity(BaseEstimator):
     array([-0.7258])
     """
 
+    _auto_request_sample_weight = True  # as scikit-learn's own estimators do under metadata routing
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **Original._parameter_constraints,
         "delta": [Interval(Real, 0, 1, closed="neither")],

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 from .simd import I64, literal_intrinsic
+
+
+def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], meminfo: Any = None) -> Any:
+    """Emit a contiguous array over some memory, which it owns only if it has a `meminfo`."""
+    array, strides, count = context.make_array(kind)(context, builder), [I64(kind.dtype.bitwidth // 8)], shape[0]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+        count = builder.mul(count, length)
+    array.data, array.nitems, array.itemsize = data, count, strides[-1]
+    array.shape, array.strides = cgutils.pack_array(builder, shape), cgutils.pack_array(builder, strides)
+    if meminfo is not None:
+        array.meminfo = meminfo
+    return array._getvalue()
 
 
 @literal_intrinsic
@@ -20,11 +33,9 @@ def on_stack(_: Any, size: Any, dtype: Any) -> Any:
     result = types.Array(dtype.dtype, 1, "C")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        item, array = context.get_data_type(result.dtype), context.make_array(result)(context, builder)
-        data, step = cgutils.alloca_once(builder, item, size.literal_value), I64(context.get_abi_sizeof(item))
+        data = cgutils.alloca_once(builder, context.get_data_type(result.dtype), size.literal_value)
         data.align = 64
-        populate_array(array, data=data, shape=[args[0]], strides=[step], itemsize=step, meminfo=None)
-        return array._getvalue()
+        return emit_array(context, builder, result, data, [args[0]])
 
     return result(size, dtype), emit
 
@@ -36,14 +47,11 @@ def zeros(_: Any, shape: Any, dtype: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lengths = cgutils.unpack_tuple(builder, args[0]) if result.ndim > 1 else [args[0]]
-        item, array = context.get_data_type(result.dtype), context.make_array(result)(context, builder)
-        sizes = [I64(context.get_abi_sizeof(item))]
-        for length in reversed(lengths):
-            sizes.insert(0, builder.mul(sizes[0], length))
-        meminfo = context.nrt.meminfo_alloc_aligned(builder, sizes[0], 64)
-        cgutils.memset(builder, data := context.nrt.meminfo_data(builder, meminfo), sizes[0], 0)
-        data = builder.bitcast(data, item.as_pointer())
-        populate_array(array, data=data, shape=lengths, strides=sizes[1:], itemsize=sizes[-1], meminfo=meminfo)
-        return array._getvalue()
+        size = functools.reduce(builder.mul, lengths, I64(result.dtype.bitwidth // 8))
+        meminfo = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+        data = context.nrt.meminfo_data(builder, meminfo)
+        cgutils.memset(builder, data, size, 0)
+        data = builder.bitcast(data, context.get_data_type(result.dtype).as_pointer())
+        return emit_array(context, builder, result, data, list(lengths), meminfo)
 
     return result(types.UniTuple(types.int64, result.ndim) if result.ndim > 1 else types.int64, dtype), emit

@@ -20,16 +20,12 @@ import numba
 from numba.core import caching, compiler
 from numba.misc.appdirs import AppDirs
 
+from .digest import DIGEST
+from .fallback import stock
 
-def _source_digest() -> str:
-    engine, digest = Path(__file__).parents[1], hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
-    for path in [*sorted(engine.rglob("*.py")), *engine.parent.glob("jit.py")]:
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
-
-
-# Of all the code that is compiled.
-DIGEST = _source_digest()
+# Named here, so that a missing one shows at import.
+_CacheFile, _subfolder = caching.IndexDataCacheFile, caching._CacheLocator.get_suitable_cache_subpath
+_rebuild = compiler.CompileResult._rebuild
 
 
 def _is_writable(folder: str) -> bool:
@@ -56,18 +52,18 @@ class RoutineCache(caching.NullCache):
         self._source = Path(function.__code__.co_filename)
         self._name = f"{self._source.stem}.{function.__name__}"
 
-    def _files(self, signature: Any, codegen: Any) -> Iterator[caching.IndexDataCacheFile]:
+    def _files(self, signature: Any, codegen: Any) -> Iterator[Any]:
         key = DIGEST, self._source.parent.name, str(signature), codegen.magic_tuple(), numba.__version__, sys.version
         name = f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
-        own = caching._CacheLocator.get_suitable_cache_subpath(str(self._source))
-        chosen = [os.path.join(numba.config.CACHE_DIR, own)] if numba.config.CACHE_DIR else []
-        user = os.path.join(AppDirs(appname="numba", appauthor=False).user_cache_dir, own)
+        subfolder = _subfolder(str(self._source))
+        chosen = [os.path.join(numba.config.CACHE_DIR, subfolder)] if numba.config.CACHE_DIR else []
+        user = os.path.join(AppDirs(appname="numba", appauthor=False).user_cache_dir, subfolder)
         for folder in *chosen, str(self._source.parent / "__pycache__"), user:
-            yield caching.IndexDataCacheFile(folder, name, DIGEST)
+            yield _CacheFile(folder, name, DIGEST)
             if _is_writable(folder):
                 return
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def _load(self, signature: Any, context: Any) -> Any:
         context.refresh()
         for file in self._files(signature, context.codegen()):
             try:
@@ -75,13 +71,24 @@ class RoutineCache(caching.NullCache):
             except Exception:  # an unreadable or damaged file can raise anything, and only costs a compile
                 continue
             if saved is not None:
-                return compiler.CompileResult._rebuild(context, *saved)
+                return _rebuild(context, *saved)
         _announce_compile()
         return None
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return self._load(signature, context)
+        except Exception as error:
+            stock.take_over(error)
+            return None
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if not compiled.library.has_dynamic_globals:
-            *_, file = self._files(signature, compiled.codegen)
-            with contextlib.suppress(OSError):
+        try:
+            if not compiled.library.has_dynamic_globals:
+                *_, file = self._files(signature, compiled.codegen)
                 file._save_data(file._data_name(1), compiled._reduce())
                 file._save_index({0: file._data_name(1)})
+        except OSError:  # a full disk, or no folder to write to
+            pass
+        except Exception as error:
+            stock.take_over(error)

@@ -8,20 +8,21 @@ from typing import Any
 
 from numba import typeof, types
 from numba.core import callconv
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
+
+from .fallback import compiler_lock
 
 _WORDS = types.int64, types.int64
 
 
 @cache
-@global_compiler_lock
 def address_of(routine: Any, *signature: Any) -> int:
     """Compile a routine that takes two states or integers and returns a float, and return its address."""
-    routine.compile(signature)
-    compiled = routine.overloads[signature]
-    assert compiled.signature.return_type == types.float64
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    with compiler_lock:
+        routine.compile(signature)
+        compiled = routine.overloads[signature]
+        assert compiled.signature.return_type == types.float64
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
 @intrinsic
@@ -43,6 +44,9 @@ def raise_if(_: Any, error: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         with builder.if_then(builder.icmp_unsigned("!=", args[0], args[0].type(0)), likely=False):
+            if not (hasattr(callconv, "excinfo_ptr_t") and hasattr(context.call_conv, "_get_return_status")):
+                context.call_conv.return_user_exc(builder, RuntimeError, ("a compiled routine of dkde failed",))
+                return
             details = builder.inttoptr(args[0], callconv.excinfo_ptr_t)
             status = context.call_conv._get_return_status(builder, callconv.RETCODE_USEREXC, details)
             context.call_conv.return_status_propagate(builder, status)

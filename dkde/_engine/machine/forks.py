@@ -7,7 +7,7 @@ import threading
 import weakref
 from typing import Any
 
-from numba.core.compiler_lock import global_compiler_lock
+from .fallback import compiler_lock
 
 # The ranks of locks. A thread that holds one takes only those of a higher rank, and then Numba's compiler.
 CHANGING, BUILDING = range(2)
@@ -44,7 +44,7 @@ def _before() -> None:
         while new := set(_alive(references)) - set(_held):  # a holder that is waited for may make more
             for lock in new:
                 _hold(lock)
-    _hold(global_compiler_lock)
+    _hold(compiler_lock)
 
 
 def _release() -> None:

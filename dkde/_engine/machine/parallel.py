@@ -7,18 +7,19 @@ from __future__ import annotations
 
 import contextlib
 import multiprocessing
+import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
 import numba
 import numpy as np
 from numba import prange, types
-from numba.core.compiler_lock import global_compiler_lock
 
 from .calls import address_of, call_at, raise_if
 from .compile import entry
+from .fallback import compiler_lock
 from .forks import mend_after_fork
 from .state import State
 
@@ -49,21 +50,30 @@ def _run_in_parallel(address: int, shared: int, owns: np.ndarray) -> None:
 
 
 @cache
-@global_compiler_lock  # which a fork waits for
-def _start_pool() -> None:
-    """Start Numba's threads. That fixes the start method of `multiprocessing`, which is the user's to choose."""
-    chosen = multiprocessing.get_start_method(allow_none=True)
-    numba.get_num_threads()
-    if chosen is None:
-        multiprocessing.set_start_method(None, force=True)
+def _start_pool() -> Callable[[], int]:
+    """Start Numba's threads, and return the quickest way to count them.
+
+    Starting them fixes the start method of `multiprocessing`, which is the user's to choose.
+    """
+    with compiler_lock:  # which a fork waits for
+        chosen = multiprocessing.get_start_method(allow_none=True)
+        numba.get_num_threads()
+        if chosen is None:
+            multiprocessing.set_start_method(None, force=True)
+    return getattr(sys.modules.get("numba.np.ufunc.parallel"), "_get_num_threads", numba.get_num_threads)
+
+
+def limit_threads(most: int) -> None:
+    """Let the calling thread use at most so many of Numba's."""
+    _start_pool()
+    numba.set_num_threads(min(most, numba.config.NUMBA_NUM_THREADS))
 
 
 def thread_count(wanted: bool = True) -> int:
     """Return how many tasks to cut some work into."""
     if not wanted or _pool.claim.locked():
         return 1
-    _start_pool()
-    return numba.np.ufunc.parallel._get_num_threads() or numba.get_num_threads()  # the second takes two locks
+    return _start_pool()() or numba.get_num_threads()  # the second takes two locks
 
 
 def run(routine: Any, shared: State, owns: Sequence[Any]) -> None:

@@ -1,14 +1,22 @@
-"""Numba's pipeline, less the work that routines do not need. This shortens a first compile by half."""
+"""Numba's pipeline, less the work that routines do not need. This shortens a first compile by half.
+
+All of it leans on Numba's internals. So it is tried on a small routine before its first use, and may be given up.
+"""
 
 from __future__ import annotations
 
 import gc
+from functools import cache
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import codegen, compiler, compiler_machinery, config, lowering, registry, typed_passes, untyped_passes
-from numba.core.compiler_lock import global_compiler_lock
+
+from .fallback import compiler_lock, stock
+
+_Stock = compiler.Compiler
 
 
 class _LoopsAsWritten(lowering.Lower):
@@ -105,7 +113,7 @@ class _Flags(compiler.Flags):
         return isinstance(other, _Flags) and self._values == other._values
 
 
-class Pipeline(compiler.CompilerBase):
+class _Trimmed(compiler.CompilerBase):
     """Numba's own, with the lowering above. A parallel routine keeps Numba's lowering too."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -114,12 +122,40 @@ class Pipeline(compiler.CompilerBase):
 
     def define_pipelines(self) -> list[Any]:
         steps = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        steps.passes = [(_Lowering if own is typed_passes.NativeLowering else own, name) for own, name in steps.passes]
+        steps.passes = [
+            (_Lowering if kind is typed_passes.NativeLowering else kind, name) for kind, name in steps.passes
+        ]
         if not self.state.flags.auto_parallel.enabled:  # the others have no closures and no expressions of arrays
             unused = untyped_passes.InlineClosureLikes, untyped_passes.InlineInlinables, typed_passes.NopythonRewrites
             steps.passes = [step for step in steps.passes if step[0] not in unused]
         steps.finalize()
         return [steps]
+
+
+@cache
+def _try_trimmed() -> None:
+    """Compile and run a routine that uses all that is changed here: a helper, a loop and a call."""
+    options = {"pipeline_class": _Trimmed, "no_cfunc_wrapper": True}
+    try:
+
+        @numba.njit(no_cpython_wrapper=True, **options)
+        def triangle(count: int) -> int:
+            total = 0
+            while count:
+                total, count = total + count, count - 1
+            return total
+
+        if numba.njit(**options)(lambda count: triangle(count) + 1)(4) != 11:
+            raise ArithmeticError("a trial routine gave a wrong result")
+    except Exception as error:
+        stock.take_over(error)
+
+
+def new_pipeline(*arguments: Any, **options: Any) -> Any:
+    """Stand where Numba takes a pipeline's class."""
+    if not stock.is_on:
+        _try_trimmed()
+    return (_Stock if stock.is_on else _Trimmed)(*arguments, **options)
 
 
 class Routine(registry.CPUDispatcher):
@@ -128,12 +164,12 @@ class Routine(registry.CPUDispatcher):
     def get_call_template(self, args: Any, kws: Any) -> Any:
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
-    @global_compiler_lock
     def compile(self, sig: Any) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()  # a compile makes millions of objects, and collecting among them costs a tenth of its time
-        try:
-            return super().compile(sig)
-        finally:
-            if collecting:
-                gc.enable()
+        with compiler_lock:
+            collecting = gc.isenabled()
+            gc.disable()  # a compile makes millions of objects, and collecting among them costs a tenth of its time
+            try:
+                return super().compile(sig)
+            finally:
+                if collecting:
+                    gc.enable()

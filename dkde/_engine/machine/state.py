@@ -27,9 +27,9 @@ from numba.extending import (
     register_model,
     unbox,
 )
-from numba.np.arrayobj import populate_array
 
-from .cache import DIGEST
+from .arrays import emit_array
+from .digest import DIGEST
 
 Doubles = Annotated[np.ndarray, "f8", 1]
 Doubles2 = Annotated[np.ndarray, "f8", 2]
@@ -207,13 +207,7 @@ def _get(context: Any, builder: Any, state_type: StateType, state: Any, name: st
         return load(word, context.get_value_type(kind))
     item = context.get_data_type(kind.dtype)
     shape = [load(word + 1 + axis, _WORD) for axis in range(kind.ndim)]
-    strides = [_WORD(context.get_abi_sizeof(item))]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    data = load(word, item.as_pointer())
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()
+    return emit_array(context, builder, kind, load(word, item.as_pointer()), shape)
 
 
 @lower_setattr_generic(StateType)

@@ -1,0 +1,118 @@
+"""Splitting lines into cells, and telling what separates them."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from .cells import is_missing, is_number
+from .notes import Notes
+
+# Stands for any run of spaces and tabs.
+SPACE = " "
+_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "whitespace": SPACE, "comma": ",", "semicolon": ";"}
+# Lines from which the separator is told.
+_SNIFFED = 300
+
+
+class _Fit(NamedTuple):
+    """How a separator splits the top of a file."""
+
+    rows: list[list[str]]
+    width: int  # the commonest
+    evenness: float  # the share of the rows that have it
+    numbers: float  # the share of the cells that are numbers; 0 if this is no table
+
+
+def as_separator(given: str) -> str:
+    """Check the value of ``--separator``."""
+    separator = _NAMES.get(given.lower(), given)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ValueError(f"--separator is {given!r}; one character, tab or space is accepted")
+    return separator
+
+
+def shown(separator: str) -> str:
+    """Return a separator as it is given to ``--separator``."""
+    return {"\t": "tab", SPACE: "space"}.get(separator, repr(separator))
+
+
+def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    """Return a `csv.reader` of the lines' cells. An empty line has none."""
+    csv.field_size_limit(2**30)
+    if separator == SPACE:
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=separator == SPACE, strict=True)
+
+
+def _fit(lines: list[str], separator: str) -> _Fit:
+    rows: list[list[str]] = []
+    with contextlib.suppress(csv.Error):
+        rows.extend(row for row in split(lines[:_SNIFFED], separator) if any(cell.strip() for cell in row))
+    width, count = (Counter(map(len, rows[::-1])).most_common(1) or [(0, 0)])[0]
+    cells = [cell for row in rows for cell in row if not is_missing(cell)]
+    is_table = width > 1 and count >= len(rows) / 2
+    return _Fit(rows, width, count / max(len(rows), 1), is_table * sum(map(is_number, cells)) / max(len(cells), 1))
+
+
+def _is_inside_cells(fit: _Fit, other: _Fit, other_separator: str) -> bool:
+    """Tell whether a separator that fits only splits what the other one's cells hold, such as a list of tags."""
+    cells = [cell for row in fit.rows for cell in row]
+    if sum(f'{other_separator}"' in cell or f'"{other_separator}' in cell for cell in cells) > len(fit.rows) / 4:
+        return True
+    is_headed = other.evenness == 1 and not any(map(is_number, other.rows[0]))
+    return is_headed and len(fit.rows[0]) == 1
+
+
+def _has_mixed_space(tabs: _Fit, spaces: _Fit) -> bool:
+    """Tell whether spaces separate cells too, in a file that has tabs."""
+    if spaces.evenness < 0.9 or not spaces.numbers:
+        return False
+    words = (cell.split() for row in tabs.rows[1:] for cell in row if not is_number(cell))
+    joined = sum(len(parts) > 1 and all(map(is_number, parts[1:])) and is_number(parts[0]) for parts in words)
+    return (
+        joined > 0 or (spaces.evenness == 1 and len(tabs.rows[0]) != tabs.width < spaces.width) or tabs.evenness < 0.5
+    )
+
+
+def guess_separator(lines: list[str], notes: Notes) -> str:
+    """Return the separator of some lines. If another would do, say so."""
+    fits = {separator: _fit(lines, separator) for separator in "\t;|," + SPACE}
+    # Decimal commas split into whole numbers, so another separator that fits at all is the better reading.
+    fitting = [separator for separator in "\t;|," if fits[separator].numbers]
+    left = [
+        one for one in fitting if not any(_is_inside_cells(fits[one], fits[two], two) for two in fitting if two != one)
+    ]
+    if not left:
+        spaces = fits[SPACE]
+        return SPACE if spaces.numbers > 0.8 or (spaces.numbers and spaces.evenness >= 0.8) else "\t"
+    chosen = left[0]
+    if chosen == "\t" and _has_mixed_space(fits[chosen], fits[SPACE]):
+        return SPACE
+    for other in left[1:]:
+        if any(other in cell and not is_number(cell) for cell in fits[chosen].rows[-1]):
+            notes.warn(f"cells were split at {shown(chosen)}; to split them at {shown(other)}, give --separator")
+    return chosen
+
+
+def commas_mark_decimals(rows: list[list[str]], name: str, notes: Notes) -> bool:
+    """Tell whether rows that commas have split in two are one column with decimal commas."""
+    rows = [row for row in rows[:_SNIFFED] if row]
+    body = [row for row in rows if all(map(is_number, row))]
+    if not body or max(map(len, rows)) != 2:
+        return False
+    above = rows[: rows.index(body[0])]
+    are_halves = all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(row)) for row in body)
+    if not are_halves or len(body) + len(above) < len(rows) / 2 or (above and len(above[-1]) != 1):
+        return False
+    if not above:
+        raise ValueError(
+            f"{name} is ambiguous: one column with decimal commas, or two of whole numbers; "
+            "give --separator ';' for the first, or --separator , for the second"
+        )
+    notes.warn("the header has one name, so commas were read as decimal marks; to split at them, give --separator ,")
+    return True
