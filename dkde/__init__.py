@@ -12,6 +12,7 @@ from ._saving import archive as _archive
 from ._saving.formats import decode as _decode
 from ._saving.released import forward_moved_names as _forward_moved_names
 from ._summaries.grids import Grid
+from .adaptive import AdaptiveKDE
 from .dynamic import DynamicKDE
 from .robust import RobustKDE
 
@@ -20,14 +21,23 @@ if TYPE_CHECKING:
     from .compat._sklearn import KernelDensity as KernelDensity
 
 __version__ = "0.2.0"
-__all__ = ["BandwidthWarning", "DynamicKDE", "Explanation", "Grid", "RobustKDE", "load", "select_bandwidth"]
+__all__ = [
+    "AdaptiveKDE",
+    "BandwidthWarning",
+    "DynamicKDE",
+    "Explanation",
+    "Grid",
+    "RobustKDE",
+    "load",
+    "select_bandwidth",
+]
 
 # Names that are imported at first use, because they need an extra or are seldom wanted.
 _CLASSES = {"KernelDensity": ".compat._sklearn", "gaussian_kde": ".compat._scipy"}
 _MODULES = ("distributed", "jit")
 
 
-def load(path: _archive.Path) -> DynamicKDE | RobustKDE:
+def load(path: _archive.Path) -> DynamicKDE | RobustKDE | AdaptiveKDE:
     """Open a file that ``save`` wrote. It holds no pickled objects, and everything in it is checked.
 
     Parameters
@@ -36,7 +46,7 @@ def load(path: _archive.Path) -> DynamicKDE | RobustKDE:
 
     Returns
     -------
-    DynamicKDE or RobustKDE
+    DynamicKDE, RobustKDE or AdaptiveKDE
         With the same points, ids, weights and settings. A file from `ShardedKDE` opens as a `DynamicKDE`.
 
     Raises
@@ -52,10 +62,15 @@ def load(path: _archive.Path) -> DynamicKDE | RobustKDE:
     ...     dkde.load(os.path.join(folder, "kde.npz")).strategy
     'resample'
     """
-    model, plan = _decode(_archive.read(path), source := os.fsdecode(path))
-    kde = object.__new__(RobustKDE) if model.robustness.strategy else object.__new__(DynamicKDE)
+    source = os.fsdecode(path)
+    saved = _decode(_archive.read(path), source)
+    kde: DynamicKDE | RobustKDE | AdaptiveKDE
+    if saved.adapted:
+        kde = object.__new__(AdaptiveKDE)
+    else:
+        kde = object.__new__(RobustKDE) if saved.model.robustness.strategy else object.__new__(DynamicKDE)
     with _archive.reporting_damage(source):
-        kde._open(model, plan)
+        kde._restore(saved)
     return kde
 
 

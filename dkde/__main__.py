@@ -8,7 +8,7 @@ import importlib.util
 import sys
 from typing import Any
 
-from . import DynamicKDE, __version__
+from . import AdaptiveKDE, DynamicKDE, __version__
 from ._command import files, flags, measure, outputs
 from ._command.notes import Notes
 from ._command.selection import select
@@ -62,15 +62,18 @@ def _use_density(args: argparse.Namespace, sheet: Sheet, options: dict[str, Any]
     if not (args.scores or args.plot):
         return measure.report(as_data(points), selection.weights, options | domain)
     axes = args.plot and outputs.new_axes(args.plot, len(selection.names))
-    _report("choosing the bandwidth", is_long)
-    kde = DynamicKDE(points, weights=selection.weights, seed=0, **options, **domain)
+    is_adaptive = args.plot and not (args.bandwidth or args.kernel or args.method)
+    if args.scores or not is_adaptive:
+        _report("choosing the bandwidth", is_long)
+        kde = DynamicKDE(points, weights=selection.weights, seed=0, **options, **domain)
     if args.scores:
         _report("scoring", is_long)
         scores = kde.leave_one_out(progress=is_long and importlib.util.find_spec("tqdm") is not None)
         outputs.write_rows(args.scores, sheet, selection.kept, {"log_density": scores.tolist()})
         print(f"wrote {args.scores}; the lowest log_density marks the oddest row")
     if args.plot:
-        outputs.write_plot(args.plot, axes, kde, selection.names)
+        drawn = AdaptiveKDE(points, weights=selection.weights, eps=args.eps, seed=0, **domain) if is_adaptive else kde
+        outputs.write_plot(args.plot, axes, drawn, selection.names)
         print(f"wrote {args.plot}")
 
 

@@ -139,3 +139,25 @@ def folded_pdf(points, queries, bandwidth, kernel="gaussian", weights=None, boun
             images = np.array(list(itertools.product(*columns)))
             densities[i] = query(points, images, bandwidth, kernel, weights).sum() / place[logged].prod()
     return densities / math.exp(log_normaliser(kernel, bandwidth, dims))
+
+
+def blend_logpdf(kde, queries, weights=None):
+    """The exact sum of an `AdaptiveKDE`'s parts, rebuilt from its points and its shape, with no bounds or periods."""
+    points, shape, terms = kde.points().astype(float), kde._shape, []
+    weights, groups = np.ones(len(points)) if weights is None else weights, shape.groups
+    squares = groups.safe_squares(points)
+    shares = groups.memberships(squares) if len(groups) else squares
+    plain = shape.shares[:, -1] @ shares if len(groups) else np.ones(len(points))
+    parts = [
+        (points, plain, shape.plain),
+        (points, np.maximum(1 - shares.sum(0) - 1e-12, 0) * bool(len(groups)), shape.stray),
+    ]
+    for k, (mean, covariance) in enumerate(zip(groups.means, groups.covariances, strict=True)):
+        for width, share in zip(shape.widths[k], shape.shares[k], strict=False):
+            kernel = width**2 * covariance + (1 - width**2) * np.diag(groups.space.blur)
+            parts.append((mean + np.sqrt(1 - width**2) * (points - mean), share * shares[k], kernel))
+    for centres, masses, bandwidth in parts:
+        if (masses := masses * weights).any():
+            share = np.log(masses.sum() / weights.sum())
+            terms.append(share + logpdf(centres[masses > 0], queries, bandwidth, weights=masses[masses > 0]))
+    return np.logaddexp.reduce(terms)

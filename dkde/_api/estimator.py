@@ -1,12 +1,10 @@
-"""What `DynamicKDE` and `RobustKDE` hold: a `Density` under a lock, with its settings and its saved form."""
+"""What every estimator holds: a `Density` under a lock, with its settings and its saved form."""
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,18 +14,16 @@ from .._core.model import Model
 from .._core.planner import Plan
 from .._data.contents import Contents, Snapshot
 from .._data.inputs import as_ids, as_points, has_single
-from .._options.kernels import as_kernel
 from .._saving import archive
 from .._saving.archive import Arrays
-from .._saving.formats import decode, encode
+from .._saving.formats import Saved, decode, encode
 from .._summaries.source import DensitySource, Source
-from .arguments import choose_bandwidth
 from .handles import Gate
 from .locks import ReadWriteLock
 
 
 class Estimator:
-    """A changing set of weighted points, with a kernel and accuracy settings."""
+    """A changing set of weighted points, with accuracy settings."""
 
     def _open(self, model: Model, plan: Plan | None = None, secret: int | None = None) -> None:
         self._lock, self._gate, self._density = ReadWriteLock(), Gate(), Density(model, secret)
@@ -50,17 +46,10 @@ class Estimator:
         return self._contents.count
 
     def _describe(self) -> dict[str, Any]:
-        value = self._contents.bandwidth.value
-        shown = (
-            f"{value.item():.4g}"
-            if value.size == 1 and value.ndim < 2
-            else f"<{'x'.join(map(str, value.shape))} array>"
-        )
-        fields = {"n": len(self), "d": self.dims, "bandwidth": shown, "kernel": repr(self.kernel)}
-        settings = vars(self._density.settings) | {
-            name: getattr(self, name) for name in ("bounds", "periodic", "log_scale")
-        }
-        return fields | {name: repr(value) for name, value in settings.items() if value or name == "eps"}
+        domain = {name: getattr(self, name) for name in ("bounds", "periodic", "log_scale")}
+        settings = vars(self._density.settings) | domain
+        shown = {name: repr(value) for name, value in settings.items() if value or name == "eps"}
+        return {"n": len(self), "d": self.dims} | shown
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in self._describe().items())})"
@@ -71,16 +60,6 @@ class Estimator:
         return self._density.dims
 
     @property
-    def bandwidth(self) -> float | np.ndarray:
-        """The bandwidth in use: a float, one value for each dimension, or a covariance matrix."""
-        return self._density.bandwidth.public
-
-    @property
-    def kernel(self) -> str:
-        """The kernel's name, or ``"callable"``."""
-        return self._density.kernel.name
-
-    @property
     def eps(self) -> float:
         """The relative error allowed."""
         return self._density.settings.eps
@@ -89,16 +68,6 @@ class Estimator:
     def delta(self) -> float:
         """The probability allowed for a larger error."""
         return self._density.settings.delta
-
-    @property
-    def min_density(self) -> float:
-        """The mean kernel value below which the error allowed stops shrinking."""
-        return self._density.settings.min_density
-
-    @property
-    def method(self) -> str:
-        """The method that was asked for. `explain` tells which one answers."""
-        return self._density.settings.method
 
     @property
     def window(self) -> int | None:
@@ -172,61 +141,18 @@ class Estimator:
             points = density.domain.snapped(points)
         return points, shape
 
-    def set_params(
-        self,
-        *,
-        bandwidth: ArrayLike | str | None = None,
-        kernel: str | Callable[[np.ndarray], Any] | None = None,
-        eps: float | None = None,
-        delta: float | None = None,
-        min_density: float | None = None,
-    ) -> Self:
-        """Change settings. What has been built is kept where it still suits them.
+    def _members(self) -> Arrays:
+        return encode(self._density.model(), self._density.plan)
 
-        Parameters
-        ----------
-        bandwidth, kernel, eps, delta, min_density : optional
-            As in the constructor. A bandwidth rule is applied to the points stored now.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import dkde
-        >>> dkde.DynamicKDE([0.0, 1.0], 1.0).set_params(kernel="tophat", bandwidth=0.5).query(0.1)
-        0.5
-        """
-        accuracy: dict[str, Any] = {"eps": eps, "delta": delta, "min_density": min_density}
-        new_kernel = None if kernel is None else as_kernel(kernel)
-
-        def apply() -> None:
-            model = self._density.model()
-            settings = dataclasses.replace(model.settings, **{k: v for k, v in accuracy.items() if v is not None})
-            model = model._replace(kernel=new_kernel or model.kernel, settings=settings)
-            if bandwidth is not None:
-                model = model._replace(
-                    bandwidth=choose_bandwidth(bandwidth, model.snapshot, model.kernel, model.columns, model.domain)
-                )
-            density = Density(model, old=self._density)
-            density.planner.prepare()
-            self._gate.shut()
-            self._density = density
-
-        self._lock.write(apply)
-        return self
+    def _restore(self, saved: Saved) -> None:
+        self._open(saved.model, saved.plan)
 
     def __getstate__(self) -> Arrays:
-        def members() -> Arrays:
-            with self._density.planner.building:
-                return encode(self._density.model(), self._density.planner.plan)
-
-        return self._lock.read(members)
+        return self._lock.read(self._members)
 
     def __setstate__(self, members: Arrays) -> None:
         with archive.reporting_damage("the pickle"):
-            self._open(*decode(members, "the pickle"))
+            self._restore(decode(members, "the pickle"))
 
     def save(self, path: archive.Path) -> None:
         """Write the estimator to one ``.npz`` file at exactly this path, atomically. `dkde.load` opens it.

@@ -1,12 +1,17 @@
-"""Progress bars, through tqdm."""
+"""Showing progress."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic
 
 from .._methods.method import Report, no_progress
 from .._options.extras import needing_extra
+
+# Seconds after which work that nobody asked to watch says that it is going on.
+_LONG = 4
 
 
 @contextmanager
@@ -19,3 +24,21 @@ def progress_bar(wanted: bool, total: int, unit: str = "query") -> Iterator[Repo
         from tqdm.auto import tqdm
     with tqdm(total=total, unit=unit) as bar:
         yield bar.update
+
+
+@contextmanager
+def progress_if_slow(work: str) -> Iterator[Callable[[], None]]:
+    """Yield a function to call between steps. Once the work has proved long, it shows the seconds taken."""
+    start, shown = monotonic(), 0
+
+    def tick() -> None:
+        nonlocal shown
+        if (seconds := int(monotonic() - start)) > max(_LONG, shown) and sys.stderr is not None:
+            print(f"\r{work} ... {seconds} s", end="", file=sys.stderr, flush=True)
+            shown = seconds
+
+    try:
+        yield tick
+    finally:
+        if shown:
+            print(file=sys.stderr)

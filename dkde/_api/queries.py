@@ -12,13 +12,13 @@ from .._core.domain import folded_gradients, folded_log_mean, leave_one_out, log
 from .._data.contents import PLAIN
 from .._data.inputs import shaped
 from .._summaries.source import exponential
-from .estimator import Estimator
 from .explanation import Explanation, explain
 from .handles import new_handle
+from .kernel import OneKernel
 from .progress import progress_bar
 
 
-class Queries(Estimator):
+class Queries(OneKernel):
     """An estimator that can be queried."""
 
     def _log_values(self, Q: Any, normalised: bool, progress: bool) -> Any:

@@ -1,17 +1,14 @@
-"""The calls that read a density as a whole: grids, plots, tails, contours and slices."""
+"""The calls that read a density as a whole: grids, plots, tails, contours and peaks."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import slices
-from .._core.model import Model
-from .._data.inputs import as_points, as_real, shaped
-from .._data.tables import column_numbers
+from .._data.inputs import as_real, shaped
 from .._engine.store import MAX_POINTS
 from .._options.checks import Seed, as_count, as_generator
 from .._summaries import plots, tails
@@ -173,59 +170,3 @@ class Readable(Estimator):
         masses = _as_shares(mass, "mass")
         logs = self._lock.read(lambda: log_levels(self._source(), masses.ravel()))
         return shaped(logs if log else exponential(logs), masses.shape)
-
-    def _derive(self, edit: Callable[[Model], Model]) -> Self:
-        def model() -> Model:
-            self._density.require_points()
-            return self._density.model()
-
-        other = object.__new__(type(self))
-        other._open(edit(self._lock.read(model)))
-        return other
-
-    def marginal(self, columns: Any) -> Self:
-        """Return a new estimator over some columns, for the Gaussian kernel. It has no window or `min_density`.
-
-        Parameters
-        ----------
-        columns : int, name, or a list of them
-
-        Returns
-        -------
-        An estimator of this class
-
-        Examples
-        --------
-        >>> import dkde
-        >>> round(dkde.DynamicKDE([[0.0, 5.0]], 1.0).marginal(1).pdf(5.0), 3)
-        0.399
-        """
-        kept = column_numbers(columns, self._density.columns, self.dims, "columns")
-        return self._derive(lambda model: slices.marginal(model, kept))
-
-    def conditional(self, given: Mapping[Any, float]) -> Self:
-        """Return a new estimator over the other columns, given some columns' values. It is otherwise as `marginal`.
-
-        A point whose kernel at the given values is under 1e-308 of the largest gets no weight. So the result is right
-        only down to that share of its peak, which matters only to `logpdf` in a far tail.
-
-        Parameters
-        ----------
-        given : dict
-            From a column's number or name to its value.
-
-        Returns
-        -------
-        An estimator of this class
-
-        Examples
-        --------
-        >>> import dkde
-        >>> round(dkde.DynamicKDE([[0.0, 0.0], [9.0, 4.0]], 1.0).conditional({0: 9.0}).quantile(0.5), 3)
-        4.0
-        """
-        if not hasattr(given, "keys") or not len(given):
-            raise ValueError(f"given is {given!r}; a dict from one column or more to its value is accepted")
-        columns = column_numbers(list(given.keys()), self._density.columns, self.dims, "given")
-        values = as_points([[value for _, value in given.items()]], "given", len(columns), np.float64)[0][0]
-        return self._derive(lambda model: slices.conditional(model, columns, values))

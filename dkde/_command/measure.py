@@ -42,7 +42,7 @@ def report(points: np.ndarray, weights: np.ndarray | None, options: dict[str, An
     print(f"{len(data):,} points of {data.shape[1]} dimensions, {len(queries)} held-out queries")
     kde = build()
     options["bandwidth"] = kde.bandwidth
-    exact = DynamicKDE(data, **options | {"eps": 0, "method": "scan"})
+    exact = DynamicKDE(data, **dict(options, eps=0, method="scan"))
     for each in kde, exact:
         each.update(0, data[0])
         each.query(queries)

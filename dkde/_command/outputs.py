@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._api.reading import Readable
 from .._options.extras import needing_extra
 from .._saving.files import replacing
-from ..dynamic import DynamicKDE
 from .cells import is_number
 from .sheet import Sheet
 
@@ -47,7 +47,7 @@ def new_axes(path: Path, columns: int) -> Any:
     return figure.gca()
 
 
-def write_plot(path: Path, axes: Any, kde: DynamicKDE, names: list[str]) -> None:
+def write_plot(path: Path, axes: Any, kde: Readable, names: list[str]) -> None:
     """Draw a density, with the columns' names."""
     kde.plot(axes)
     for label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=False):

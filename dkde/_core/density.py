@@ -18,7 +18,7 @@ from .._methods.setup import NO_STREAM, Setup
 from .._options.kernels import log_normaliser
 from .median import MedianPlanner
 from .model import MOST_HALVINGS, UNFADED, Model, Robustness
-from .planner import Planner
+from .planner import Plan, Planner
 
 # Stored weights are brought back near 1 after this many halvings, or when a new one is so heavy that it might overflow.
 _REBASE_AFTER, _HEAVY = 200, 1e230
@@ -97,6 +97,14 @@ class Density:
         self.require_points()
         contents, used = self.contents, self.contents.store.used
         return contents.points[:used], None if contents.store.uniform else contents.weights[:used]
+
+    @property
+    def plan(self) -> Plan:
+        """The planner's choices, or none if nothing has been asked yet."""
+        if "planner" not in vars(self):
+            return Plan()
+        with self.planner.building:
+            return Plan(dict(self.planner.plan.choices), self.planner.plan.changes_left)
 
     def after_fork(self) -> None:
         self._stream[0] = secrets.randbits(63)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._methods.method import NO_EXCLUSIONS, Report, Slopes, exclusions, no_progress
+from .._methods.method import NO_EXCLUSIONS, NO_SLACKS, Report, Slopes, exclusions, no_progress
 from .._options.bounds import Domain
 from . import products
 from .density import Density
@@ -34,12 +34,12 @@ def _sampled_and_certain(density: Density, images: Images) -> Iterator[tuple[np.
     yield order[far], True
 
 
-def _slacks(density: Density, images: Images, own_sums: np.ndarray) -> np.ndarray:
+def _slacks(density: Density, images: Images, first_sums: np.ndarray) -> np.ndarray:
     """Return the log of the absolute error that each image may have."""
-    return own_sums[images.owners] + _log_slack(density) - np.log(np.bincount(images.owners)[images.owners])
+    return first_sums[images.owners] + _log_slack(density) - np.log(np.bincount(images.owners)[images.owners])
 
 
-def _add_images(sums: np.ndarray, owners: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def add_log_sums(sums: np.ndarray, owners: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add log sums to their owners', in place. Return the shares that the old sums and the added ones have now."""
     tops = np.maximum(sums, -1e308)
     np.maximum.at(tops, owners, added)
@@ -58,34 +58,50 @@ def _free_queries(domain: Domain, points: np.ndarray) -> tuple[np.ndarray | slic
     return inside, domain.to_free(points[inside])
 
 
-def _fold_sums(density: Density, domain: Domain, queries: np.ndarray, excluded: np.ndarray, sums: np.ndarray) -> None:
+def _yardsticks(sums: np.ndarray, slacks: np.ndarray) -> np.ndarray:
+    """Return the log sums beside which the images' errors must be small."""
+    return np.maximum(sums, slacks) if len(slacks) else sums.copy()
+
+
+def _fold_sums(
+    density: Density,
+    domain: Domain,
+    queries: np.ndarray,
+    excluded: np.ndarray,
+    sums: np.ndarray,
+    first_sums: np.ndarray,
+) -> None:
     """Turn, in place, the free log sums of some queries into folded ones."""
-    own_sums, reaches = sums.copy(), Reaches(density, sums)
+    reaches = Reaches(density, first_sums)
     counts = likely_counts(domain, queries, reaches)
     if len(crowded := products.where_cheaper(density, counts)):
         sums[crowded] = products.folded(density, queries, crowded, reaches, excluded, False).log_sums
         counts[crowded] = 1
     for images in other_images(domain, queries, reaches, counts):
         if len(images.owners):
-            added, slacks = np.empty(len(images.owners)), _slacks(density, images, own_sums)
+            added, slacks = np.empty(len(images.owners)), _slacks(density, images, first_sums)
             for chosen, certain in _sampled_and_certain(density, images):
                 left_out = exclusions(excluded, images.owners[chosen])
                 added[chosen] = density.log_sums(images.points[chosen], left_out, exact=certain, slacks=slacks[chosen])
-            _add_images(sums, images.owners, added)
+            add_log_sums(sums, images.owners, added)
 
 
 def folded_sums(
-    density: Density, points: np.ndarray, excluded: np.ndarray = NO_EXCLUSIONS, report: Report = no_progress
+    density: Density,
+    points: np.ndarray,
+    excluded: np.ndarray = NO_EXCLUSIONS,
+    report: Report = no_progress,
+    slacks: np.ndarray = NO_SLACKS,
 ) -> np.ndarray:
     """Do as `Density.log_sums` does, for points in the user's units."""
     if (domain := density.domain) is None:
-        return density.log_sums(points.astype(np.float64, copy=False), excluded, report)
+        return density.log_sums(points.astype(np.float64, copy=False), excluded, report, slacks=slacks)
     inside, queries = _free_queries(domain, points)
-    excluded = exclusions(excluded, inside)
-    sums = density.log_sums(queries, excluded, report)
+    excluded, slacks = exclusions(excluded, inside), exclusions(slacks, inside)
+    sums = density.log_sums(queries, excluded, report, slacks=slacks)
     report(len(points) - len(queries))
     if domain.folds:
-        _fold_sums(density, domain, queries, excluded, sums)
+        _fold_sums(density, domain, queries, excluded, sums, _yardsticks(sums, slacks))
     if len(sums) == len(points):
         return sums
     everywhere = np.full(len(points), -np.inf)
@@ -148,30 +164,34 @@ def with_images(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.vstack([queries, *(images.points for images in blocks)]), owners
 
 
-def _fold_slopes(density: Density, domain: Domain, queries: np.ndarray, sums: np.ndarray, slopes: np.ndarray) -> None:
+def _fold_slopes(density: Density, domain: Domain, queries: np.ndarray, found: Slopes, first_sums: np.ndarray) -> None:
     """Do as `_fold_sums` does, and turn the gradients too."""
-    own_sums, reaches = sums.copy(), Reaches(density, sums)
+    sums, slopes = found
+    reaches = Reaches(density, first_sums)
     counts = likely_counts(domain, queries, reaches)
     if len(crowded := products.where_cheaper(density, counts)):
         sums[crowded], slopes[crowded] = products.folded(density, queries, crowded, reaches, NO_EXCLUSIONS, True)
         counts[crowded] = 1
     for images in other_images(domain, queries, reaches, counts):
-        added = density.gradients(images.points, slacks=_slacks(density, images, own_sums))
-        old_shares, new_shares = _add_images(sums, images.owners, added.log_sums)
+        added = density.gradients(images.points, slacks=_slacks(density, images, first_sums))
+        old_shares, new_shares = add_log_sums(sums, images.owners, added.log_sums)
         slopes *= old_shares[:, None]
         for j, pulls in enumerate((images.signs * added.gradients).T):
             slopes[:, j] += np.bincount(images.owners, new_shares * pulls, len(sums))
 
 
-def folded_gradients(density: Density, points: np.ndarray, report: Report = no_progress) -> Slopes:
+def folded_gradients(
+    density: Density, points: np.ndarray, report: Report = no_progress, slacks: np.ndarray = NO_SLACKS
+) -> Slopes:
     """Return log sums, and the gradients of the log density, in the user's units. Outside the domain those are 0."""
     if (domain := density.domain) is None:
-        return density.gradients(points, report)
+        return density.gradients(points, report, slacks)
     inside, queries = _free_queries(domain, points)
-    sums, slopes = density.gradients(queries, report)
+    slacks = exclusions(slacks, inside)
+    sums, slopes = density.gradients(queries, report, slacks)
     report(len(points) - len(queries))
     if domain.folds:
-        _fold_slopes(density, domain, queries, sums, slopes)
+        _fold_slopes(density, domain, queries, Slopes(sums, slopes), _yardsticks(sums, slacks))
     slopes = domain.slopes_in_user_units(points[inside], slopes)
     slopes[sums == -np.inf] = 0
     everywhere = Slopes(np.full(len(points), -np.inf), np.zeros(points.shape))

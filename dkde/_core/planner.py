@@ -42,8 +42,8 @@ def usable(name: str, settings: Settings, strategy: str | None) -> bool:
 
 def _is_promising(kind: type[Method], setup: Setup, batch: bool) -> bool:
     """Tell whether a method is worth building, to see if it beats the scan."""
-    scan = setup.scanner.cost(batch)
-    return scan >= 2 * costs.SEARCH and kind.forecast(setup, batch) < scan
+    scan = setup.scan_to_beat(batch)
+    return scan >= kind.least_scan and kind.forecast(setup, batch) < scan
 
 
 class Planner:
@@ -258,7 +258,7 @@ class Planner:
         setup.holds_survey, names, auto = True, {}, setup.settings.method == "auto"
         yield
         for batch, old in list(self._chosen.items()):
-            names[batch], scan = setup.scanner.name if auto else old.name, setup.scanner.cost(batch)
+            names[batch], scan = setup.scanner.name if auto else old.name, setup.scan_to_beat(batch)
             for kind in self._kinds if auto else [type(old)]:
                 yield from kind.looks(setup)
                 if not auto or _is_promising(kind, setup, batch):
@@ -306,7 +306,7 @@ class Planner:
         return plan.choices[batch]
 
     def _better_than_scan(self, batch: bool) -> str | None:
-        scan = self.setup.scanner.cost(batch)
+        scan = self.setup.scan_to_beat(batch)
         for kind in self._kinds:
             if _is_promising(kind, self.setup, batch) and self._build(kind.name).cost(batch) < scan:
                 return kind.name

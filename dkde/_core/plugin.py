@@ -19,6 +19,11 @@ _FEW = 16
 _LATTICE_WIDTH = 0.55
 # Each zoom keeps at most this share of the bins.
 _ZOOMS, _KEPT = 12, 1 / 8
+# Gaps under this share of a column's spread are float noise. So are those below a jump by the second factor in the
+# sizes of the gaps, if the larger ones are a lattice's.
+_NOISE, _JUMP = 1e-9, 20
+# The multiples of the finest step to which some of the values may have been rounded instead.
+_HEAPS = 2, 3, 4, 5, 10
 
 
 class Column(NamedTuple):
@@ -48,6 +53,35 @@ class Column(NamedTuple):
         return min(deviation, robust or deviation) * (0.75 * self.size) ** -0.2
 
 
+def _noise_level(ordered: np.ndarray) -> float:
+    """Return the gap up to which rising values are one value that arithmetic has rounded in different ways."""
+    tenth, gaps = len(ordered) // 10, np.diff(ordered)
+    level = _NOISE * float(ordered[-1 - tenth] - ordered[tenth])
+    gaps = gaps[gaps > level]
+    if not _FEW <= len(gaps) < 0.8 * len(ordered):
+        return level
+    gaps.sort()
+    ratios = gaps[1 : -_FEW // 2] / gaps[: -_FEW // 2 - 1]
+    last = int(ratios.argmax())
+    larger = gaps[last + 1 :]
+    is_lattice = ratios[last] > _JUMP and np.median(larger) < 1.1 * larger[0]
+    return float(gaps[last]) if is_lattice else level
+
+
+def _heap_size(times: np.ndarray) -> int:
+    """Return after how many steps the counts of rounded values repeat a pattern, or 1."""
+    busy = np.flatnonzero(times >= times.max() / 8)
+    bulk = np.sqrt(times[busy[0] : busy[-1] + 1])  # so that chance gives each a variance of a quarter
+
+    def roughness(lag: int) -> float:
+        return float(np.mean((bulk[2 * lag :] - 2 * bulk[lag:-lag] + bulk[: -2 * lag]) ** 2)) / 1.5
+
+    for lag in _HEAPS:
+        if len(bulk) >= 8 * lag and roughness(1) > 2.5 * max(roughness(lag), 0.8):
+            return lag
+    return 1
+
+
 def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None) -> Column:
     """Sort out a column's ties. Rounding and declared `counts` make real observations; other repeats count once."""
     order = np.lexsort((weights, values)) if np.ptp(weights) else np.argsort(values)
@@ -56,21 +90,25 @@ def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None)
         weights[order] / weights.max(),
         np.ones(len(order)) if counts is None else counts[order],
     )
-    firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    firsts = np.flatnonzero(np.append(True, np.diff(values) > _noise_level(values)))
     times, masses, squares = (np.add.reduceat(seen * weights**power, firsts) for power in range(3))
-    values, step = values[firsts], 0.0
+    every_value, values, step = values, values[firsts], 0.0
     if len(values) > 1 and times.sum() > 1.25 * len(values):
         gaps, pairs = np.diff(values), np.minimum(times[1:], times[:-1])
         by_gap = np.argsort(gaps, kind="stable")
         usual = gaps[by_gap[pairs[by_gap].cumsum().searchsorted(pairs.sum() / 2)]]
         regular = pairs[np.abs(gaps / usual - 1) < 0.05].sum() > 0.5 * pairs.sum()
         logs = np.log(times) - np.log(times).mean()  # under rounding, neighbours are seen about equally often
-        smooth = logs[1:] @ logs[:-1] > 0.5 * (logs @ logs)
+        smooth = logs[1:] @ logs[:-1] > 0.5 * (logs @ logs) and np.ptp(times) > 0
         if regular or smooth or len(values) < _FEW or (counts is not None and counts.max() > 1):
             step = float(usual)
     if not step:
         masses, size = masses / times, (masses / times).sum() ** 2 / (masses / times @ (masses / times))
         return Column(values, masses / masses.sum(), float(size), 0.0)
+    if (heap := _heap_size(times)) > 1:  # round them all to the coarser step
+        places = np.rint((every_value - values[times.argmax()]) / step) + heap // 2
+        coarse = values[times.argmax()] + places // heap * heap * step
+        return describe(coarse, weights, None if counts is None else seen)
     size = masses.sum() ** 2 / squares.sum()
     if len(values) >= _FEW:  # a spike is cut down to its neighbours
         around = np.maximum(np.append(0, masses[:-1]), np.append(masses[1:], 0))
@@ -87,8 +125,8 @@ def _fixed_point(masses: np.ndarray, size: float) -> float:
     waves = (np.pi * np.arange(1, len(powers) + 1)) ** 2
 
     def roughness(order: int, variance: float) -> float:
-        own = waves[: int(math.sqrt(60 / variance) / np.pi) + 2]
-        return max(float(own**order * np.exp(-own * variance) @ powers[: len(own)]), 1e-200)
+        felt = waves[: int(math.sqrt(60 / variance) / np.pi) + 2]
+        return max(float(felt**order * np.exp(-felt * variance) @ powers[: len(felt)]), 1e-200)
 
     start = variance = (2 / _BINS) ** 2
     for _ in range(200):  # the map rises with its argument, so from below it climbs to the first root

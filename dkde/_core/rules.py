@@ -19,6 +19,8 @@ from .domain import folded_sums
 from .model import Model
 from .moments import apply_rule, moments
 from .plugin import describe, plug_in
+from .repeats import distinct_rows
+from .speckle import SUMMED, widening
 
 RULES = ("auto", "scott", "silverman", "cv")
 # Rows whose likelihoods are averaged, each against all the others: under "cv", and when "auto" refines a factor.
@@ -33,6 +35,10 @@ _OCTAVES, _PRECISION = 24, 0.03
 _REFINED, _SHAPED = 3, 16
 # The share of the lowest likelihoods that "auto" takes for outliers.
 _TRIMMED = 0.05
+# Points that are all equal get a kernel of this share of their size.
+_SPIKE = 1e-3
+# Under `full`, a bounded column keeps its own axis, and so its edges, unless it has a correlation above this.
+_WEAK = 0.3
 
 
 class Sample(NamedTuple):
@@ -143,38 +149,69 @@ def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray
     return start * 2.0 ** (_climb(score, 12, 0.2, 1e-3) or 0.0)
 
 
-def _automatic(sample: Sample, domain: Domain | None) -> tuple[np.ndarray, np.ndarray]:
+def _widened(sample: Sample, widths: np.ndarray) -> np.ndarray:
+    """Return two columns' bandwidths, made wider if they would draw speckle."""
+    if (count := len(sample.points)) < 20:
+        return widths
+    chosen = sample.take(np.random.default_rng(0).choice(count, min(count, SUMMED), replace=False))
+    thinning = (count / len(chosen.points)) ** (1 / 6)  # fewer points need a wider kernel
+    return widths * widening(chosen.points / (widths * thinning), chosen.masses)
+
+
+def _without_repeats(sample: Sample) -> Sample:
+    """Return the rows in an order that their values fix. A repeated record counts once, with its mean weight."""
+    rows, masses, times = distinct_rows(sample.points, sample.masses)
+    if sample.counts is not None or len(rows) < 2:
+        return sample.take(np.lexsort((sample.masses, *sample.points.T)))
+    return Sample(sample.points[rows], masses / times)
+
+
+def automatic(sample: Sample, domain: Domain | None) -> tuple[np.ndarray, np.ndarray]:
     """Return a Gaussian's bandwidth for each column, and the least that its rounding allows."""
-    points, weights = sample.points, np.ones(len(sample.points)) if sample.weights is None else sample.weights
-    varying = np.flatnonzero(points.min(0) < points.max(0))
-    widths, least, dims = (
-        np.maximum(1.0, 1e-9 * np.abs(points[0].astype(float))),
-        np.zeros(points.shape[1]),
-        len(varying),
-    )
+    varying = np.flatnonzero(sample.points.min(0) < sample.points.max(0))
+    dims, sizes = len(varying), np.abs(sample.points[0].astype(float))
+    widths = np.maximum(1.0, 1e-9 * sizes) if dims else _SPIKE * np.where(sizes > 1e-290, sizes, 1.0)
+    least = np.zeros(len(widths))
+    if dims < len(widths):
+        sample = sample._replace(points=sample.points[:, varying])
+    if dims > 1:
+        sample = _without_repeats(sample)
+    weights = np.ones(len(sample.points)) if sample.weights is None else sample.weights
     low, high = domain.free_bounds if domain else np.outer([-1, 1], np.full(len(widths), np.inf))
-    for j in varying:
-        column = describe(points[:, j].astype(np.float64), weights, sample.counts)
+    for j, values in zip(varying, sample.points.T, strict=True):
+        column = describe(values.astype(np.float64), weights, sample.counts)
         wraps = bool(domain and domain.periodic[j])
-        own = plug_in(column, low[j], high[j], wraps) if dims <= _SHAPED else column.normal_bandwidth()
+        alone = plug_in(column, low[j], high[j], wraps) if dims <= _SHAPED else column.normal_bandwidth()
         # From the best rate and constant in one dimension to those in `dims`.
-        widths[j] = own * (0.75 * column.size) ** 0.2 / ((dims + 2) / 4 * column.size) ** (1 / (dims + 4))
+        widths[j] = alone * (0.75 * column.size) ** 0.2 / ((dims + 2) / 4 * column.size) ** (1 / (dims + 4))
         least[j] = column.least
     if dims >= _REFINED:
-        own_sample = sample._replace(points=points if dims == len(widths) else points[:, varying])
-        widths[varying] = _refined(own_sample, widths[varying], least[varying])
+        widths[varying] = _refined(sample, widths[varying], least[varying])
+    elif dims == 2:
+        widths[varying] = _widened(sample, np.maximum(widths, least)[varying])
     return np.maximum(widths, least), least
 
 
-def _matrix(rule: str, sample: Sample, kernel: AnyKernel, widths: np.ndarray, least: np.ndarray) -> np.ndarray:
+def _matrix(
+    rule: str, sample: Sample, kernel: AnyKernel, domain: Domain | None, widths: np.ndarray, least: np.ndarray
+) -> np.ndarray:
     """Apply a rule along the principal axes of the points, once they are divided by its `widths` for their columns."""
-    scaled, masses = (sample.points - np.median(sample.points, axis=0)) / widths, sample.masses
+    middle, masses = np.median(sample.points, axis=0), sample.masses
+    scaled = (sample.points - middle) / widths
     if rule == "auto":  # outliers do not choose the axes
         sizes = np.abs(scaled).max(1)
         masses = masses * (sizes <= 3 * np.quantile(sizes, 0.9))
-    axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T, aweights=masses, ddof=0)))[1]
-    own = choose(rule, sample._replace(points=scaled @ axes), kernel, None, None)
-    matrix = (axes * np.maximum(own, 1e-5 * own.max()) ** 2) @ axes.T * widths * widths[:, None]
+    covariance, kept, box = np.cov(scaled.T, aweights=masses, ddof=0), np.zeros(len(widths), bool), None
+    if rule == "auto" and domain is not None:
+        spreads = np.sqrt(np.diag(covariance))
+        is_alone = (np.abs(covariance) > _WEAK * np.outer(spreads, spreads)).sum(1) <= 1
+        kept = is_alone & np.isfinite(domain.free_bounds).any(0)
+        low, high = np.where(kept, (domain.free_bounds - middle) / widths, [[-np.inf], [np.inf]])
+        box = Domain(low, high, domain.periodic & kept, np.zeros_like(kept)).checked()
+    axes, turned = np.eye(len(widths)), np.ix_(~kept, ~kept)
+    axes[turned] = np.linalg.eigh(covariance[turned])[1]
+    along = choose(rule, sample._replace(points=scaled @ axes), kernel, box, None)
+    matrix = (axes * np.maximum(along, 1e-5 * along.max()) ** 2) @ axes.T * widths * widths[:, None]
     return (matrix + matrix.T) / 2 + np.diag(least**2)
 
 
@@ -186,10 +223,10 @@ def choose(
     if len(sample.points) and not (weighty := sample.masses > 0).all():
         sample = sample.take(np.flatnonzero(weighty))
     if rule == "auto" and len(sample.points) > 1:
-        widths, least = np.multiply(_automatic(sample, domain), unit_variance_width(kernel, dims))
+        widths, least = np.multiply(automatic(sample, domain), unit_variance_width(kernel, dims))
     else:
         widths = apply_rule(rule, moments(*sample), columns)
     if full and dims > 1:
-        return _matrix(rule, sample, kernel, widths, least)
+        return _matrix(rule, sample, kernel, domain, widths, least)
     widths = _cross_validate(sample, widths, kernel, domain) if rule == "cv" else widths
     return np.diag(widths**2) if full else widths

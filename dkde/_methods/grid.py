@@ -102,6 +102,7 @@ class GridMethod(Method):
     """Every point is spread over the nodes near it, and a query gathers the nodes near itself."""
 
     name, exact, random, partial = "grid", True, False, True
+    least_scan = 600.0
 
     @classmethod
     def unsuited(cls, kernel: AnyKernel, dims: int) -> str | None:

@@ -20,7 +20,7 @@ from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State
 from .._engine.moves import Move
 from .._engine.ranks import fill_boosts, take_numbers
-from .._engine.search import EXACT, SAMPLED, Rule, Search
+from .._engine.search import EXACT, GRID, SAMPLED, Rule, Search
 from .._engine.sketch import set_bandwidth
 from .._engine.store import QUICK_EPS
 from . import costs
@@ -204,21 +204,30 @@ class Index(Method):
         """Return the order to answer a batch in, and how many queries to take at once."""
         return np.arange(len(queries), dtype=np.int64), 1
 
-    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
-        rule, scanner, patience = self.rule, self.setup.scanner, float(_ENDLESS)
+    def _many(self, batch: Batch, excluded: np.ndarray, report: Report) -> np.ndarray:
+        rule, scanner, queries, patience = self.rule, self.setup.scanner, batch.queries, float(_ENDLESS)
         if len(queries) >= BATCH and self.setup.settings.method == "auto":
             # The probes may be unlike these queries. Give up on any that costs much more than its scan would.
             patience = max(2 * scanner.cost(True) / costs.row(rule.store, rule.kernel, True), 16 * rule.quota)
-        answers = self._run(Batch(queries=queries, excluded=excluded), rule, report, patience)[0]
+        answers = self._run(batch, rule, report, patience)[0]
         if (hard := np.isnan(answers)).any():
             answers[hard] = scanner.many(queries[hard], exclusions(excluded, hard), no_progress)
         return answers
 
+    def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
+        return self._many(Batch(queries=queries, excluded=excluded), excluded, report)
+
     def many_within(self, queries: np.ndarray, excluded: np.ndarray, slacks: np.ndarray) -> np.ndarray:
-        if self.rule.mode == SAMPLED:  # a slack comes from other answers, and so must not steer a sample
+        settings = self.setup.settings
+        if self.rule.mode == EXACT:
+            floors = slacks - math.log(self.setup.contents.count)  # all the terms below these add up to less
+            batch = Batch(queries=queries, excluded=excluded, floors=floors)
+            return self._run(batch, self.rule, no_progress, _ENDLESS)[0]
+        if not settings.has_given_slacks:
             return self.many(queries, excluded, no_progress)
-        floors = slacks - math.log(self.setup.contents.count)  # all the terms below these add up to less
-        return self._run(Batch(queries=queries, excluded=excluded, floors=floors), self.rule, no_progress, _ENDLESS)[0]
+        # These are the floors that `min_density` would set, if it allowed each query's slack.
+        floors = np.floor((slacks - math.log(settings.eps * self.rule.quota)) / GRID) * GRID
+        return self._many(Batch(queries=queries, excluded=excluded, floors=floors), excluded, no_progress)
 
     def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
         # Near the edge of a support the slope of log K is unbounded, so a sample by weight says little about it.

@@ -12,6 +12,7 @@ import numpy as np
 from .._data.contents import Change, Contents
 from .._engine.machine.state import State
 from .._options.kernels import AnyKernel
+from . import costs
 
 if TYPE_CHECKING:
     from .setup import Setup
@@ -51,6 +52,7 @@ class Method(ABC):
     random: ClassVar[bool] = True  # whether its answers depend on the key
     partial: ClassVar[bool] = False  # whether it may answer NaN to a valid query, which another method then takes
     moves: ClassVar[bool] = False  # whether it has `move`, for which it must need no old rows
+    least_scan: ClassVar[float] = 2 * costs.SEARCH  # the work of a query's scan from which it may be worth building
     refusals: ClassVar[dict[str, str]] = {}  # why it cannot serve a strategy of `RobustKDE`
 
     @classmethod

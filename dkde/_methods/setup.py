@@ -14,6 +14,8 @@ from .scanner import Scanner
 from .survey import Survey
 
 NO_STREAM = np.empty(0, np.int64)
+# Given slacks stop most of an index's searches early, and save a scan nothing. This is about how many times they help.
+_STEERED_GAIN = 4
 
 
 @dataclass
@@ -37,6 +39,11 @@ class Setup:
         self.scanner = Scanner(self.contents, self.compiled, self.settings.eps)
         self._survey: Survey | None = None
         self._plain: PlainScanner | None = None
+
+    def scan_to_beat(self, batch: bool) -> float:
+        """Return the work of a query below which another method is better than the scan."""
+        is_steered = self.settings.has_given_slacks and not self.settings.exact and self.contents.dims > 3
+        return self.scanner.cost(batch) * (_STEERED_GAIN if is_steered else 1)
 
     def plain_scanner(self) -> Scanner:
         """Return the scanner for a small job."""

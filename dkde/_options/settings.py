@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from .._engine.store import MAX_POINTS
 from .checks import as_count, as_number
@@ -23,6 +24,8 @@ class Settings:
     min_density: float
     method: str  # checked by `as_method`, which knows the methods
     window: int | None
+    # Whether the slacks that come with queries are independent of this density's answers, and so may steer a sample.
+    has_given_slacks: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         checked = {

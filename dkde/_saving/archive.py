@@ -19,7 +19,7 @@ import numpy as np
 from .._data.limits import require_memory
 from .files import replacing
 
-FORMAT, VERSION = "dkde", 2
+FORMAT, VERSION = "dkde", 3
 Arrays = dict[str, np.ndarray]
 Path = str | bytes | os.PathLike
 _DTYPES = {np.dtype(order + code) for order in "<>" for code in ("f4", "f8", "i8", "u1")}

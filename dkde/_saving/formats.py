@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._adaptive.blend import Adapted
 from .._core.model import MOST_HALVINGS, Fade, Model, Robustness, as_robustness
 from .._core.planner import Plan, usable
 from .._data.contents import Snapshot
@@ -23,14 +24,20 @@ from .._options.checks import as_choice, as_count, as_number
 from .._options.kernels import AnyKernel, TabulatedKernel, as_kernel
 from .._options.settings import Settings
 from .._options.tabulate import checked_table
+from .adapted import decode_adapted, encode_adapted
 from .archive import Arrays, pack, reporting_damage, unpack
-
-# Ids stay far enough below 2**63 that no run of inserts can overflow them.
-_MAX_ID = 2**62
-_CALLS = {"single": False, "batch": True}
+from .plans import MAX_ID, decode_plan, encode_plan
 
 
-def encode(model: Model, plan: Plan) -> Arrays:
+class Saved(NamedTuple):
+    """What an archive holds."""
+
+    model: Model
+    plan: Plan
+    adapted: Adapted | None = None  # for `AdaptiveKDE`
+
+
+def encode(model: Model, plan: Plan, adapted: Adapted | None = None) -> Arrays:
     """Return the members of an archive."""
     (points, ids, weights, next_id), robustness = model.snapshot, model.robustness
     header = asdict(model.settings) | {
@@ -43,8 +50,7 @@ def encode(model: Model, plan: Plan) -> Arrays:
         "has_domain": model.domain is not None,
         "fade": model.fade,
         "weighted": weights is not None,
-        "choices": {call: plan.choices[batch] for call, batch in _CALLS.items() if batch in plan.choices},
-        "changes_left": max(plan.changes_left, 0),
+        **encode_plan(plan),
     }
     arrays = {"points": points, "ids": ids, "bandwidth": model.bandwidth.value}
     if weights is not None:
@@ -53,18 +59,19 @@ def encode(model: Model, plan: Plan) -> Arrays:
         arrays["domain"] = np.array([domain.low, domain.high, domain.periodic, domain.log_scale], np.float64)
     if model.kernel.table is not None:
         arrays |= {"kernel_knots": model.kernel.table.knots, "kernel_pieces": model.kernel.table.pieces}
+    if adapted is not None:
+        fields, more = encode_adapted(adapted)
+        header, arrays = header | {"adaptive": fields}, arrays | more
     return pack(header | (robustness._asdict() if robustness.strategy else {}), arrays)
 
 
-def _read_version_1(
-    header: dict[str, Any], arrays: Arrays, methods: Iterable[str] = ("scan", "cells", "lsh")
-) -> tuple[Model, Plan]:
+def _read_version_1(header: dict[str, Any], arrays: Arrays, methods: Iterable[str] = ("scan", "cells", "lsh")) -> Saved:
     method = as_method(header["method"])
     settings = Settings(header["eps"], header["delta"], header["min_density"], method, header["window"])
     if arrays["points"].ndim != 2 or arrays["ids"].ndim != 1:
         raise ValueError("its points or ids have the wrong shape")
     points, ids = as_data(arrays["points"], copied=False), as_ids(arrays["ids"], distinct=False)[0]
-    next_id, columns = as_count(header["next_id"], "next_id", 0, _MAX_ID), header["columns"]
+    next_id, columns = as_count(header["next_id"], "next_id", 0, MAX_ID), header["columns"]
     if len(ids) != len(points) or (np.diff(ids, append=next_id) <= 0).any() or len(ids) > (settings.window or len(ids)):
         raise ValueError("its ids do not rise, or do not match its points or its window")
     if columns is not None and 0 < len(columns) < points.shape[1]:  # of a table that had a column of vectors
@@ -86,14 +93,12 @@ def _read_version_1(
         for name in methods
         if usable(name, settings, robustness.strategy) and not METHODS[name].unsuited(kernel, points.shape[1])
     ]
-    choices = {_CALLS[call]: as_choice(name, "choice", names) for call, name in header["choices"].items()}
     bandwidth, key = resolve(arrays["bandwidth"], points.shape[1]), as_count(header["key"], "key", 1, 2**63 - 1)
-    plan = Plan(choices, as_count(header["changes_left"], "changes_left", 0, _MAX_ID))
-    return Model(snapshot, bandwidth, kernel, settings, key, columns, robustness), plan
+    return Saved(Model(snapshot, bandwidth, kernel, settings, key, columns, robustness), decode_plan(header, names))
 
 
-def _read_version_2(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan]:
-    model, plan = _read_version_1(header, arrays, ("scan", "cells", "lsh", "grid"))
+def _read_version_2(header: dict[str, Any], arrays: Arrays) -> Saved:
+    model, plan, _ = _read_version_1(header, arrays, ("scan", "cells", "lsh", "grid"))
     if model.columns is not None:
         model = model._replace(columns=Columns(model.columns, strict=bool(header["strict_columns"])))
     fraction, halvings = header["fade"]
@@ -101,13 +106,20 @@ def _read_version_2(header: dict[str, Any], arrays: Arrays) -> tuple[Model, Plan
     if header["has_domain"]:
         low, high, periodic, log_scale = arrays["domain"].astype(np.float64).reshape(4, model.snapshot.points.shape[1])
         model = model._replace(domain=Domain(low, high, periodic != 0, log_scale != 0).checked())
-    return model, plan
+    return Saved(model, plan)
 
 
-_READERS = {1: _read_version_1, 2: _read_version_2}
+def _read_version_3(header: dict[str, Any], arrays: Arrays) -> Saved:
+    saved = _read_version_2(header, arrays)
+    if "adaptive" not in header:
+        return saved
+    return saved._replace(adapted=decode_adapted(header["adaptive"], arrays, saved.model))
 
 
-def decode(members: Arrays, source: str) -> tuple[Model, Plan]:
+_READERS = {1: _read_version_1, 2: _read_version_2, 3: _read_version_3}
+
+
+def decode(members: Arrays, source: str) -> Saved:
     """Check an archive of any version as strictly as a constructor's arguments."""
     with reporting_damage(source):
         header = unpack(members, source)

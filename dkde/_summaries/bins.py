@@ -195,7 +195,7 @@ def _read_sheared(values: np.ndarray, places: np.ndarray, plan: Design) -> np.nd
     smooth = _banded(values.reshape(size, -1), nodes - plan.radius, plan.taps[None]).reshape(-1, rest, done)
     lines = np.ascontiguousarray(smooth.transpose(1, 2, 0)).reshape(rest, -1)
     firsts = starts + (np.arange(done) * len(nodes) + margin)[:, None]
-    return sum(lines[:, node:].take(firsts, 1) * weights for node, weights in enumerate(shares))
+    return np.asarray(sum(lines[:, node:].take(firsts, 1) * weights for node, weights in enumerate(shares)))
 
 
 def _read_line(values: np.ndarray, places: np.ndarray, plan: Design) -> np.ndarray:
@@ -219,7 +219,7 @@ def _sums(part: Part, axes: list[Axis], plan: Design, lattice: _Lattice) -> Sums
         if dims == 1:
             values = axis.fold(_read_line(values, places, plan), 0)
         elif is_sheared and j:
-            shifts = sum(matrix[j, k] * gap for k, gap in enumerate(np.ix_(*gaps[:j]))).reshape(-1, 1)
+            shifts = np.reshape(sum(matrix[j, k] * gap for k, gap in enumerate(np.ix_(*gaps[:j]))), (-1, 1))
             values = _read_sheared(values.reshape(sizes[j], -1, len(shifts)), places + shifts, plan)
         else:
             values = _read_straight(values.reshape(sizes[j], -1), places, plan)

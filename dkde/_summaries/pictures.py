@@ -46,8 +46,8 @@ def _free_axes(source: Source, axes: list[np.ndarray]) -> list[Axis]:
     for j, values in enumerate(axes):
         fold, inside = folds.get(j), slice(values.searchsorted(0, "right") if domain.log_scale[j] else 0, len(values))
         if fold and not fold.periodic:
-            first = max(inside.start, values.searchsorted(domain.low[j]))
-            inside = slice(first, max(first, values.searchsorted(domain.high[j], "right")))
+            first = max(int(inside.start), int(values.searchsorted(domain.low[j])))
+            inside = slice(first, max(first, int(values.searchsorted(domain.high[j], "right"))))
         nodes = np.log(values[inside]) if domain.log_scale[j] else values[inside]
         if fold and len(nodes) and not fold.low <= nodes[0] <= nodes[-1] <= fold.high:
             nodes = fold.inside(nodes)

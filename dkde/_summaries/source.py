@@ -28,6 +28,15 @@ class Part(NamedTuple):
     share: float  # its mass over all of space
     bandwidth: Bandwidth
 
+    def draw(self, kernel: AnyKernel, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return (count, d) free draws, which no bound has folded or cut."""
+        if self.weights is None:
+            chosen = rng.integers(len(self.points), size=count)
+        else:
+            ends = self.weights.cumsum()
+            chosen = ends.searchsorted((1 - rng.random(count)) * ends[-1])
+        return self.points[chosen] + self.bandwidth.stretch(draw_offsets(kernel, rng, count, self.points.shape[1]))
+
 
 class Source(Protocol):
     """A density that has at least one point. Points and results are in the user's units."""

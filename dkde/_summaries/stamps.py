@@ -74,8 +74,8 @@ def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, s
     slopes = bends * centres
     steps = None, weights + bends * squares + slopes * centres, -2 * slopes, bends
     firsts, stops, sums = rows + firsts, rows + stops, job.sums.reshape(-1, 4)
-    for power, step in enumerate(steps):
-        sums[:, power] += np.bincount(firsts, step, len(sums)) - np.bincount(stops, step, len(sums))
+    for power, rise in enumerate(steps):
+        sums[:, power] += np.bincount(firsts, rise, len(sums)) - np.bincount(stops, rise, len(sums))
 
 
 def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> None:

@@ -101,7 +101,7 @@ class Tail:
             middles = line.centres[line.before[1:-1].searchsorted(np.linspace(0, 1, count))]
             steps = line.width * line.reach * np.linspace(0, 1, 33) ** 2
             found += [middles, np.linspace(middles[0], middles[-1], count), middles[0] - steps, middles[-1] + steps]
-        return np.unique(np.concatenate([ends, *found]).clip(*ends))
+        return np.unique(np.concatenate([ends, *found]).clip(ends[0], ends[1]))
 
 
 def _tail(source: Source, side: int) -> Tail:

@@ -95,3 +95,45 @@ def test_slips_and_refusals_name_the_way(rng):
         dkde.DynamicKDE([0, 1], weights=[1, -1])
     with pytest.raises(ValueError, match="set_params"):
         dkde.DynamicKDE([0.0], "auto")
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_ties_that_float_noise_has_split(dtype, rng):
+    gaps = np.diff(rng.gamma(5, 1, 1000).cumsum().round(1).astype(dtype))
+    assert select_bandwidth(gaps) == pytest.approx(select_bandwidth(gaps.astype(float).round(1)), 0.02)
+
+
+@pytest.mark.parametrize("times", [2, 3, 7])
+def test_every_row_repeated(times, rng):
+    for values in rng.normal(size=2000), rng.normal(size=(2000, 2)):
+        assert select_bandwidth(np.repeat(values, times, axis=0)) == pytest.approx(select_bandwidth(values))
+
+
+def test_repeat_addresses(rng):
+    addresses = rng.normal(0, 0.1, (13_000, 2)).round(4)
+    assert near(select_bandwidth(addresses.repeat(rng.zipf(2.2, 13_000).clip(1, 300), axis=0)), 0.02, 1.2)
+    coarse = rng.normal(size=(50_000, 2))  # here the copies are chance, and each counts
+    assert near(select_bandwidth(coarse.round(1)), select_bandwidth(coarse), 1.15)
+
+
+@pytest.mark.parametrize(("count", "fine", "coarse"), [(2000, 0.05, 0.1), (20_000, 0.05, 0.1), (20_000, 0.02, 0.1)])
+def test_two_roundings(count, fine, coarse, rng):
+    values = rng.normal(3.5 * rng.integers(2, size=count))
+    steps = rng.choice([fine, coarse], count)
+    assert near(select_bandwidth(np.round(values / steps) * steps), select_bandwidth(values), 1.2)
+
+
+def test_skewed_columns_with_an_edge_draw_no_speckle(rng):
+    points = np.where(rng.random((5000, 2)) < 0.4, rng.random((5000, 2)) / 1000, rng.gamma(2, 1, (5000, 2)))
+    automatic, scott = (dkde.DynamicKDE(points[1000:], rule, eps=0).logpdf(points[:1000]) for rule in ("auto", "scott"))
+    assert np.sort(automatic)[10:].mean() > np.sort(scott)[10:].mean()
+
+
+def test_equal_values_make_a_spike():
+    assert dkde.DynamicKDE([0.004] * 8, "auto").quantile([0.025, 0.975]) == pytest.approx([0.004, 0.004], 0.01)
+
+
+def test_a_matrix_keeps_the_edges_of_a_box(rng):
+    points, box = rng.random((5000, 2)), [(0, 1), (0, 1)]
+    matrix = select_bandwidth(points, bounds=box, full=True)
+    np.testing.assert_allclose(matrix, np.diag(select_bandwidth(points, bounds=box) ** 2), 0.05)
