@@ -14,9 +14,11 @@ from ._saving.released import forward_moved_names as _forward_moved_names
 from ._summaries.grids import Grid
 from .adaptive import AdaptiveKDE
 from .dynamic import DynamicKDE
+from .outliers import outlier_scores
 from .robust import RobustKDE
 
 if TYPE_CHECKING:
+    from .compat._detector import OutlierDetector as OutlierDetector
     from .compat._scipy import gaussian_kde as gaussian_kde
     from .compat._sklearn import KernelDensity as KernelDensity
 
@@ -29,11 +31,16 @@ __all__ = [
     "Grid",
     "RobustKDE",
     "load",
+    "outlier_scores",
     "select_bandwidth",
 ]
 
 # Names that are imported at first use, because they need an extra or are seldom wanted.
-_CLASSES = {"KernelDensity": ".compat._sklearn", "gaussian_kde": ".compat._scipy"}
+_CLASSES = {
+    "OutlierDetector": ".compat._detector",
+    "KernelDensity": ".compat._sklearn",
+    "gaussian_kde": ".compat._scipy",
+}
 _MODULES = ("distributed", "jit")
 
 

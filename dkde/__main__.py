@@ -11,7 +11,8 @@ from typing import Any
 from . import AdaptiveKDE, DynamicKDE, __version__
 from ._command import files, flags, measure, outputs
 from ._command.notes import Notes
-from ._command.selection import select
+from ._command.outliers import find_outliers
+from ._command.selection import places_of, select
 from ._command.sheet import Reading, Sheet
 from ._data.inputs import as_data
 
@@ -90,7 +91,12 @@ def _run(args: argparse.Namespace) -> None:
         _report(f"reading {name}", path.stat().st_size > _LONG_FILE)
         try:
             sheet = files.read_sheet(path, name, Reading(args.separator, args.header, args.encoding), notes)
-            _use_density(args, sheet, options, notes)
+            if args.outliers:
+                spared = places_of(args.weights, sheet.names, "--weights") if args.weights else []
+                _report("looking for outliers", sheet.count >= _LONG)
+                find_outliers(args.outliers, sheet, args.columns, spared, notes, sheet.count >= _LONG)
+            if args.scores or args.plot or not args.outliers:
+                _use_density(args, sheet, options, notes)
         finally:
             notes.show()
 

@@ -42,7 +42,8 @@ def report(points: np.ndarray, weights: np.ndarray | None, options: dict[str, An
     print(f"{len(data):,} points of {data.shape[1]} dimensions, {len(queries)} held-out queries")
     kde = build()
     options["bandwidth"] = kde.bandwidth
-    exact = DynamicKDE(data, **dict(options, eps=0, method="scan"))
+    exact_options: dict[str, Any] = options | {"eps": 0, "method": "scan"}
+    exact = DynamicKDE(data, **exact_options)
     for each in kde, exact:
         each.update(0, data[0])
         each.query(queries)

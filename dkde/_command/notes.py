@@ -19,9 +19,6 @@ class Notes:
         """Add a note of a guess, or of something left out, that changes the result."""
         self._notes[note] = True
 
-    def extend(self, other: Notes) -> None:
-        self._notes |= other._notes
-
     def show(self) -> None:
         """Print the notes, and forget them."""
         one_screen = sys.stdout.isatty() and sys.stderr.isatty()

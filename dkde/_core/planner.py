@@ -177,9 +177,13 @@ class Planner:
                 )
         return self._backup
 
+    def expect_many(self) -> None:
+        """Choose and build at the next query, without first waiting to see whether the job is small."""
+        self._scanned = math.inf
+
     def for_handle(self) -> Method:
         """Return the method that compiled code uses, which is there for many single queries."""
-        self._scanned = math.inf
+        self.expect_many()
         return self.method(False)
 
     def traces(self, query: np.ndarray, batch: bool) -> tuple[str, list[Trace]]:

@@ -19,7 +19,7 @@ from .domain import folded_sums
 from .model import Model
 from .moments import apply_rule, moments
 from .plugin import describe, plug_in
-from .repeats import distinct_rows
+from .repeats import distinct_rows, row_hashes, scrambled
 from .speckle import SUMMED, widening
 
 RULES = ("auto", "scott", "silverman", "cv")
@@ -57,21 +57,12 @@ class Sample(NamedTuple):
         return Sample(self.points[rows], *(None if own is None else own[rows] for own in self[1:]))
 
 
-def _mix(words: np.ndarray) -> np.ndarray:
-    for factor in 0x9E3779B97F4A7C15, 0xD1B54A32D192ED03:
-        words = (words ^ words >> np.uint64(31)) * np.uint64(factor)
-    return words ^ words >> np.uint64(29)
-
-
 def _shuffled(sample: Sample, distinct: bool) -> Snapshot:
     """Return the rows in an order that their values alone fix. With `distinct`, exact copies count as one row."""
-    hashes, masses = np.zeros(len(sample.points), np.uint64), sample.masses
-    for first in range(0, len(hashes), step := 2**18 // sample.points.shape[1] + 1):
-        bits = (sample.points[first : first + step] + np.float64(0)).astype(np.float64).view(np.uint64)
-        hashes[first : first + step] = _mix(bits + _mix(np.arange(1, bits.shape[1] + 1, dtype=np.uint64))).sum(1)
+    hashes, masses = row_hashes(sample.points), sample.masses
     order = np.lexsort((masses, hashes))
     copies = np.arange(len(order)) - hashes[order].searchsorted(hashes[order])
-    order = order[copies == 0] if distinct else order[np.argsort(_mix(hashes[order] + copies.astype(np.uint64)))]
+    order = order[copies == 0] if distinct else order[np.argsort(scrambled(hashes[order] + copies.astype(np.uint64)))]
     weights = masses[order] if np.ptp(masses) else None
     return Snapshot(sample.points[order], np.arange(len(order), dtype=np.int64), weights, len(order))
 

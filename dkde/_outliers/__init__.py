@@ -1,0 +1,1 @@
+"""Finding odd rows: reading a table as it is, scaling it, and scoring rows by their distance from the usual ones."""

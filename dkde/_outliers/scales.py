@@ -1,0 +1,73 @@
+"""Turning rows into points whose coordinates all spread about equally, whatever their columns' units."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .cells import MOST_LABELS, Labels
+
+# Values further than this many times a column's middle 90% from it do not widen its spread any more.
+_FENCE = 3.0
+# How far out, in spreads, a value is that was never seen in a constant column or among a column's labels.
+_UNSEEN = 30.0
+
+
+class Scales(NamedTuple):
+    """A column of numbers has one coordinate. A column of labels has one for each, and a last for unseen labels."""
+
+    columns: np.ndarray  # (coordinates,) the column of each
+    labels: np.ndarray  # the label that it stands for, -1 for numbers, or -2 for all labels from `centres` on
+    centres: np.ndarray
+    spreads: np.ndarray  # 0 for a constant column
+
+    @property
+    def varying(self) -> int:
+        """How many columns vary among the fitted rows."""
+        return len(np.unique(self.columns[(self.spreads > 0) & (self.labels != -2)]))
+
+    def points(self, cells: np.ndarray, knee: float) -> np.ndarray:
+        """Return (n, coordinates) points, NaN where a cell is missing. Beyond `knee` spreads they grow as a log."""
+        values = cells.take(self.columns, 1)
+        with np.errstate(all="ignore"):
+            points = (values / 2 - self.centres / 2) / (self.spreads / 2)
+        if (constant := self.spreads == 0).any():
+            gaps = np.abs(values[:, constant] - self.centres[constant])
+            points[:, constant] = _UNSEEN * (gaps > 1e-12 * np.abs(self.centres[constant]))
+        if (labelled := self.labels != -1).any():
+            codes, labels = values[:, labelled], self.labels[labelled]
+            matches = np.where(labels >= 0, codes == labels, codes >= self.centres[labelled])
+            points[:, labelled] = matches / self.spreads[labelled]
+        points[np.isnan(values)] = np.nan
+        return knee * np.arcsinh(points.clip(-1e300, 1e300, out=points) / knee)
+
+
+def _centre_and_spread(values: np.ndarray) -> tuple[float, float]:
+    size = float(np.abs(values).max()) or 1.0
+    low, centre, high = np.quantile(values := values / size, [0.05, 0.5, 0.95])
+    fence = _FENCE * (high - low) or np.inf  # a rare flag keeps its own spread
+    offsets = values.clip(low - fence, high + fence) - centre
+    reach = float(np.abs(offsets).max())
+    is_constant = reach <= 1e-13 * abs(centre)
+    return centre * size, 0.0 if is_constant else size * reach * float((offsets / reach).std())
+
+
+def fit_scales(cells: np.ndarray, labels: Labels) -> Scales:
+    """Return the scales of some rows. A column that is empty, or has too many labels, gets no coordinate."""
+    found = []
+    for j, (column, known) in enumerate(zip(cells.T, labels, strict=True)):
+        values = column[~np.isnan(column)]
+        if not len(values) or (known is not None and len(known) > MOST_LABELS):
+            continue
+        if known is None:
+            found.append((j, -1, *_centre_and_spread(values)))
+            continue
+        # The rarer a label is, the further out it lies. Together they spread as one column does.
+        shares = np.bincount(values.astype(np.intp), minlength=len(known)) / len(values)
+        spreads = np.maximum(np.sqrt(shares * np.count_nonzero(shares)), 1 / _UNSEEN)
+        found += [(j, label, 0.0, spread) for label, spread in enumerate(spreads.tolist())]
+        found.append((j, -2, len(known), 1 / _UNSEEN))
+    if not found:
+        raise ValueError(f"no column can be judged; one of numbers, or of up to {MOST_LABELS} labels, is needed")
+    return Scales(*map(np.array, zip(*found, strict=True)))

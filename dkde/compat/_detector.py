@@ -1,0 +1,202 @@
+"""`OutlierDetector`."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._data.tables import table_names
+from .._options.extras import needing_extra
+from .._outliers.cells import read_cells
+from .._outliers.detector import Detector
+
+with needing_extra("sklearn", "dkde.OutlierDetector"):
+    from sklearn.base import BaseEstimator, OutlierMixin
+    from sklearn.utils import check_array, check_random_state
+    from sklearn.utils._param_validation import Interval
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+_PICKLE_VERSION = 3
+
+
+class OutlierDetector(OutlierMixin, BaseEstimator):
+    """Finds odd rows, in a table or on a stream, with scikit-learn's conventions. Needs the extra ``sklearn``.
+
+    It takes tables as `outlier_scores` does: in any units, with missing cells and with categories.
+
+    Parameters
+    ----------
+    contamination : float, default 0.1
+        The share that is flagged: of the fitted rows or, under `novelty`, of new normal ones. At most 0.5.
+    novelty : bool, default False
+        Take the fitted rows as clean. Otherwise they may hold outliers, in groups too.
+    window : int, optional
+        Keep only this many of the newest rows. The scales and the threshold follow them.
+    random_state : int or RandomState, optional
+
+    Attributes
+    ----------
+    offset_ : float
+        Rows whose `score_samples` is below this are flagged.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> import dkde, numpy as np
+    >>> rows = np.random.default_rng(0).standard_normal((1000, 3))
+    >>> detector = dkde.OutlierDetector(novelty=True).fit(rows)
+    >>> detector.predict([[0, 0, 0], [0, 9, 0]])
+    array([ 1, -1])
+    >>> int(detector.contributions([[0, 9, 0]]).argmax())
+    1
+    """
+
+    __module__ = "dkde"  # so that pickles name the public path
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        "contamination": [Interval(Real, 0, 0.5, closed="right")],
+        "novelty": ["boolean"],
+        "window": [Interval(Integral, 2, None, closed="left"), None],
+        "random_state": ["random_state"],
+    }
+
+    def __init__(
+        self, *, contamination: float = 0.1, novelty: bool = False, window: int | None = None, random_state: Any = None
+    ) -> None:
+        self.contamination = contamination
+        self.novelty = novelty
+        self.window = window
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_detector")
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if "_detector" in state:
+            state["_detector"] = {"version": _PICKLE_VERSION, **self._detector.state()}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_detector" in state:
+            if state["_detector"]["version"] > _PICKLE_VERSION:
+                raise ValueError("the pickle is from a newer release of dkde; upgrade dkde")
+            self._detector = Detector.from_state(state["_detector"])
+
+    def _as_table(self, X: Any) -> Any:
+        is_plain = type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind != "c"
+        if is_plain or table_names(X) is not None or (isinstance(X, np.ma.MaskedArray) and X.ndim == 2):
+            return X
+        return check_array(X, dtype=None, ensure_all_finite=False, estimator=self)
+
+    def _like_fitted(self, X: Any) -> Any:
+        check_is_fitted(self)
+        table = self._as_table(X)
+        validate_data(self, table, reset=False, skip_check_array=True)
+        return table
+
+    @property
+    def offset_(self) -> float:
+        check_is_fitted(self)
+        return -self._detector.quantile(1 - self.contamination)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn what is usual from the rows `X`, of shape (n, d). `y` is ignored.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.OutlierDetector().fit([[0, 1], [2, 3], [4, 4]]).n_features_in_
+        2
+        """
+        self._validate_params()
+        table, rng = self._as_table(X), np.random.default_rng(check_random_state(self.random_state).randint(2**31))
+        detector = Detector(*read_cells(table, "X"), bool(self.novelty), self.window and int(self.window), rng)
+        validate_data(self, table, reset=True, skip_check_array=True)
+        self._detector = detector
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add rows, at the cost of scoring and inserting them. The scales are renewed when a third of the rows is new.
+
+        Examples
+        --------
+        >>> import dkde, numpy as np
+        >>> detector = dkde.OutlierDetector(novelty=True, window=200)
+        >>> for batch in np.random.default_rng(0).normal(np.arange(50.0), 1, (40, 50)).T:
+        ...     _ = detector.partial_fit(batch[:, None])
+        >>> detector.predict([[0], [47]])
+        array([-1,  1])
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X)
+        self._detector.add(self._like_fitted(X), "X")
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """Fit, and return -1 for each odd row and 1 for the others.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.OutlierDetector().fit_predict([[1], [2], [3], [2], [90]])
+        array([ 1,  1,  1,  1, -1])
+        """
+        scores = self.fit(X)._detector.recent
+        if self.novelty or len(scores) != len(self._as_table(X)):
+            return self.predict(X)
+        return np.where(-scores < self.offset_, -1, 1)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Return the negative of each row's outlier score, so that higher is more normal.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> int(dkde.OutlierDetector().fit([[1], [2], [3]]).score_samples([[2], [50]]).argmin())
+        1
+        """
+        table = self._like_fitted(X)
+        return -self._detector.judge.scores(self._detector.cells(table, "X"))
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return `score_samples` less `offset_`, which is negative for an odd row.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.OutlierDetector().fit([[1], [2], [3]]).decision_function([[2], [50]]) < 0
+        array([False,  True])
+        """
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return -1 for each odd row and 1 for the others.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.OutlierDetector().fit([[1], [2], [3]]).predict([[2], [50]])
+        array([ 1, -1])
+        """
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def contributions(self, X: Any) -> np.ndarray:
+        """Return each column's share of what makes a row odd, with shape (m, d). A row sums to 1.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.OutlierDetector().fit([[1, 5], [2, 7], [3, 6]]).contributions([[2, 500]]).round(1)
+        array([[0., 1.]])
+        """
+        table = self._like_fitted(X)
+        return self._detector.judge.contributions(self._detector.cells(table, "X"))
