@@ -41,7 +41,7 @@ _CLASSES = {
     "KernelDensity": ".compat._sklearn",
     "gaussian_kde": ".compat._scipy",
 }
-_MODULES = ("distributed", "jit")
+_MODULES = ("accel", "distributed", "jit")
 
 
 def load(path: _archive.Path) -> DynamicKDE | RobustKDE | AdaptiveKDE:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from .._data.inputs import as_real, shaped
 from .._engine.store import MAX_POINTS
 from .._options.checks import Seed, as_count, as_generator
-from .._summaries import plots, tails
+from .._summaries import peaks, plots, tails
 from .._summaries.grids import Grid, make_grid
+from .._summaries.intervals import intervals
 from .._summaries.levels import log_levels
 from .._summaries.source import exponential
 from .estimator import Estimator
@@ -170,3 +171,66 @@ class Readable(Estimator):
         masses = _as_shares(mass, "mass")
         logs = self._lock.read(lambda: log_levels(self._source(), masses.ravel()))
         return shaped(logs if log else exponential(logs), masses.shape)
+
+    def intervals(self, mass: float) -> np.ndarray:
+        """Return the shortest set that holds a share of the mass, to 0.002 of it, for d = 1.
+
+        Parameters
+        ----------
+        mass : float
+            From 0 to 1.
+
+        Returns
+        -------
+        ndarray of shape (k, 2)
+            Rising ends. An interval that wraps round a periodic column is cut in two.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.DynamicKDE([0.0, 10.0], 1.0).intervals(0.95).round(2)
+        array([[-1.96,  1.96],
+               [ 8.04, 11.96]])
+        """
+        if (share := _as_shares(mass, "mass")).ndim:
+            raise ValueError(f"mass has shape {share.shape}; one number from 0 to 1 is accepted")
+        return self._lock.read(lambda: intervals(self._source(), float(share)))
+
+    def modes(self) -> np.ndarray:
+        """Return the peaks of `pdf`, highest first, for the Gaussian kernel. They do not depend on the seed.
+
+        A peak that draws under 1% of the mass may be left out.
+
+        Returns
+        -------
+        ndarray of shape (k, d)
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.DynamicKDE([1.0, 9.0, 10.0], 1.0).modes().round(2)
+        array([[9.5],
+               [1. ]])
+        """
+        return self._lock.read(lambda: peaks.modes(self._source()))
+
+    def basins(self, Q: ArrayLike) -> Any:
+        """Return, for each query, the row of `modes` that it climbs to. This is mean-shift clustering.
+
+        Parameters
+        ----------
+        Q : array-like of shape (m, d) or (..., d), or one point
+
+        Returns
+        -------
+        ndarray of int64, or int
+            -1 for a query that is outside the domain, or climbs to a peak that `modes` leaves out.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.DynamicKDE([1.0, 9.0, 10.0], 1.0).basins([-5.0, 3.0, 7.0])
+        array([1, 1, 0])
+        """
+        queries, shape = self._as_points(Q, "Q")
+        return shaped(self._lock.read(lambda: peaks.basins(self._source(), queries)), shape)

@@ -44,6 +44,10 @@ class Bandwidth(NamedTuple):
         """Return a bandwidth of the same shape that is so many times as wide."""
         return resolve(self.value * (factor * factor if self.value.ndim == 2 else factor), len(self.scale))
 
+    def in_widths(self, offsets: np.ndarray) -> np.ndarray:
+        """Turn offsets in the data's coordinates into offsets in t."""
+        return offsets * (self.scale / math.sqrt(self.width2)) if self.whitening is None else offsets @ self.whitening.T
+
     def stretch(self, offsets: np.ndarray) -> np.ndarray:
         """Turn offsets in t into offsets in the data's coordinates."""
         return offsets * (math.sqrt(self.width2) / self.scale) if self.colouring is None else offsets @ self.colouring.T

@@ -61,6 +61,9 @@ class Source(Protocol):
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return (count, d) draws."""
 
+    def local_kernels(self, free: np.ndarray) -> tuple[list[Bandwidth], np.ndarray]:
+        """Return some bandwidths, and which of them is typical at each of some free points."""
+
 
 def exponential(logs: Any) -> Any:
     """Return a float or an array out of the log domain, with no warning at either end."""
@@ -120,6 +123,9 @@ class DensitySource:
         sums, slopes = folded_gradients(density, points)
         stretches = 0.0 if self.domain is None else self.domain.log_stretches(points)
         return Slopes(sums - density.contents.log_total - density.log_normaliser - stretches, slopes)
+
+    def local_kernels(self, free: np.ndarray) -> tuple[list[Bandwidth], np.ndarray]:
+        return [self._density.bandwidth], np.zeros(len(free), np.intp)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         contents, slots = self._density.contents, self._density.contents.slots()

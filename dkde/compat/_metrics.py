@@ -18,6 +18,7 @@ from .._engine.store import padded
 from .._methods import costs
 from .._options.bandwidth import resolve
 from .._options.kernels import NamedKernel, SphericalKernel, log_normaliser
+from ..dynamic import DynamicKDE
 
 # The `power` that stands for the haversine distance between (latitude, longitude) pairs in radians.
 HAVERSINE = -1.0
@@ -107,3 +108,19 @@ def on_sphere(model: Model) -> Density:
     snapshot = model.snapshot._replace(points=unit_vectors(model.snapshot.points))
     kernel = SphericalKernel(model.kernel.name, float(bandwidth.scale[0]))
     return Density(model._replace(snapshot=snapshot, bandwidth=bandwidth, kernel=kernel))
+
+
+def _haversine_logpdf(flat: Density, queries: np.ndarray) -> np.ndarray:
+    """As in scikit-learn, the normalising constant is the plane's."""
+    if "sphere" not in flat.cache:
+        flat.cache["sphere"] = on_sphere(flat.model())
+    return flat.cache["sphere"].log_sums(unit_vectors(queries)) - flat.contents.log_total - flat.log_normaliser
+
+
+def metric_log_densities(kde: DynamicKDE, power: float, queries: np.ndarray) -> np.ndarray:
+    """Return log densities under the metric that has this `power`."""
+    if power == 2:
+        return kde.logpdf(queries)
+    if power == HAVERSINE:
+        return kde._lock.read(lambda: _haversine_logpdf(kde._density, queries))
+    return metric_logpdf(kde._snapshot(), queries, power, kde.kernel, float(kde.bandwidth))

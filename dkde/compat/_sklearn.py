@@ -9,13 +9,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.density import Density
 from .._options.bandwidth import resolve
 from .._options.checks import warn
 from .._options.extras import needing_extra
 from .._options.kernels import NamedKernel, as_kernel, draw_offsets, log_normaliser
 from ..dynamic import DynamicKDE
-from ._metrics import HAVERSINE, as_metric, metric_logpdf, on_sphere, unit_vectors
+from ._metrics import as_metric, metric_log_densities
 
 with needing_extra("sklearn", "dkde.KernelDensity"):
     from sklearn.base import BaseEstimator
@@ -163,11 +162,7 @@ class KernelDensity(BaseEstimator):
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the log density at each row."""
         kde, queries = self._fitted(), self._metric.apply(self._check(X, None, reset=False)[0])
-        if self._metric.power == 2:
-            return kde.logpdf(queries)
-        if self._metric.power == HAVERSINE:
-            return kde._lock.read(lambda: _haversine_logpdf(kde._density, queries))
-        return metric_logpdf(kde._snapshot(), queries, self._metric.power, kde.kernel, self.bandwidth_)
+        return metric_log_densities(kde, self._metric.power, queries)
 
     def score(self, X: ArrayLike, y: None = None) -> float:
         """Return the sum of the log densities."""
@@ -181,13 +176,6 @@ class KernelDensity(BaseEstimator):
         if self._metric.transform is not None:
             centres = centres @ np.linalg.pinv(self._metric.transform) + self._metric.origin
         return centres + self.bandwidth_ * draw_offsets(NamedKernel(self._kde.kernel), rng, n_samples, points.shape[1])
-
-
-def _haversine_logpdf(flat: Density, queries: np.ndarray) -> np.ndarray:
-    """As in scikit-learn, the normalising constant is the plane's."""
-    if "sphere" not in flat.cache:
-        flat.cache["sphere"] = on_sphere(flat.model())
-    return flat.cache["sphere"].log_sums(unit_vectors(queries)) - flat.contents.log_total - flat.log_normaliser
 
 
 KernelDensity.__module__ = "dkde"  # so that pickles name the public path

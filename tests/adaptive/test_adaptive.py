@@ -259,3 +259,9 @@ def test_a_small_job_compiles_nothing():
         print(len(loads))
     """
     assert run_python(script) == "0\n"
+
+
+@pytest.mark.parametrize("dims", [1, 2, 10])
+def test_clusters_on_a_line_get_a_group_each(dims, rng):
+    centres = rng.choice([0, 9, -9, 20], (3000, 1), p=[0.5, 0.3, 0.17, 0.03]) / dims**0.5
+    assert len(AdaptiveKDE(centres + rng.standard_normal((3000, dims)))._shape.groups) == 4

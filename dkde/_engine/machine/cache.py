@@ -22,6 +22,7 @@ from numba.misc.appdirs import AppDirs
 
 from .digest import DIGEST
 from .fallback import stock
+from .refusal import require_leave_to_compile
 
 # Named here, so that a missing one shows at import.
 _CacheFile, _subfolder = caching.IndexDataCacheFile, caching._CacheLocator.get_suitable_cache_subpath
@@ -72,6 +73,7 @@ class RoutineCache(caching.NullCache):
                 continue
             if saved is not None:
                 return _rebuild(context, *saved)
+        require_leave_to_compile()
         _announce_compile()
         return None
 

@@ -1,0 +1,132 @@
+"""Climbing a Gaussian density: mean shift, with steps that lengthen where the ground is flat.
+
+Climbers stand in free coordinates and climb the density in the user's units. Lengths are in kernel widths.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._options.bandwidth import Bandwidth
+from .source import Source
+
+# A step that is longer than the mean shift is at most this long, so that it does not jump a valley.
+_LONGEST = 0.5
+# Climbers stay this share of a kernel's width inside a bound. On a reflecting bound, the slope across it is always 0.
+_MARGIN = 1e-6
+
+
+class Climbed(NamedTuple):
+    """Where climbers ended."""
+
+    places: np.ndarray
+    logs: np.ndarray  # of the density there
+    arrivals: np.ndarray  # what `has_arrived` gave for each, or -1
+
+
+class Ground:
+    """A density as climbers see it."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, domain = source, source.domain
+        self._wrapping = [fold for fold in domain.folds if fold.periodic] if domain else []
+        self.margins = _MARGIN * np.min([part.bandwidth.spreads for part in source.parts()], axis=0)
+        self.low, self.high = np.outer([-np.inf, np.inf], np.ones(source.dims))
+        for fold in domain.folds if domain else ():
+            if not fold.periodic:
+                margin = min(self.margins[fold.column], _MARGIN * fold.width)
+                self.low[fold.column], self.high[fold.column] = fold.low + margin, fold.high - margin
+
+    def kept_inside(self, places: np.ndarray) -> np.ndarray:
+        places = places.clip(self.low, self.high)
+        for fold in self._wrapping:
+            places[:, fold.column] = fold.inside(places[:, fold.column])
+        return places
+
+    def offsets(self, places: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """Return differences, the short way round."""
+        offsets = places - origins
+        for fold in self._wrapping:
+            offsets[:, fold.column] -= fold.width * np.rint(offsets[:, fold.column] / fold.width)
+        return offsets
+
+    def slopes(self, places: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return log densities, and their slopes. A slope that leads out through a bound counts as 0."""
+        if (domain := self.source.domain) is None:
+            return self.source.gradients(places, eps)
+        points = domain.in_user_units(places)
+        logs, slopes = self.source.gradients(points, eps)
+        slopes[:, domain.logged] *= points[:, domain.logged]
+        slopes[((places <= self.low) & (slopes < 0)) | ((places >= self.high) & (slopes > 0))] = 0
+        return logs, slopes
+
+    def by_kernel(
+        self, places: np.ndarray, vectors: np.ndarray, apply: Callable[[Bandwidth, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Map vectors by the kernel that is typical of each one's place."""
+        kernels, numbers = self.source.local_kernels(places)
+        if len(kernels) == 1:
+            return apply(kernels[0], vectors)
+        mapped = np.empty(vectors.shape)
+        for number in np.unique(numbers):
+            mapped[numbers == number] = apply(kernels[number], vectors[numbers == number])
+        return mapped
+
+    def distances(self, places: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """Return how far places are from one origin, in the widths of its kernel."""
+        kernels, numbers = self.source.local_kernels(origin[None])
+        return lengths(kernels[numbers[0]].in_widths(self.offsets(places, origin)))
+
+
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
+def _mean_shifts(kernel: Bandwidth, slopes: np.ndarray) -> np.ndarray:
+    if kernel.colouring is None:
+        return kernel.stretch(kernel.stretch(slopes))
+    return slopes @ kernel.colouring @ kernel.colouring.T
+
+
+def climb(
+    ground: Ground,
+    starts: np.ndarray,
+    eps: float,
+    tolerance: float,
+    most_steps: int,
+    has_arrived: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Climbed:
+    """Climb until the mean shift is under a tolerance, or `has_arrived` gives a place a number of 0 or more."""
+    places = ground.kept_inside(starts)
+    logs, slopes = ground.slopes(places, eps)
+    ends, todo = Climbed(places, logs, np.full(len(places), -1)), np.arange(len(places))
+    gains = np.ones(len(places))  # a step is this many mean shifts
+    for _ in range(most_steps):
+        shifts = ground.by_kernel(places, slopes, _mean_shifts) * (slopes != 0)
+        squares = np.einsum("ij,ij->i", shifts, slopes)  # of the shifts' lengths
+        sizes = np.sqrt(squares.clip(1e-300))
+        gains = np.minimum(gains, np.maximum(_LONGEST / sizes, 1))
+        going = (sizes > tolerance) & (gains * sizes > tolerance / 1000)
+        if has_arrived is not None:
+            slowing = np.flatnonzero(~going | (gains * sizes < 0.99 * _LONGEST))
+            ends.arrivals[todo[slowing]] = has_arrived(places[slowing])
+            going &= ends.arrivals[todo] < 0
+        if not going.all():
+            kept = np.flatnonzero(going)
+            todo, places, logs, slopes = todo[kept], places[kept], logs[kept], slopes[kept]
+            shifts, squares, gains = shifts[kept], squares[kept], gains[kept]
+        if not len(todo):
+            break
+        tried = ground.kept_inside(places + gains[:, None] * shifts)
+        new_logs, new_slopes = ground.slopes(tried, eps)
+        rose = new_logs >= logs - (2 * eps + 1e-9)
+        # The slope's fall along a step tells how long the next should be (Barzilai and Borwein).
+        falls = np.einsum("ij,ij->i", shifts, slopes - new_slopes)
+        gains = np.where(rose, gains * squares / np.maximum(falls, 1e-9 * squares), gains / 3)
+        places, slopes = np.where(rose[:, None], tried, places), np.where(rose[:, None], new_slopes, slopes)
+        logs = np.where(rose, new_logs, logs)
+        ends.places[todo], ends.logs[todo] = places, logs
+    return ends

@@ -1,0 +1,91 @@
+"""A density's peaks, and which of them a point climbs to. The peaks come from exact sums, so no seed moves them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._options.bandwidth import Bandwidth
+from .climbs import Climbed, Ground, climb
+from .source import Source
+
+# Draws that climb, and the share of them that a peak must draw. One with 1% of the mass fails once in 14,000 times.
+_STARTS, _LEAST_SHARE = 2000, 0.003
+# In kernel widths: ends that are one peak, the nudge that tells a peak from a saddle, and how near a peak is reached.
+_SAME, _NUDGE, _REACHED = 0.1, 0.03, 0.5
+# The mean shift at which a first climb stops, and a last one.
+_ROUGH, _FINE = 1e-4, 1e-6
+# Steps of an exact climb, and of a sampled one.
+_STEPS, _SAMPLED_STEPS = 300, 25
+_BLOCK = 2**18
+
+
+def _nudged(ground: Ground, places: np.ndarray) -> np.ndarray:
+    """Move places a little, in one direction that no symmetry is likely to share, and away from a bound."""
+    direction = np.random.default_rng(0).standard_normal(places.shape[1])
+    nudges = np.tile(direction * (_NUDGE / np.linalg.norm(direction)), (len(places), 1))
+    nudges = ground.by_kernel(places, nudges, Bandwidth.stretch)
+    is_out = (places + nudges < ground.low) | (places + nudges > ground.high)
+    return places + np.where(is_out, -nudges, nudges)
+
+
+def _merged(ground: Ground, ends: Climbed, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the highest of each cluster of ends, highest first, and the sums of their counts."""
+    left, peaks, totals = np.argsort(-ends.logs, kind="stable"), [], []
+    while len(left):
+        near = ground.distances(ends.places[left], ends.places[left[0]]) < _SAME
+        peaks.append(ends.places[left[0]])
+        totals.append(counts[left[near]].sum())
+        left = left[~near]
+    return np.array(peaks), np.array(totals)
+
+
+def _free_peaks(source: Source, name: str) -> tuple[Ground, np.ndarray]:
+    if source.kernel.name != "gaussian":
+        raise ValueError(f"{name} needs the Gaussian kernel, not {source.kernel.name!r}; call set_params first")
+    ground = Ground(source)
+    if "peaks" not in source.cache:
+        draws = source.draw(_STARTS, np.random.default_rng(0))
+        starts = draws if source.domain is None else source.domain.to_free(draws)
+        peaks, counts = _merged(ground, climb(ground, starts, 0.0, _ROUGH, _STEPS), np.ones(_STARTS))
+        peaks, counts = _merged(ground, climb(ground, _nudged(ground, peaks), 0.0, _FINE, _STEPS), counts)
+        kept = counts >= _LEAST_SHARE * _STARTS
+        kept[0] = True
+        source.cache["peaks"] = peaks[kept]
+    return ground, source.cache["peaks"]
+
+
+def modes(source: Source) -> np.ndarray:
+    """Do what `DynamicKDE.modes` does."""
+    ground, peaks = _free_peaks(source, "modes")
+    if source.domain is None:
+        return peaks.copy()
+    reach = 1e3 * ground.margins  # a peak this near a bound is on it
+    on_bounds = np.where(peaks < ground.low + reach, -np.inf, np.where(peaks > ground.high - reach, np.inf, peaks))
+    return source.domain.in_user_units(on_bounds)
+
+
+def basins(source: Source, points: np.ndarray) -> np.ndarray:
+    """Do what `DynamicKDE.basins` does."""
+    (ground, peaks), domain = _free_peaks(source, "basins"), source.domain
+    gaps = [np.delete(ground.distances(peaks, peak), k).min(initial=np.inf) for k, peak in enumerate(peaks)]
+    reaches = np.clip(np.divide(gaps, 4), _SAME, _REACHED)
+
+    def has_arrived(places: np.ndarray) -> np.ndarray:
+        numbers = np.full(len(places), -1)
+        for k, (peak, reach) in enumerate(zip(peaks, reaches, strict=True)):
+            numbers[ground.distances(places, peak) < reach] = k
+        return numbers
+
+    # In few dimensions exact sums are as cheap as any. In more, most climbers arrive on sampled ones.
+    stages = [(source.eps, _SAMPLED_STEPS)] * (source.dims > 3 and source.eps > 0) + [(0.0, _STEPS)] * 2
+    labels = np.full(len(points), -1, np.int64)
+    inside = np.arange(len(points)) if domain is None else np.flatnonzero(~domain.outside(points).any(1))
+    for first in range(0, len(inside), step := _BLOCK // source.dims + 1):
+        rows = inside[first : first + step]
+        places = points[rows] if domain is None else domain.to_free(points[rows])
+        for eps, steps in stages:
+            if len(rows):
+                ends = climb(ground, places, eps, _ROUGH / 10, steps, has_arrived)
+                labels[rows] = ends.arrivals
+                rows, places = rows[ends.arrivals < 0], _nudged(ground, ends.places[ends.arrivals < 0])
+    return labels

@@ -1,0 +1,107 @@
+"""`intervals`, `modes` and `basins`."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import dkde
+import naive
+
+MAKERS = {
+    "dynamic": lambda points, width, **more: dkde.DynamicKDE(points, width, **more),
+    "robust": lambda points, width, **more: dkde.RobustKDE(points, width, **more),
+    "adaptive": lambda points, width, **more: dkde.AdaptiveKDE(points, **more),
+}
+each_estimator = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+LINES = {
+    "two modes": (lambda rng: rng.normal(rng.choice([0, 7], 3000)), {}, (-8, 15), 2),
+    "edge": (lambda rng: rng.exponential(size=3000), {"bounds": (0, None)}, (0, 20), 1),
+    "wrap": (lambda rng: rng.normal(0, 1, 3000) % 10, {"bounds": (0, 10), "periodic": True}, (0, 10), 2),
+    "log": (lambda rng: rng.lognormal(0, 0.5, 3000), {"log_scale": True}, (1e-9, 30), 1),
+}
+
+
+def check_shortest(kde, mass, limits):
+    found, line = kde.intervals(mass), np.linspace(*limits, 60_001)
+    values, step = kde.set_params(eps=0).pdf(line), line[1] - line[0]
+    assert (np.diff(found.ravel()) > 0).all()
+    assert values[found.ravel().searchsorted(line, "right") % 2 == 1].sum() * step == pytest.approx(mass, abs=0.002)
+    assert np.diff(found).sum() <= (np.sort(values)[::-1].cumsum() * step).searchsorted(mass + 0.002) * step
+    return found
+
+
+@each_estimator
+@pytest.mark.parametrize("name", LINES)
+def test_intervals_hold_their_mass_and_are_shortest(name, make, rng):
+    draw, domain, limits, count = LINES[name]
+    found = check_shortest(make(draw(rng), 0.3, **domain), 0.8, limits)
+    assert len(found) == count
+    assert (found[0, 0] == 0) == (name in ("edge", "wrap"))
+    assert (found[-1, 1] == 10) == (name == "wrap")
+
+
+@pytest.mark.parametrize("kernel", ["tophat", "linear", "exponential", lambda t: np.maximum(1 - t, 0) ** 2])
+def test_intervals_under_other_kernels_with_gaps(kernel, rng):
+    for mass in 0.05, 0.5, 0.99:
+        check_shortest(dkde.DynamicKDE(rng.normal(rng.choice([0, 9], 40)), 0.4, kernel=kernel), mass, (-9, 18))
+
+
+def test_intervals_at_the_extremes():
+    flat = dkde.DynamicKDE([0.0, 10.0], 1.0, kernel="tophat")
+    np.testing.assert_allclose(flat.intervals(1), [[-1, 1], [9, 11]], atol=1e-3)
+    np.testing.assert_allclose(flat.intervals(0.25), [[-1, 0]], atol=1e-3)
+    normal = dkde.DynamicKDE([0.0], 1.0)
+    assert normal.intervals(0).shape == (0, 2)
+    assert normal.intervals(1).tolist() == [[-np.inf, np.inf]]
+    np.testing.assert_allclose(normal.intervals(1 - 1e-6), [[-4.8916, 4.8916]], atol=0.01)
+    for call, cause in (lambda: normal.intervals(2), "from 0 to 1"), (flat.modes, "Gaussian"):
+        with pytest.raises(ValueError, match=cause):
+            call()
+
+
+@each_estimator
+@pytest.mark.parametrize("dims", [1, 2, 10])
+def test_modes_and_basins_of_known_mixtures(dims, make, rng):
+    centres = np.outer([0, 9, -9, 20], np.ones(dims)) / dims**0.5
+    labels = rng.choice(4, 3000, p=[0.5, 0.3, 0.17, 0.03])
+    points = centres[labels] + rng.standard_normal((3000, dims))
+    kde = make(points, 1.4 if dims > 2 else 0.7, seed=0)
+    np.testing.assert_allclose(found := kde.modes(), centres, atol=0.5)
+    assert (kde.basins(points) == labels).mean() > 0.995
+    assert kde.basins(found[2] if dims > 1 else found[2, 0]) == 2
+    np.testing.assert_allclose(make(points, 1.4 if dims > 2 else 0.7, seed=1).modes(), found, atol=0.01)
+
+
+def test_basins_agree_with_plain_mean_shift(rng):
+    points, matrix = rng.standard_normal((150, 2)) * [2, 1], np.array([[0.2, 0.06], [0.06, 0.1]])
+    kde, places = dkde.DynamicKDE(points, matrix), points
+    for _ in range(1500):
+        gaps = places[:, None] - points
+        pulls = np.exp(-np.einsum("qpi,ij,qpj->qp", gaps, np.linalg.inv(matrix), gaps) / 2)
+        places = pulls @ points / pulls.sum(1, keepdims=True)
+    distances = np.linalg.norm(places[:, None] - kde.modes(), axis=2)
+    assert len(kde.modes()) > 5
+    assert (kde.basins(points) == np.where(distances.min(1) < 0.01, distances.argmin(1), -1)).mean() > 0.97
+    assert (np.diff(naive.query(points, kde.modes(), matrix)) <= 1e-9).all()
+
+
+@each_estimator
+def test_peaks_at_a_bound_across_a_wrap_and_under_a_log_scale(make, rng):
+    edge = make(np.c_[rng.exponential(size=4000), rng.normal(3, 1, 4000)], 0.5, bounds={0: (0, None)})
+    assert edge.modes()[0, 0] == 0
+    assert edge.modes()[0, 1] == pytest.approx(3, abs=0.3)
+    assert edge.basins([[1, 4], [-1, 3]]).tolist() == [0, -1]
+    circle = make(rng.normal(0, 30, 4000) % 360, 15.0, bounds=(0, 360), periodic=True)
+    assert abs((circle.modes() + 180) % 360 - 180).max() < 6
+    assert circle.basins([300, 60, 420]).tolist() == [0, 0, 0]
+    sizes = make(rng.lognormal(0, 0.7, 4000), 0.3, log_scale=True, eps=0)
+    peak = optimize.minimize_scalar(lambda x: -sizes.pdf(x), bounds=(0.2, 2), method="bounded").x
+    assert sizes.modes()[0, 0] == pytest.approx(peak, 1e-3)
+
+
+def test_a_valley_on_a_bound_is_no_peak_and_changes_move_the_peaks():
+    kde = dkde.DynamicKDE([1.5], 1.0, bounds=(0, None))
+    assert kde.modes().shape == (1, 1)
+    assert kde.basins(0.0) == 0
+    kde.insert([30.0, 30.0])
+    assert kde.modes()[0, 0] == pytest.approx(30)
