@@ -5,13 +5,14 @@ import itertools
 import numpy as np
 
 from dkde._engine.cells.state import BUCKET, LANES, LEAF
+from dkde._engine.coarse import SHIFT
 from dkde._engine.lsh.state import DIGITS, ENTRY, HEAD
 from dkde._engine.sketch import RADIUS, Sketching, sketch_share
 from dkde._methods.index import boosts_of
 
 
 def sketches_of(frame, store, slots):
-    out = np.zeros((len(slots), max(ENTRY, frame.dims)), np.int16)
+    out = np.zeros((len(slots), max(ENTRY, frame.width)), np.int16)
     sketch_share(Sketching(frame=frame, store=store, slots=slots, out=out, tasks=1), 0)
     return out
 
@@ -27,13 +28,17 @@ def check_cells(cells, contents):
     assert (places % BUCKET < cells.ends[places // BUCKET]).all()
 
     rows, parts = cells.sketches.reshape(-1, len(cells.slots)), []
-    for first, last in itertools.pairwise(cells.stages):
+    whole, coarse = sketches_of(cells.frame, contents.store, slots), cells.frame.coarse
+    for run, (first, last) in enumerate(itertools.pairwise(cells.stages), -cells.fine_stages):
         words = rows[first:last].reshape(-1, last - first, LANES).transpose(0, 2, 1)
         words = words.reshape(-1, last - first)[places]
-        parts.append(np.ascontiguousarray(words[:, 1:]).view(np.int16))
-        assert (words[:, 0] == np.square(parts[-1].astype(int)).sum(1)).all()
+        values = np.ascontiguousarray(words[:, 1:])
+        parts.append(values.view(np.int16) if run < 0 else values.view(np.int8) - SHIFT)
+        norms = np.square(parts[-1].astype(int)).sum(1)
+        biases = norms if run < 0 else coarse.factors[run] * norms - coarse.pads[run] * whole[:, dims + run].astype(int)
+        assert (words[:, 0] == biases).all()
     sketches = np.hstack(parts)
-    assert (sketches == sketches_of(cells.frame, contents.store, slots)[:, :dims]).all()
+    assert (sketches == whole[:, :dims]).all()
     for depth, name in enumerate(("block", "bucket", "group"), 1):
         nodes = places // LANES**depth
         boxes = getattr(cells, f"{name}_boxes").reshape(-1, stage // 4, 2, 2, LANES, 2)

@@ -2,15 +2,19 @@
 
 A point is centred, scaled, pulled into a ball, projected on orthonormal axes and rounded. Pulling into a ball and
 projecting can only shrink a distance, so a frame that no longer fits the data costs speed and never accuracy.
+
+In the `cells` index, the coordinates after the *lead* may be rounded once more, to bytes: see `coarse.py`.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .coarse import Coarse, Run, new_coarse, round_to_bytes
 from .kernel import GAUSSIAN, Kernel, squared_reach
 from .machine import simd, vecmath
 from .machine.arrays import zeros
@@ -34,19 +38,27 @@ class Frame(State):
     unit: float  # sketch units per unit of scaled distance
     axes: Singles3  # panels of orthonormal columns
     dims: int  # columns in use, padded to a multiple of 4, or past 16 to one of 16
+    width: int  # of a whole sketch: a multiple of 16, with room for the rounding errors of its bytes
     pad: float  # the most that rounding adds to a sketch distance
     gain: float  # a squared sketch distance is at most gain * t**2 + slack
     slack: float
+    coarse: Coarse
 
 
-def make_frame(centre: np.ndarray, radius: float, axes: np.ndarray, kernel: Kernel) -> Frame:
-    """Make a frame from a ball, given in scaled distance, and (count, dims) orthonormal axes."""
+def make_frame(centre: np.ndarray, radius: float, axes: np.ndarray, kernel: Kernel, runs: Sequence[Run] = ()) -> Frame:
+    """Make a frame from a ball, given in scaled distance, and (count, dims) orthonormal axes.
+
+    `runs` are the last coordinates, if they are to be bytes.
+    """
     count, dims = axes.shape
+    width = padded(count, 4 if count <= 16 else 16)
     frame = Frame(
+        coarse=new_coarse(runs, width, RADIUS / radius),
         centre=np.pad(centre, (0, padded(dims) - dims)),
         unit=RADIUS / radius,
         axes=to_panels(axes, np.float32),
-        dims=padded(count, 4 if count <= 16 else 16),
+        dims=width,
+        width=padded(width + len(runs), 16),
         # Two sketches are compared. Each coordinate is rounded to a whole unit after a float32 sum of products.
         pad=2 * math.sqrt(count) * (0.5 + (dims + 4) * 2.0**-24 * RADIUS),
     )
@@ -122,6 +134,8 @@ def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -
         for j in range(0, out.shape[1], 16):
             rounded = vecmath.floor(simd.load(projected, i * projected.shape[1] + j, 16) + 0.5)
             simd.store(out, i * out.shape[1] + j, simd.convert(simd.convert(rounded, np.int32), np.int16))
+        if out.shape[1] > max(frame.dims, 16):
+            round_to_bytes(frame.coarse, out[i])
     return outside
 
 

@@ -64,7 +64,7 @@ class CellsIndex(Index):
     @classmethod
     def memory(cls, contents: Contents) -> int:
         places = padded(buckets_for(len(contents.weights)), LANES) * BUCKET
-        return places * (4 * int(stage_rows(min(padded(contents.dims, 4), MOST_AXES))[-1]) + 20)
+        return places * (4 * int(stage_rows([min(padded(contents.dims, 4), MOST_AXES)])[-1]) + 20)
 
     @classmethod
     def build_cost(cls, setup: Setup) -> float:
@@ -80,7 +80,7 @@ class CellsIndex(Index):
         require_memory((places + len(slots)) * (2 * frame.dims + 32), "the 'cells' index", "use method='scan'")
         if places >= 2**31:
             raise TooLargeError(f"the 'cells' index needs {places:,} places and can number 2**31; use method='scan'")
-        sketches, boosts = np.empty((len(slots), padded(frame.dims, LANES)), np.int16), boosts_of(contents, key, slots)
+        sketches, boosts = np.empty((len(slots), frame.width), np.int16), boosts_of(contents, key, slots)
         step = int(work / (50 + contents.dims * (1 + frame.dims / 20))) + 1
         for some in (slice(first, first + step) for first in range(0, len(slots), step)):
             yield None

@@ -16,12 +16,18 @@ from .._engine.sketch import Frame, make_frame
 from .._engine.store import padded
 from .._engine.terms import distances_to
 from .method import no_progress
+from .runs import choose_runs, mixed
 from .scanner import Scanner
 
 # Stored points that stand in for queries, and points that stand in for the data.
 _PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
 # A sketch keeps axes until the variance left out is this many squared bandwidths, and never more than this many.
 _LEFT_OUT, MOST_AXES = 0.4, 384
+# Data is *flat* if this share of its variance lies beyond so many axes. Few blocks are then ruled out before the last
+# axis, and a row that is let in costs as much as many bytes. So the sketch leaves out less, and may be longer.
+_FLAT, _FLAT_FROM, _FLAT_LEFT_OUT, _MOST_FLAT_AXES = 0.25, 128, 0.08, 1024
+# Points from which the runs of bytes are chosen.
+_RUN_SAMPLE = 512
 # Bounds on the ball's radius in bandwidths, where the data allows. Below the second, over the root of the number of
 # axes, rounding to int16 adds under 1/50 of a bandwidth to a distance.
 _LEAST_RADIUS, _FINE_RADIUS = 8, 320
@@ -91,7 +97,7 @@ class Survey:
             axes = axes[:, ::-1]
         else:
             variances, mixes = np.linalg.eigh(rows @ rows.T)
-            axes = np.linalg.qr(rows.T @ mixes[:, ::-1][:, :MOST_AXES])[0]
+            axes = np.linalg.qr(rows.T @ mixes[:, ::-1][:, :_MOST_FLAT_AXES])[0]
         return centre, radius * bandwidth, axes.T, variances[::-1] * (usual**2 / len(rows))
 
     @property
@@ -99,9 +105,19 @@ class Survey:
         return self._shape[3]
 
     def frame(self, axes: int | None = None) -> Frame:
-        """Return a frame with at most this many axes; by default, as many as pay for themselves."""
+        """Return a frame with at most this many axes; by default, as many as pay, with bytes where those do."""
         centre, radius, directions, variances = self._shape
-        if axes is None:
-            left_out = variances[::-1].cumsum()[::-1]
-            axes = min(padded(max(1, int((left_out > _LEFT_OUT).sum())), 16), MOST_AXES)
-        return make_frame(centre, radius, directions[:axes], self._kernel)
+        if axes is not None:
+            return make_frame(centre, radius, directions[:axes], self._kernel)
+        left_out = variances[::-1].cumsum()[::-1]
+        wanted, wanted_if_flat = (
+            padded(max(1, int((left_out > least).sum())), 16) for least in (_LEFT_OUT, _FLAT_LEFT_OUT)
+        )
+        fine = directions[: min(wanted, MOST_AXES)]
+        is_flat = len(left_out) > _FLAT_FROM and left_out[_FLAT_FROM] > _FLAT * left_out[0]
+        directions = directions[: min(wanted_if_flat, _MOST_FLAT_AXES)] if is_flat else fine
+        rows = self._contents.rows[self.sample[:_RUN_SAMPLE]].astype(np.float64)
+        offsets = (rows - centre) * self._contents.store.scale[: len(centre)]
+        offsets *= (radius / np.maximum(np.linalg.norm(offsets, axis=1), radius))[:, None]
+        runs = choose_runs(offsets @ directions.T, self._kernel.width2)
+        return make_frame(centre, radius, mixed(directions, runs) if runs else fine, self._kernel, runs)

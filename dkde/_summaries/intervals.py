@@ -58,8 +58,11 @@ def _densest(edges: np.ndarray, masses: np.ndarray, mass: float) -> np.ndarray:
     return chosen
 
 
-def _runs(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    return edges[np.flatnonzero(np.diff(chosen, prepend=False, append=False))].reshape(-1, 2)
+def _runs(edges: np.ndarray, masses: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return the ends of the runs of chosen cells, but for slivers that only rounding has chosen."""
+    runs = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
+    held = np.diff(np.append(0, masses.cumsum())[runs])[:, 0]
+    return edges[runs[held >= 1e-8 * held.max()]]
 
 
 def intervals(source: Source, mass: float) -> np.ndarray:
@@ -81,6 +84,6 @@ def intervals(source: Source, mass: float) -> np.ndarray:
         around = np.maximum(np.append(densities[1:], 0), np.append(0, densities[:-1]))
         is_end |= densities < around / 2
         cut = np.flatnonzero(is_end & (masses > 1e-9 * (mass < 1)))
-        found = _runs(edges, chosen)
+        found = _runs(edges, masses, chosen)
         edges = np.unique(np.append(edges, np.linspace(edges[cut], edges[cut + 1], _PIECES, endpoint=False)))
     return found

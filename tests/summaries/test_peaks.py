@@ -67,7 +67,9 @@ def test_modes_and_basins_of_known_mixtures(dims, make, rng):
     points = centres[labels] + rng.standard_normal((3000, dims))
     kde = make(points, 1.4 if dims > 2 else 0.7, seed=0)
     np.testing.assert_allclose(found := kde.modes(), centres, atol=0.5)
-    assert (kde.basins(points) == labels).mean() > 0.995
+    basins = kde.basins(points)
+    assert (basins == -1).mean() < 0.02  # in ten dimensions a lonely point may be a peak of its own
+    assert (basins == labels)[basins >= 0].mean() > 0.999
     assert kde.basins(found[2] if dims > 1 else found[2, 0]) == 2
     np.testing.assert_allclose(make(points, 1.4 if dims > 2 else 0.7, seed=1).modes(), found, atol=0.01)
 

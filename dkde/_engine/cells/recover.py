@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..batch import Batch, deliver, take_group
+from ..coarse import SHIFT, pack_run
 from ..machine import simd
 from ..machine.arrays import on_stack
 from ..machine.compile import entry, helper, inline
@@ -97,10 +98,9 @@ def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
             simd.store_where(walk.paired_times, paired, simd.load(walk.times[q], BLOCK_DEPTH * LANES, LANES), mask)
         search.reading[q] += min(LANES * simd.count_bits(mask), cells.sizes[bucket])
         paired += simd.count_bits(mask)
-        if paired >= PAIRINGS:
-            walk.pairings, paired = paired, 0
-            sift(cells, walk, False)
     walk.pairings = paired
+    if paired >= PAIRINGS:
+        sift(cells, walk, False)
     search.effort += len(queries) * (cells.box_dims + _VISIT_EFFORT)
 
 
@@ -145,13 +145,16 @@ def sweep(cells: Cells, walk: Walk) -> float:
 
 @helper
 def _sketch_queries(walk: Walk) -> None:
-    cells, search = walk.index, walk.search
+    cells, search, coarse = walk.index, walk.search, walk.index.frame.coarse
     sketch_rows(cells.frame, search.rule.store, search.queries[: search.size], walk.sketches)
     for q in range(search.size):
         norm = 0
-        for stage in range(len(cells.stages) - 1):
+        for stage in range(cells.fine_stages):
             norm += pack_stage(cells, walk.sketches[q], stage, -2, walk.words[q], cells.stages[stage], 1)
             walk.words[q, cells.stages[stage]] = -norm
+        for run in range(len(coarse.scales)):
+            total = pack_run(coarse, walk.sketches[q], run, 0, walk.words[q], cells.stages[cells.fine_stages + run], 1)
+            walk.words[q, cells.stages[len(cells.stages) - 1] + run] = SHIFT * total
 
 
 @entry

@@ -21,7 +21,8 @@ from ..ranks import draw_children
 from ..search import absorb
 from ..sketch import sketch_limit
 from ..store import prefetch_row
-from .state import LANE_DEPTH, LANES, OFFERS, Cells, Walk, node_number
+from .runs import mark_far_by_bytes, sort_by_block
+from .state import LANE_DEPTH, LANES, OFFERS, Cells, Walk, node_number, stage_at
 
 # Pairings between the one that is read and the one that is prefetched.
 _AHEAD = 6
@@ -29,13 +30,6 @@ _ALL = 2**LANES - 1
 # Offers are absorbed once their rows have this many values, while the queries that share a row can find it in the
 # cache.
 _HELD_VALUES = 2**19
-
-
-@inline
-def stage_at(cells: Cells, block: int, stage: int) -> int:
-    """Return where one block's stage starts in `Cells.sketches`."""
-    row = cells.stages[np.uint64(stage)]
-    return row * len(cells.slots) + block * (cells.stages[np.uint64(stage + 1)] - row) * LANES
 
 
 @helper
@@ -96,7 +90,9 @@ def _mark_far(cells: Cells, walk: Walk, count: int, stage: int, rows: int) -> No
 def _sift_stage(cells: Cells, walk: Walk, count: int, stage: int) -> int:
     """Read one more stage of the near pairings, and return how many are still near."""
     rows, kept = cells.stages[stage + 1] - cells.stages[stage], 0
-    if rows == 17:  # each shape gets a loop of its own, in which the tests of it fold away
+    if stage >= cells.fine_stages:
+        mark_far_by_bytes(cells, walk, count, stage)
+    elif rows == 17:  # each shape gets a loop of its own, in which the tests of it fold away
         _mark_far(cells, walk, count, max(stage, 1), 17)
     elif stage:
         _mark_far(cells, walk, count, stage, 9)
@@ -117,7 +113,7 @@ def _sift_stage(cells: Cells, walk: Walk, count: int, stage: int) -> int:
 def _mark_new(cells: Cells, walk: Walk, near: np.ndarray) -> None:
     """Write the boosts of some pairings, and the masks of the lanes that are within reach now and were not before."""
     search, kernel, blocks = walk.search, walk.search.rule.kernel, walk.paired_blocks
-    last = np.uint64(cells.stages[len(cells.stages) - 2])
+    last = np.uint64(cells.stages[cells.fine_stages - 1])
     for pairing in near:
         simd.prefetch(cells.boosts, blocks[pairing] * LANES, 0)
         simd.prefetch(cells.slots, blocks[pairing] * LANES, 0)
@@ -160,6 +156,8 @@ def sift(cells: Cells, walk: Walk, last: bool) -> None:
         simd.store(walk.near, i, simd.convert(simd.lane_numbers() + i, np.uint32))
     for stage in range(len(cells.stages) - 1):
         if count:
+            if stage == cells.fine_stages:
+                sort_by_block(walk, count)
             count = _sift_stage(cells, walk, count, stage)
     _mark_new(cells, walk, walk.near[:count])
     _offer(cells, walk, walk.near[:count])

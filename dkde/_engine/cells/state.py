@@ -6,6 +6,8 @@ whole index. Tops and boxes may be looser than the points under them, but never 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..batch import Batch, new_solo
@@ -60,6 +62,7 @@ class Cells(State):
     frame: Frame
     key: int  # of the ranks in the boosts
     stages: Longs  # (stages + 1,) the first row of each. Row 0 of a stage is a squared norm, and the rest are pairs
+    fine_stages: int  # how many are so. Each later one is a run of `Coarse`: a bias, and then quads
     sketches: Ints  # (stages, blocks, the stage's rows, LANES)
     boosts: Singles  # (places,) -inf in an empty lane
     slots: Indices  # (places,)
@@ -86,6 +89,13 @@ class Cells(State):
     wear: Amount  # how far updates have taken the index from a fresh build, in points
 
 
+@inline
+def stage_at(cells: Cells, block: int, stage: int) -> int:
+    """Return where one block's stage starts in `Cells.sketches`."""
+    row = cells.stages[np.uint64(stage)]
+    return row * len(cells.slots) + block * (cells.stages[np.uint64(stage + 1)] - row) * LANES
+
+
 class Walk(State):
     """One thread's scratch for walking the index with a group of queries."""
 
@@ -94,7 +104,9 @@ class Walk(State):
     solo: Batch
     share: int  # mask of the buckets, in every sixteen, that this walk visits
     sketches: Shorts2  # (queries, padded sketch dims)
-    words: Ints2  # (queries, rows) the same as rows of one lane: minus the squared norm so far, and the pairs times -2
+    # (queries, rows + runs) the same as rows of one lane: minus the squared norm so far, and the pairs times -2.
+    # A run has its bias and its quads, and after the last row what `SHIFT` adds to its dot products.
+    words: Ints2
     listed: Indices2  # (3, padded queries) those that reach the group, and the bucket, at hand; row 0 is all that wait
     reached: Ints2  # (2, padded queries) for each in that row of `listed`, a mask of the children that it reaches
     times: Singles2  # (queries, 3 * LANES) arrival times of the groups, buckets and blocks at hand, for fresh ranks
@@ -106,26 +118,28 @@ class Walk(State):
     limits: Ints  # the largest squared sketch distance that matters in the block
     surpluses: Ints2  # (pairings, LANES) ``|s|**2 - 2 s.q`` over the stages read so far, less the limit
     near: Indices  # the pairings that still have a lane within reach
+    by_block: Indices  # scratch for sorting those
     masks: Ints  # of lanes, for each of those
     lifts: Singles  # (pairings * LANES,) their boosts
 
 
-def stage_rows(dims: int) -> np.ndarray:
-    """Return `Cells.stages` for sketches of this length."""
-    starts = [0]
-    while starts[-1] < dims:
-        starts.append(min(starts[-1] + min(max(starts[-1], BOXED), _WIDEST_STAGE), dims))
-    return np.array([start // 2 + stage for stage, start in enumerate(starts)], np.int64)
+def stage_rows(run_starts: Sequence[int]) -> np.ndarray:
+    """Return `Cells.stages` for sketches whose runs start here. The first start is the length of the lead."""
+    starts, lead = [0], run_starts[0]
+    while starts[-1] < lead:
+        starts.append(min(starts[-1] + min(max(starts[-1], BOXED), _WIDEST_STAGE), lead))
+    return np.cumsum([0, *(np.diff(starts) // 2 + 1), *(np.diff(run_starts) // 4 + 1)], dtype=np.int64)
 
 
 def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
     """Allocate an index with no buckets in use and no tree."""
-    buckets, stages = padded(buckets, LANES), stage_rows(frame.dims)
+    buckets, stages = padded(buckets, LANES), stage_rows(frame.coarse.starts.tolist())
     groups, box_dims = padded(buckets // LANES, LANES), min(frame.dims, BOXED)
     return Cells(
         frame=frame,
         key=key,
         stages=stages,
+        fine_stages=len(stages) - len(frame.coarse.starts),
         sketches=aligned(buckets * BUCKET * int(stages[-1]), np.int32),
         boosts=aligned(buckets * BUCKET, np.float32, -np.inf),
         slots=aligned(buckets * BUCKET, np.uint32),
@@ -153,14 +167,14 @@ def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
 
 def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
     """Allocate scratch for `size` queries."""
-    room, pairings = padded(size, LANES) + LANES, PAIRINGS + 2 * LANES
+    room, pairings = padded(size, LANES) + LANES, PAIRINGS + BUCKET + 2 * LANES
     return Walk(
         index=cells,
         share=-1,
         solo=new_solo(rule.store.dims),
         search=new_search(rule, size, OFFERS + LANES),
-        sketches=aligned((size, padded(cells.frame.dims, LANES)), np.int16),
-        words=aligned((size, int(cells.stages[-1])), np.int32),
+        sketches=aligned((size, cells.frame.width), np.int16),
+        words=aligned((size, int(cells.stages[-1]) + len(cells.frame.coarse.scales)), np.int32),
         listed=aligned((3, room), np.uint32),
         reached=aligned((2, room), np.int32),
         times=aligned((size, 3 * LANES), np.float32),
@@ -170,6 +184,7 @@ def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
         limits=aligned(pairings, np.int32),
         surpluses=aligned((pairings, LANES), np.int32),
         near=aligned(pairings, np.uint32),
+        by_block=aligned(pairings, np.uint32),
         masks=aligned(pairings, np.int32),
         lifts=aligned(pairings * LANES, np.float32),
     )

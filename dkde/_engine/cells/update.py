@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..coarse import SHIFT, pack_run, unpack_run
 from ..machine import simd
 from ..machine.arrays import on_stack, zeros
 from ..machine.compile import entry, helper, inline
@@ -15,8 +16,8 @@ from ..moves import BROKEN, DECLINED, FOLLOWED, Move, write_point
 from ..ranks import boost_of, hash_word
 from ..sketch import OUTSIDE_WEAR, SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
-from .sift import pack_stage, stage_at
-from .state import BOXED, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells
+from .sift import pack_stage
+from .state import BOXED, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells, stage_at
 
 # A bucket this small is merged away; it is well under half of a split one, so that the two cannot alternate.
 _MERGE = BUCKET // 8
@@ -62,7 +63,10 @@ def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, sl
     place = bucket * BUCKET + cells.ends[bucket]
     for stage in range(len(cells.stages) - 1):
         at = stage_at(cells, place // LANES, stage) + place % LANES
-        cells.sketches[np.uint64(at)] = pack_stage(cells, sketch, stage, 1, cells.sketches, at, LANES)
+        if stage < cells.fine_stages:
+            cells.sketches[np.uint64(at)] = pack_stage(cells, sketch, stage, 1, cells.sketches, at, LANES)
+        else:
+            pack_run(cells.frame.coarse, sketch, stage - cells.fine_stages, SHIFT, cells.sketches, at, LANES)
     cells.boosts[place], cells.slots[place], cells.places[slot] = boost, slot, place
     _cover(cells.block_boxes, cells.block_tops, place // LANES, cells.box_dims, sketch, boost)
     _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.box_dims, sketch, boost)
@@ -124,12 +128,17 @@ def fill_bucket(cells: Cells, bucket: int, points: tuple) -> None:
 def _take_out(cells: Cells, bucket: int) -> tuple:
     """Empty a bucket, and return its sketches, boosts and slots."""
     size, count = np.int64(cells.sizes[bucket]), 0
-    sketches = zeros((size, max(cells.frame.dims, BOXED)), np.int16)
+    sketches = zeros((size, cells.frame.width), np.int16)
     boosts, slots = zeros(size, np.float32), zeros(size, np.uint32)
     for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
         if cells.boosts[place] > -np.inf:
             for stage in range(len(cells.stages) - 1):
                 first, at = cells.stages[stage], stage_at(cells, place // LANES, stage) + place % LANES
+                if stage >= cells.fine_stages:
+                    unpack_run(
+                        cells.frame.coarse, cells.sketches, stage - cells.fine_stages, at, LANES, sketches[count]
+                    )
+                    continue
                 for row in range(1, cells.stages[stage + 1] - first):
                     pair, axis = cells.sketches[np.uint64(at + row * LANES)], np.uint64(2 * (first - stage + row - 1))
                     sketches[count, axis], sketches[count, axis + np.uint64(1)] = pair, pair >> 16
@@ -231,7 +240,7 @@ def _replace(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint3
 @entry
 def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
     """Bring slots up to date with the store. Return False if the index ran out of buckets and must be rebuilt."""
-    sketches = zeros((min(SKETCH_ROWS, len(slots)), (cells.frame.dims + LANES - 1) // LANES * LANES), np.int16)
+    sketches = zeros((min(SKETCH_ROWS, len(slots)), cells.frame.width), np.int16)
     boosts = on_stack(SKETCH_ROWS, np.float32)
     for first in range(0, len(slots), SKETCH_ROWS):
         some = slots[first : first + SKETCH_ROWS]

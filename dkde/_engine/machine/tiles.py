@@ -2,13 +2,15 @@
 
 Coordinates are int16 and travel in *pairs*, two to a 32-bit word. A *row* is sixteen words: one pair for each point.
 Every form gives the same int32 sums, which wrap around and so are right whenever the true sum fits.
+
+Byte coordinates travel in *quads*, four to a word, and go through the same steps twice as fast.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -16,7 +18,8 @@ from .compile import CPU_FEATURES
 from .simd import I32, I64, Vector, call, literal_intrinsic, pick, spread, vector_at
 
 _ROW, _HALF = ir.VectorType(I32, 16), ir.VectorType(I32, 8)
-_SHORTS = ir.VectorType(ir.IntType(16), 32)
+_SHORT = ir.IntType(16)
+_SHORTS, _BYTES = ir.VectorType(_SHORT, 32), ir.VectorType(ir.IntType(8), 64)
 
 
 def emit_multiply_add(builder: Any, features: set[str], sums: Any, a: Any, b: Any) -> Any:
@@ -90,3 +93,78 @@ def load_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
         return parts[0]
 
     return like(array, types.intp, like), emit
+
+
+def emit_byte_step(builder: Any, features: set[str], sums: Any, points: Any, query: Any) -> Any:
+    """Emit the products of 64 bytes from 0 to 127 with 64 from -63 to 63, added to sixteen 32-bit `sums` four apiece.
+
+    A form may keep a sum as two int16 halves that wrap. `emit_byte_total` joins them.
+    """
+    if "avx512vnni" in features:
+        return call(builder, "llvm.x86.avx512.vpdpbusd.512", _ROW, sums, *_as_dot_operands(builder, points, query))
+    if "dotprod" in features:
+        quarters = [
+            call(
+                builder,
+                "llvm.aarch64.neon.sdot.v4i32.v16i8",
+                ir.VectorType(I32, 4),
+                pick(builder, sums, range(first, first + 4)),
+                *(pick(builder, operand, range(4 * first, 4 * first + 16)) for operand in (points, query)),
+            )
+            for first in range(0, 16, 4)
+        ]
+        low, high = (pick(builder, quarters[first], range(8), quarters[first + 1]) for first in (0, 2))
+        return pick(builder, low, range(16), high)
+    if "avx512bw" in features:
+        products = call(builder, "llvm.x86.avx512.pmaddubs.w.512", _SHORTS, points, query)
+    elif "avx2" in features:
+        halves = (
+            [pick(builder, operand, range(first, first + 32)) for operand in (points, query)] for first in (0, 32)
+        )
+        low, high = (call(builder, "llvm.x86.avx2.pmadd.ub.sw", ir.VectorType(_SHORT, 16), *half) for half in halves)
+        products = pick(builder, low, range(32), high)
+    else:  # on NEON, these widening products become `smlal`
+        even, odd = (
+            builder.mul(
+                *(builder.sext(pick(builder, operand, range(first, 64, 2)), _SHORTS) for operand in (points, query))
+            )
+            for first in (0, 1)
+        )
+        products = builder.add(even, odd)
+    return builder.bitcast(builder.add(builder.bitcast(sums, _SHORTS), products), _ROW)
+
+
+def _as_dot_operands(builder: Any, *operands: Any) -> list[Any]:
+    """From version 22 on, LLVM takes the bytes of `vpdpbusd` as they are, and before that as 32-bit words."""
+    return [operand if binding.llvm_version_info[0] >= 22 else builder.bitcast(operand, _ROW) for operand in operands]
+
+
+def emit_byte_total(builder: Any, features: set[str], sums: Any) -> Any:
+    """Emit sixteen int32 whose low 16 bits are those of the true sums."""
+    if features & {"avx512vnni", "dotprod"}:
+        return sums
+    return builder.add(sums, builder.lshr(sums, _ROW([16] * 16)))
+
+
+@intrinsic
+def add_byte_products(_: Any, sums: Any, row: Any, word: Any) -> Any:
+    """Add the products of a row of sixteen points' quads with one query's quad. Only `byte_dots` can read the sums."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        query = spread(builder, builder.extract_element(args[2], I32(0)), 16)
+        return emit_byte_step(
+            builder, CPU_FEATURES, args[0], builder.bitcast(args[1], _BYTES), builder.bitcast(query, _BYTES)
+        )
+
+    return sums(sums, row, word), emit
+
+
+@intrinsic
+def byte_dots(_: Any, sums: Any, offset: Any) -> Any:
+    """Return the sums of `add_byte_products` less an offset. They are right if they fit int16."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        totals = builder.sub(emit_byte_total(builder, CPU_FEATURES, args[0]), spread(builder, args[1], 16))
+        return builder.ashr(builder.shl(totals, _ROW([16] * 16)), _ROW([16] * 16))
+
+    return sums(sums, types.int32), emit
