@@ -34,5 +34,5 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_has_every_public_name():
-    names = [*dkde.__all__, *dir(dkde.RobustKDE), *dkde.Explanation._fields]
+    names = [*dkde.__all__, *dir(dkde.RobustKDE), *dir(dkde.AdaptiveKDE), *dkde.Explanation._fields]
     assert not [name for name in names if name[0] != "_" and not re.search(rf"[`.]{name}\b", TEXTS["api.md"])]

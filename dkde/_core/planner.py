@@ -173,7 +173,8 @@ class Planner:
             if self._backup is None:
                 settings = dataclasses.replace(self.setup.settings, eps=0, method="auto")
                 self._backup = Planner(
-                    dataclasses.replace(self.setup, settings=settings), lambda kind: not kind.partial
+                    dataclasses.replace(self.setup, settings=settings, has_far_queries=True),
+                    lambda kind: not kind.partial,
                 )
         return self._backup
 

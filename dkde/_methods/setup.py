@@ -16,6 +16,8 @@ from .survey import Survey
 NO_STREAM = np.empty(0, np.int64)
 # Given slacks stop most of an index's searches early, and save a scan nothing. This is about how many times they help.
 _STEERED_GAIN = 4
+# An index is priced on stored points. A query far out in a tail reads about this many times fewer rows than they do.
+_FAR_GAIN = 16
 
 
 @dataclass
@@ -28,6 +30,7 @@ class Setup:
     key: int  # of the ranks
     stream: np.ndarray  # as in `Rule`
     peer: Setup | None = None  # over the same contents and kernel; it lends its survey
+    has_far_queries: bool = False  # whether it is asked only what another method could not certify
 
     def __post_init__(self) -> None:
         self.compiled = self.kernel.compile(self.contents.bandwidth.width2)
@@ -42,6 +45,8 @@ class Setup:
 
     def scan_to_beat(self, batch: bool) -> float:
         """Return the work of a query below which another method is better than the scan."""
+        if self.has_far_queries:
+            return self.scanner.cost(batch) * _FAR_GAIN
         is_steered = self.settings.has_given_slacks and not self.settings.exact and self.contents.dims > 3
         return self.scanner.cost(batch) * (_STEERED_GAIN if is_steered else 1)
 

@@ -10,7 +10,6 @@ import naive
 from dkde._engine.coarse import BALL, CLAMP, Run, new_coarse, pack_run, round_to_bytes
 from dkde._engine.machine.compile import entry
 from dkde._engine.sketch import RADIUS
-from helpers import log_query
 from invariants import check_indexes
 
 
@@ -69,8 +68,9 @@ def test_exact_sums_miss_nothing_through_changes(seed, dims, kernel):
     on_edge = points[:60] + steps * (width * (1 - 1e-9) / np.linalg.norm(steps, axis=1, keepdims=True))
     queries = np.vstack([on_edge, points[1450:], 50 * points[1480:]])
     expected = naive.log_query(kde.points(), queries, width, kernel, weights[kde.ids])
-    np.testing.assert_allclose(log_query(kde, queries, kernel), expected, 1e-9, 1e-9)
-    np.testing.assert_allclose([log_query(kde, query, kernel) for query in queries[::9]], expected[::9], 1e-9, 1e-9)
+    expected -= kde._density.log_normaliser
+    np.testing.assert_allclose(kde.logpdf(queries), expected, 1e-9, 1e-9)
+    np.testing.assert_allclose([kde.logpdf(query) for query in queries[::9]], expected[::9], 1e-9, 1e-9)
 
 
 @pytest.mark.parametrize("make", [dkde.DynamicKDE, dkde.RobustKDE])
