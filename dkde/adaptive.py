@@ -214,7 +214,7 @@ class AdaptiveKDE(Readable):
         elif blend is not None:
             blend.remove(left)
             blend.add(contents.snapshot(contents.ledger.slots_of(arriving)))
-            self._blend = None if blend.has_cancelled else blend
+            self._blend = None if blend.is_spoiled else blend
 
     def _insert(self, points: Any, weights: Any) -> Any:
         contents, (rows, shape) = self._contents, self._as_points(points, "points")

@@ -80,4 +80,8 @@ def domain_of(args: argparse.Namespace, sheet: Sheet, selection: Selection) -> d
         if not column and len(selection.columns) > 1:
             raise ValueError(f"--bounds has {part!r}, which names no column; column=low:high is accepted")
         domain.setdefault("bounds", {})[among_used(column, "--bounds")[0] if column else 0] = low, high
+    for j in domain.get("periodic", ()):
+        if None in domain.get("bounds", {}).get(j, [None]):
+            name = selection.names[j]
+            raise ValueError(f"--periodic has {name!r}, which needs two bounds; give them as in --bounds {name}=0:360")
     return domain

@@ -71,7 +71,7 @@ def default_columns(sheet: Sheet, notes: Notes, spared: list[int]) -> list[int]:
         if j in spared or j in used:
             continue
         if j not in sheet.numbers:
-            notes.tell(f"left out column {name!r}: it is not numbers")
+            notes.tell(f"left out column {name!r}: it is not numbers, or it is empty")
         else:
             notes.warn(f"left out column {name!r}: {labels.get(j, 'most of its cells are empty')}; --columns overrules")
     return used

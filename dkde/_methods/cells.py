@@ -23,7 +23,7 @@ from .._engine.store import padded
 from . import costs
 from .index import Index, boosts_of
 from .setup import Setup
-from .survey import MOST_AXES
+from .survey import MOST_AXES, MOST_FLAT_AXES
 
 # Bytes of found points that a group of queries may hold, for each byte of one stored row: groups pay when rows
 # and sketches are large, and cost cache when they are small.
@@ -64,7 +64,10 @@ class CellsIndex(Index):
     @classmethod
     def memory(cls, contents: Contents) -> int:
         places = padded(buckets_for(len(contents.weights)), LANES) * BUCKET
-        return places * (4 * int(stage_rows([min(padded(contents.dims, 4), MOST_AXES)])[-1]) + 20)
+        axes = min(padded(contents.dims, 4), MOST_AXES)
+        if contents.dims > 2 * MOST_AXES:  # flat data may take more room than that in bytes
+            axes = min(padded(contents.dims // 2, 4), MOST_FLAT_AXES // 2)
+        return places * (4 * int(stage_rows([axes])[-1]) + 20)
 
     @classmethod
     def build_cost(cls, setup: Setup) -> float:

@@ -25,7 +25,7 @@ _PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
 _LEFT_OUT, MOST_AXES = 0.4, 384
 # Data is *flat* if this share of its variance lies beyond so many axes. Few blocks are then ruled out before the last
 # axis, and a row that is let in costs as much as many bytes. So the sketch leaves out less, and may be longer.
-_FLAT, _FLAT_FROM, _FLAT_LEFT_OUT, _MOST_FLAT_AXES = 0.25, 128, 0.08, 1024
+_FLAT, _FLAT_FROM, _FLAT_LEFT_OUT, MOST_FLAT_AXES = 0.25, 128, 0.08, 1024
 # Points from which the runs of bytes are chosen.
 _RUN_SAMPLE = 512
 # Bounds on the ball's radius in bandwidths, where the data allows. Below the second, over the root of the number of
@@ -97,7 +97,7 @@ class Survey:
             axes = axes[:, ::-1]
         else:
             variances, mixes = np.linalg.eigh(rows @ rows.T)
-            axes = np.linalg.qr(rows.T @ mixes[:, ::-1][:, :_MOST_FLAT_AXES])[0]
+            axes = np.linalg.qr(rows.T @ mixes[:, ::-1][:, :MOST_FLAT_AXES])[0]
         return centre, radius * bandwidth, axes.T, variances[::-1] * (usual**2 / len(rows))
 
     @property
@@ -115,7 +115,7 @@ class Survey:
         )
         fine = directions[: min(wanted, MOST_AXES)]
         is_flat = len(left_out) > _FLAT_FROM and left_out[_FLAT_FROM] > _FLAT * left_out[0]
-        directions = directions[: min(wanted_if_flat, _MOST_FLAT_AXES)] if is_flat else fine
+        directions = directions[: min(wanted_if_flat, MOST_FLAT_AXES)] if is_flat else fine
         rows = self._contents.rows[self.sample[:_RUN_SAMPLE]].astype(np.float64)
         offsets = (rows - centre) * self._contents.store.scale[: len(centre)]
         offsets *= (radius / np.maximum(np.linalg.norm(offsets, axis=1), radius))[:, None]

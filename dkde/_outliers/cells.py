@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,14 +92,22 @@ def label_numbers(values: np.ndarray, known: dict[str, int], learns: bool) -> np
     return np.array([codes[text] for text in texts], np.float64)
 
 
-def read_cells(data: Any, name: str, labels: Labels | None = None, learns: bool = True) -> tuple[np.ndarray, Labels]:
-    """Return (n, columns) numbers, and the labels that are known now. Those that were given are not changed."""
+def read_cells(
+    data: Any, name: str, labels: Labels | None = None, learns: bool = True, unseen: Collection[int] = ()
+) -> tuple[np.ndarray, Labels]:
+    """Return (n, columns) numbers, and the labels that are known now. Those that were given are not changed.
+
+    The `unseen` columns have had no value yet, so these rows decide whether they are numbers.
+    """
     columns = _columns(data, name)
     if labels is None:
         labels = [None if _is_numbers(column) else {} for column in columns]
     elif len(columns) != len(labels):
         raise ValueError(f"{name} has {len(columns)} columns; the {len(labels)} that were fitted are accepted")
     labels = [None if known is None else dict(known) for known in labels]
+    for j in unseen:
+        if labels[j] is None and not _is_numbers(columns[j]):
+            labels[j] = {}
     cells = np.empty((len(columns[0].values), len(columns)))
     for j, (column, known) in enumerate(zip(columns, labels, strict=True)):
         cells[:, j] = _numbers(column.values) if known is None else label_numbers(column.values, known, learns)

@@ -64,7 +64,8 @@ class Detector:
 
     def add(self, data: Any, name: str) -> None:
         """Take in rows. Each is scored before it is stored, so the threshold sees how new rows score."""
-        cells, self.labels = read_cells(data, name, self.labels)
+        unseen = set(range(len(self.labels))) - set(self.judge.scales.columns.tolist())
+        cells, self.labels = read_cells(data, name, self.labels, unseen=unseen)
         if self._rate < 1 and not len(cells := cells[self._rng.random(len(cells)) < self._rate]):
             return
         self._rows.append(cells)

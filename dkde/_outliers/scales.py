@@ -46,7 +46,8 @@ class Scales(NamedTuple):
 def _centre_and_spread(values: np.ndarray) -> tuple[float, float]:
     size = float(np.abs(values).max()) or 1.0
     low, centre, high = np.quantile(values := values / size, [0.05, 0.5, 0.95])
-    fence = _FENCE * (high - low) or np.inf  # a rare flag keeps its own spread
+    # Where most values are one, such as 0, the others are measured among themselves.
+    fence = _FENCE * max(high - low, np.ptp(np.quantile(np.unique(values), [0.05, 0.95])))
     offsets = values.clip(low - fence, high + fence) - centre
     reach = float(np.abs(offsets).max())
     is_constant = reach <= 1e-13 * abs(centre)

@@ -14,8 +14,8 @@ from .source import Source, exponential
 _DRAWS, _DRAWS_A_CELL = 2**15, 8
 # Rounds of cutting, and the pieces that a cell is cut into.
 _ROUNDS, _PIECES = 6, 8
-# The share of the mass that an unbounded tail may have beyond the last cell.
-_BEYOND = 1e-14
+# The absolute error that is allowed in a mass.
+_SLACK = 1e-8
 # Densities that agree to this share count as equal if they hold the second share of the mass. Such a flat stretch is
 # taken from the left, so that rounding cannot shred it.
 _EQUAL, _FLAT = 1e-6, 1e-3
@@ -24,8 +24,7 @@ _EQUAL, _FLAT = 1e-6, 1e-3
 def _first_edges(source: Source) -> np.ndarray:
     draws = np.sort(source.draw(_DRAWS, np.random.default_rng(0))[:, 0])
     if source.kernel.table is None:
-        shares = np.append(0, np.geomspace(_BEYOND, 1e-3, 100))
-        ends = np.append(tails.quantile(source, shares, False), tails.quantile(source, shares, True))
+        ends = tails.landmarks(source)
     else:  # cells are summed by their middles, so all must be short
         margin = source.kernel.reach(12.0) * source.parts()[0].bandwidth.spreads[0]
         free = draws[[0, -1], None] if source.domain is None else source.domain.to_free(draws[[0, -1], None])
@@ -40,9 +39,9 @@ def _masses(source: Source, edges: np.ndarray) -> np.ndarray:
     if source.kernel.table is not None:
         masses = exponential(source.log_densities((edges[1:, None] + edges[:-1, None]) / 2, 0.0)) * np.diff(edges)
         return masses / masses.sum()
-    below = tails.cdf(source, edges, False)
+    below = tails.cdf(source, edges, False, _SLACK)
     middle = min(int(below.searchsorted(0.5)), len(edges) - 1)
-    return np.append(np.diff(below[: middle + 1]), -np.diff(tails.cdf(source, edges[middle:], True))).clip(0)
+    return np.append(np.diff(below[: middle + 1]), -np.diff(tails.cdf(source, edges[middle:], True, _SLACK))).clip(0)
 
 
 def _densest(edges: np.ndarray, masses: np.ndarray, mass: float) -> np.ndarray:

@@ -68,7 +68,7 @@ class Tail:
         owners = np.nonzero(kept)[1]
         return [_Intervals(owners, starts[kept], stops[kept], lengths[owners] * (1 + mirrors))]
 
-    def _block(self, values: np.ndarray) -> np.ndarray:
+    def _block(self, values: np.ndarray, slack: float) -> np.ndarray:
         groups, count = self._intervals(values), len(values)
         masses, errors = np.zeros(count), np.zeros(count)
         for share, line in self.lines:
@@ -76,21 +76,21 @@ class Tail:
                 added, bounds = line.tabled(starts, stops)
                 masses += share * np.bincount(owners, added, count)
                 errors += share * np.bincount(owners, bounds, count)
-        if (rough := ~(errors <= self._tolerance * masses)).any():
+        if (rough := ~(errors <= self._tolerance * masses + slack)).any():
             masses[rough] = 0
             for owners, starts, stops, lengths in self._intervals(values[rough]):
                 for share, line in self.lines:
                     masses[rough] += share * np.bincount(owners, line.summed(starts, stops, lengths), rough.sum())
         return masses
 
-    def masses(self, values: np.ndarray) -> np.ndarray:
-        """Return the mass between the lower bound and each value."""
+    def masses(self, values: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """Return the mass between the lower bound and each value. An absolute `slack` spares long sums in far tails."""
         inside = (values > max(self.low, -math.inf if self.is_folded else self._first)) & (values < self.high)
         masses, wanted = (values >= self.high).astype(np.float64), np.flatnonzero(inside)
         step = _BLOCK // (1 if self.low < self._first else len(self._anchors())) + 1
         with np.errstate(all="ignore"):
             for first in range(0, len(wanted), step):
-                masses[wanted[first : first + step]] = self._block(values[wanted[first : first + step]])
+                masses[wanted[first : first + step]] = self._block(values[wanted[first : first + step]], slack)
         return masses.clip(0, 1, out=masses)
 
     def knots(self) -> np.ndarray:
@@ -119,12 +119,19 @@ def require_one_column(source: Source, name: str) -> None:
         raise ValueError(f"{name} needs a named kernel; for a callable one, integrate `grid`")
 
 
-def cdf(source: Source, values: np.ndarray, upper: bool) -> np.ndarray:
+def cdf(source: Source, values: np.ndarray, upper: bool, slack: float = 0.0) -> np.ndarray:
     """Do what `DynamicKDE.cdf` does."""
     require_one_column(source, "cdf")
     if source.domain is not None and source.domain.logged:
         values = np.log(values, out=np.full(len(values), -np.inf), where=values > 0)
-    return _tail(source, -1).masses(-values) if upper else _tail(source, 1).masses(values)
+    return _tail(source, -1).masses(-values, slack) if upper else _tail(source, 1).masses(values, slack)
+
+
+def landmarks(source: Source) -> np.ndarray:
+    """Return values that include the bounds, and that follow both tails out to where they end."""
+    free = _tail(source, 1).knots()
+    free = free[np.abs(free) < 1e307]
+    return free if source.domain is None else source.domain.in_user_units(free[:, None])[:, 0]
 
 
 def _flip(bits: np.ndarray) -> np.ndarray:

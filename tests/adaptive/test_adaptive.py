@@ -73,6 +73,10 @@ def test_a_heavy_point_leaves_no_trace_and_an_empty_set_recovers(rng):
     before = kde.logpdf([0.0, 0.0])
     kde.delete(kde.insert([0.1, 0.1], 1e18))
     assert kde.logpdf([0.0, 0.0]) == pytest.approx(before, 1e-9)
+    kde.insert([90.0, 0.0], 1e-11)
+    faint = kde.logpdf([90.0, 0.0])
+    kde.delete(kde.insert([-90.0, 0.0], 1e6))
+    assert kde.logpdf([90.0, 0.0]) == pytest.approx(faint, 1e-9)
     kde.delete(kde.ids)
     with pytest.raises(ValueError, match="is empty"):
         kde.pdf([0, 0])
@@ -265,3 +269,9 @@ def test_a_small_job_compiles_nothing():
 def test_clusters_on_a_line_get_a_group_each(dims, rng):
     centres = rng.choice([0, 9, -9, 20], (3000, 1), p=[0.5, 0.3, 0.17, 0.03]) / dims**0.5
     assert len(AdaptiveKDE(centres + rng.standard_normal((3000, dims)))._shape.groups) == 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_heap_on_a_bound(rng):
+    rain = (rng.exponential(0.05, 500) * (rng.random(500) < 0.08)).round(2)
+    assert AdaptiveKDE(rain, bounds=(0, None)).cdf(5.0) == pytest.approx(1)

@@ -184,3 +184,15 @@ def test_a_small_table_needs_neither_scikit_learn_nor_a_compile():
     """
     assert run_python(script) == "0 False\n"
     assert dkde.OutlierDetector.__module__ == "dkde"
+
+
+def test_a_category_that_starts_empty_is_picked_up(rng):
+    table = pd.DataFrame({"x": rng.normal(size=300), "kind": ["a", "b"] * 150})
+    detector = OutlierDetector().partial_fit(table[:1].assign(kind=None)).partial_fit(table[1:])
+    assert detector.predict(pd.DataFrame({"x": [0.0], "kind": ["new"]})) == -1
+
+
+def test_light_rain_does_not_outrank_a_wild_value(rng):
+    rows = np.c_[rng.gamma(4, 2, 5000), (rng.exponential(0.1, 5000) * (rng.random(5000) < 0.065)).round(2)]
+    rows[7, 0] = 100
+    assert outlier_scores(rows, seed=0).argmax() == 7

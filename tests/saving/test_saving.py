@@ -97,13 +97,14 @@ def test_byte_order_does_not_matter(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "word"),
     [
-        ({"header": {"version": 3}}, "newer"),
+        ({"header": {"version": 4}}, "newer"),
         ({"header": {"format": "other"}}, "not a dkde file"),
         *(
             ({"header": {name: value}}, "damaged")
             for name, value in [
                 ("version", "1"), ("next_id", 10), ("next_id", 2**63), ("window", 3), ("eps", 7), ("key", 0),
-                ("kernel", "x"), ("estimator", "os.system"), ("columns", ["a"]), ("choices", {"batch": "x"}),
+                ("kernel", "x"), ("estimator", "os.system"), ("columns", ["a", "b", "c"]),
+                ("choices", {"batch": "x"}),
             ]
         ),
         *(({name: change}, "damaged") for name in ("points", "ids", "weights", "kernel_knots", "kernel_pieces")
