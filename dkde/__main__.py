@@ -54,7 +54,8 @@ def _options(args: argparse.Namespace, default_rule: str) -> dict[str, Any]:
 
 def _use_density(args: argparse.Namespace, sheet: Sheet, options: dict[str, Any], notes: Notes) -> None:
     selection = select(sheet, args.columns, args.weights, notes)
-    points, is_long = selection.points, sheet.count >= _LONG
+    points = selection.points
+    is_long = sheet.count >= _LONG
     notes.tell(f"using {len(points):,} rows of the columns {', '.join(selection.names)}")
     notes.show()
     if len(points) < 2:
@@ -83,7 +84,9 @@ def _run(args: argparse.Namespace) -> None:
     if args.points is None:
         return measure.report(measure.generate(args.size), None, _options(args, "0.2"))
     with files.plain_file(args.points) as path:
-        name, array, notes = str(args.points), files.read_array(path), Notes()
+        name = str(args.points)
+        array = files.read_array(path)
+        notes = Notes()
         options = _options(args, "auto" if array is None else "scott")
         asked = args.columns, args.scores, args.plot, args.outliers, args.weights, args.bounds, args.log_scale
         if array is not None and not (any(asked) or args.periodic):

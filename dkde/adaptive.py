@@ -72,7 +72,8 @@ class AdaptiveKDE(Readable):
         periodic: Any = None,
         log_scale: Any = None,
     ) -> None:
-        settings, region = Settings(eps, delta, 0.0, "auto", window), (bounds, periodic, log_scale)
+        settings = Settings(eps, delta, 0.0, "auto", window)
+        region = (bounds, periodic, log_scale)
         self._start(new_model(data, _UNFITTED, "gaussian", weights, settings, draw_key(seed), region))
 
     # `_density` only keeps the points, and is never asked. `_blend` answers. It is None if a change was interrupted.
@@ -200,7 +201,8 @@ class AdaptiveKDE(Readable):
     def _change(self, leaving: np.ndarray, arriving: np.ndarray, edit: Callable[..., Any], *arguments: Any) -> None:
         """Make a change by which some ids leave and some arrive, and let the blend follow."""
         contents, blend = self._contents, self._blend
-        left, version = contents.snapshot(contents.ledger.slots_of(leaving)), contents.version
+        left = contents.snapshot(contents.ledger.slots_of(leaving))
+        version = contents.version
         self._blend = None
         try:
             edit(contents, *arguments)
@@ -217,8 +219,10 @@ class AdaptiveKDE(Readable):
             self._blend = None if blend.is_spoiled else blend
 
     def _insert(self, points: Any, weights: Any) -> Any:
-        contents, (rows, shape) = self._contents, self._as_points(points, "points")
-        first, window = contents.next_id, contents.window or contents.count + len(rows)
+        contents = self._contents
+        (rows, shape) = self._as_points(points, "points")
+        first = contents.next_id
+        window = contents.window or contents.count + len(rows)
         ids = first + np.arange(len(rows), dtype=np.int64)
         evicted = contents.ledger.ids[contents.ledger.oldest(max(contents.count + len(rows) - window, 0))]
         self._change(evicted, ids[-window:], Contents.insert, ids, rows, as_weights(weights, len(rows)))
@@ -247,7 +251,8 @@ class AdaptiveKDE(Readable):
         >>> kde.points(1)
         array([5.])
         """
-        wanted, rows = as_ids(ids)[0], self._as_points(points, "points")[0]
+        wanted = as_ids(ids)[0]
+        rows = self._as_points(points, "points")[0]
         require_one_each(wanted, rows)
         self._lock.write(self._change, wanted, wanted, Contents.update, wanted, rows)
 

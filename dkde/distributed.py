@@ -19,7 +19,7 @@ from ._api.progress import progress_bar
 from ._core.model import Fade, Model
 from ._core.moments import Moments, apply_rule, combine
 from ._core.planner import Plan
-from ._core.rules import RULES, Sample, choose
+from ._core.rules import RULES, choose
 from ._data.contents import Snapshot
 from ._data.inputs import as_data, as_ids, as_points, as_weights, require_one_each, shaped, unknown_id
 from ._data.tables import column_names, names_if_one_each
@@ -31,7 +31,6 @@ from ._options.settings import Settings
 from ._saving import archive
 from ._saving.files import is_stream
 from ._saving.formats import decode, encode
-from ._sharding.threshold import find_sums
 from ._summaries.source import exponential
 
 with needing_extra("dask", "dkde.distributed"):
@@ -39,12 +38,14 @@ with needing_extra("dask", "dkde.distributed"):
 
     from ._sharding.chunks import as_array_if_lazy, in_rows
     from ._sharding.remote import Shards, WorkerLostError
+    from ._sharding.sums import log_sums
+    from ._sharding.transfer import MESSAGE, deal_out, gathered, sample_of
 
 __all__ = ["ShardedKDE", "WorkerLostError"]
 
 _METHODS = ("auto", "cells", "grid", "scan")
-# Values in one message, and queries that the shards work on together.
-_MESSAGE, _ROUND = 2**23, 4096
+# Queries that the shards work on together.
+_ROUND = 4096
 
 
 class ShardedKDE:
@@ -116,21 +117,17 @@ class ShardedKDE:
             ids = np.arange(len(data), dtype=np.int64)
             self._stage(Snapshot(data, ids, as_weights(weights, len(data)), len(data)))
         is_rule = isinstance(bandwidth, str) and bandwidth in RULES
-        parts = [part for own in self._shards.call("gather", self.dims, self._dtype, is_rule) for part in own]
+        parts = [
+            part for shard_parts in self._shards.call("gather", self.dims, self._dtype, is_rule) for part in shard_parts
+        ]
         value = self._by_rule(bandwidth, parts) if is_rule else bandwidth
         self._build(as_bandwidth(value, self.dims, self._columns))
         if len(self) and not self._totals.any():
             raise ValueError("weights are all zero; at least one must be positive")
 
     def _stage(self, snapshot: Snapshot) -> None:
-        points, ids, weights, self._next_id = snapshot
-        self.dims, self._dtype, workers = points.shape[1], points.dtype, len(self._shards.workers)
-        step = max(1, min(_MESSAGE // self.dims, -(-len(points) // workers)))
-        for first in range(0, len(points), step * workers):
-            pieces = [slice(start, start + step) for start in range(first, first + step * workers, step)]
-            self._shards.call_each(
-                "stage", [(np.array(points[s]), ids[s], None if weights is None else weights[s]) for s in pieces]
-            )
+        self._next_id, self.dims, self._dtype = snapshot.next_id, snapshot.points.shape[1], snapshot.points.dtype
+        deal_out(self._shards, snapshot)
 
     def _build(self, bandwidth: Bandwidth) -> None:
         self._bandwidth = bandwidth
@@ -139,17 +136,16 @@ class ShardedKDE:
 
     def _by_rule(self, rule: str, parts: list[Moments]) -> np.ndarray:
         """Apply a rule to the shards' moments, or to a sample and then at the rate for all the points."""
-        share = min(_MESSAGE / self.dims / max(self._next_id, 1), 1)
+        share = min(MESSAGE / self.dims / max(self._next_id, 1), 1)
         if rule in ("scott", "silverman") or not parts:
             value = apply_rule(rule, parts, self._columns)
-            warn_if_inflated(rule, self._sample(min(2000 / self._next_id, share)), combine(parts).spread, self._columns)
+            warn_if_inflated(
+                rule, sample_of(self._shards, min(2000 / self._next_id, share)), combine(parts).spread, self._columns
+            )
             return value
-        return choose(rule, self._sample(share), self._kernel, None, self._columns) * share ** (1 / (self.dims + 4))
-
-    def _sample(self, share: float) -> Sample:
-        parts = [part for part in self._shards.call("sample", share) if len(part.points)]
-        weights = None if parts[0].weights is None else np.concatenate([part.weights for part in parts])
-        return Sample(np.concatenate([part.points for part in parts]), weights)
+        return choose(rule, sample_of(self._shards, share), self._kernel, None, self._columns) * share ** (
+            1 / (self.dims + 4)
+        )
 
     def _record(self, sizes: list[tuple[int, float]]) -> None:
         self._counts, self._totals = (np.array(column) for column in zip(*sizes, strict=True))
@@ -205,31 +201,12 @@ class ShardedKDE:
     def points(self, ids: ArrayLike | None = None) -> np.ndarray:
         """Return a copy of stored points, as `DynamicKDE.points` does."""
         wanted, single = as_ids(self.ids if ids is None else ids, distinct=False)
-        out, replies = np.empty((len(wanted), self.dims), self._dtype), self._call("points", wanted)
+        out = np.empty((len(wanted), self.dims), self._dtype)
+        replies = self._call("points", wanted)
         _require_known(wanted, [here for here, _ in replies])
         for here, points in replies:
             out[here] = points
         return out[0] if single else out
-
-    def _log_sums(self, queries: np.ndarray) -> np.ndarray:
-        settings = self._settings
-        first, self._rows_read = [True], np.zeros(len(self._counts), np.int64)
-
-        def ask(rows: np.ndarray, quota: float, floors: np.ndarray) -> np.ndarray:
-            about = ("start", queries) if first and first.pop() else ("search", rows)
-            curves, read = zip(*self._shards.call(*about, quota, floors), strict=True)
-            self._rows_read += read
-            return np.array(curves)
-
-        quota, shards = 1.0 if settings.exact else settings.quota(), np.count_nonzero(self._totals)
-        least = settings.log_min_density + math.log(self._totals.sum() / quota)
-        sums = find_sums(ask, np.full(len(queries), least), int(shards), quota, self._log_guess)
-        if len(rows := np.flatnonzero(np.isnan(sums))):
-            sums[rows] = np.logaddexp.reduce(self._shards.call("log_sums", rows))
-        # Nothing was sampled above the floor of `min_density`. The shards' own answers are small and not zero.
-        if least > -math.inf and len(rows := np.flatnonzero(sums == -np.inf)):
-            sums[rows] = np.minimum(np.logaddexp.reduce(self._shards.call("log_sums", rows)), least)
-        return sums
 
     def _log_means(self, Q: ArrayLike, progress: bool) -> Any:
         queries, shape = as_points(Q, "Q", self.dims, np.float64, self._columns, stacked=True)
@@ -238,10 +215,11 @@ class ShardedKDE:
                 raise ValueError("the estimator has no point with a positive weight, so it has no density; insert one")
             sums = np.empty(len(queries))
             for first in range(0, len(queries), _ROUND):
-                some = queries[first : first + _ROUND]
-                narrow = some.astype(np.float32) if np.abs(some).max() < 1e38 else some  # half the bytes, if exact
-                sums[first : first + _ROUND] = self._log_sums(narrow if (narrow == some).all() else some)
-                report(len(some))
+                block = queries[first : first + _ROUND]
+                sums[first : first + _ROUND], self._rows_read = log_sums(
+                    self._shards, block, self._settings, self._totals, self._log_guess
+                )
+                report(len(block))
             means = np.minimum(sums - math.log(self._totals.sum()), 0.0)
         return shaped(means, shape)
 
@@ -266,7 +244,8 @@ class ShardedKDE:
     def insert(self, points: ArrayLike, weights: ArrayLike | None = None) -> Any:
         """Add points and return their ids, as `DynamicKDE.insert` does. They are dealt out to the workers in turn."""
         rows, shape = as_points(points, "points", self.dims, self._dtype, self._columns)
-        checked, workers = as_weights(weights, len(rows)), len(self._counts)
+        checked = as_weights(weights, len(rows))
+        workers = len(self._counts)
         with self._settled():
             ids = self._next_id + np.arange(len(rows), dtype=np.int64)
             shares = [slice(turn, None, workers) for turn in self._counts.argsort(kind="stable").argsort()]
@@ -284,7 +263,8 @@ class ShardedKDE:
 
     def update(self, ids: ArrayLike, points: ArrayLike) -> None:
         """Replace points, as `DynamicKDE.update` does."""
-        wanted, rows = as_ids(ids)[0], as_points(points, "points", self.dims, self._dtype, self._columns)[0]
+        wanted = as_ids(ids)[0]
+        rows = as_points(points, "points", self.dims, self._dtype, self._columns)[0]
         require_one_each(wanted, rows)
         self._change(wanted, rows)
 
@@ -296,18 +276,8 @@ class ShardedKDE:
         """Write one file on the client's machine, in `DynamicKDE`'s format. The points pass through in pieces."""
         folder = None if is_stream(path) else os.path.dirname(os.path.realpath(os.fsdecode(path)))
         with self._settled(), tempfile.TemporaryFile(dir=folder) as spill:
-            ids, step = self.ids, max(1, _MESSAGE // self.dims)
-            weights, points = np.ones(len(ids)), np.empty((0, self.dims), self._dtype)
-            for first in range(0, len(ids), step):
-                some = ids[first : first + step]
-                points = np.empty((len(some), self.dims), self._dtype)
-                for piece in self._shards.call("between", some[0], some[-1] + 1):
-                    rows = some.searchsorted(piece.ids)
-                    points[rows], weights[first + rows] = piece.points, 1 if piece.weights is None else piece.weights
-                spill.write(points.data)  # a write through a map would kill the process on a full disk
-            spill.flush()
-            points = np.memmap(spill, self._dtype, "r", shape=(len(ids), self.dims)) if len(ids) else points
-            snapshot = Snapshot(points, ids, weights if (weights != 1).any() else None, self._next_id)
+            snapshot = gathered(self._shards, self.ids, np.empty((0, self.dims), self._dtype), spill)
+            snapshot = snapshot._replace(next_id=self._next_id)
             model = Model(snapshot, self._bandwidth, self._kernel, self._settings, self._key, self._columns)
             archive.write(path, encode(model, Plan()))
             self._shards.last_save = os.fsdecode(path)
@@ -315,7 +285,10 @@ class ShardedKDE:
     @classmethod
     def load(cls, client: Any, path: archive.Path) -> Self:
         """Spread a saved `ShardedKDE` or `DynamicKDE` over a client's workers, however many there are now."""
-        model = decode(archive.read(path), source := os.fsdecode(path))[0]
+        source = os.fsdecode(path)
+        model, _, adapted = decode(archive.read(path), source)
+        if adapted is not None:
+            raise ValueError(f"{source} holds an AdaptiveKDE, which cannot be sharded; open it with dkde.load")
         if (
             model.robustness.strategy
             or model.domain

@@ -67,8 +67,10 @@ class RobustKDE(Changes, Readable):
         periodic: Any = None,
         log_scale: Any = None,
     ) -> None:
-        settings, rng = Settings(eps, delta, min_density, as_method(method), window), as_generator(seed)
-        robustness, secret = as_robustness(strategy, copies, method), draw_key(rng)
+        settings = Settings(eps, delta, min_density, as_method(method), window)
+        rng = as_generator(seed)
+        robustness = as_robustness(strategy, copies, method)
+        secret = draw_key(rng)
         model = new_model(data, bandwidth, kernel, weights, settings, draw_key(rng), (bounds, periodic, log_scale))
         self._open(model._replace(robustness=robustness), secret=secret)
 

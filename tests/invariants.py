@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from dkde._engine.cells.state import BUCKET, LANES, LEAF
-from dkde._engine.coarse import SHIFT
 from dkde._engine.lsh.state import DIGITS, ENTRY, HEAD
-from dkde._engine.sketch import RADIUS, Sketching, sketch_share
+from dkde._engine.sketches.coarse import SHIFT
+from dkde._engine.sketches.sketch import RADIUS, Sketching, sketch_share
 from dkde._methods.index import boosts_of
 
 

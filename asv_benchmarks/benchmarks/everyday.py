@@ -29,6 +29,30 @@ class Grids:
         dkde.select_bandwidth(self.points)
 
 
+class Pictures:
+    """Each time includes the build."""
+
+    params = (100, 10_000, 1_000_000), (1, 2), ("plain", "weights", "bounds", "periodic", "matrix", "compact")
+    param_names = ("points", "dims", "kind")
+    number, repeat, rounds = 1, 5, 1
+
+    def setup(self, count, dims, kind):
+        rng, width = np.random.default_rng(0), 0.1 * count**-0.2
+        self.points, box = rng.beta(2, 3, (count, dims)), [(0, 1)] * dims
+        self.options = {"bandwidth": width} | {
+            "plain": {},
+            "weights": {"weights": rng.exponential(size=count)},
+            "bounds": {"bounds": box},
+            "periodic": {"bounds": box, "periodic": True},
+            "matrix": {"bandwidth": width**2 * (np.eye(dims) + 1) / 2},
+            "compact": {"bandwidth": 2 * width, "kernel": "epanechnikov"},
+        }[kind]
+        self.time_grid(count, dims, kind)
+
+    def time_grid(self, count, dims, kind):
+        dkde.DynamicKDE(self.points, **self.options).grid()
+
+
 class Streams:
     params = (2, 8)
     param_names = ("dims",)

@@ -47,7 +47,8 @@ def first_snapshot(data: Any, weights: Any, window: int | None) -> Snapshot:
     points = as_data(data)
     if 2 <= len(points) <= 10 and points.shape[1] >= 100 * len(points):
         warn(f"data has {len(points)} points of {points.shape[1]} dimensions; rows are points, so you may want data.T")
-    weights, kept = as_weights(weights, len(points)), slice(-window if window else None, None)
+    weights = as_weights(weights, len(points))
+    kept = slice(-window if window else None, None)
     if weights is not None and len(points) and not (weights[-1] or weights[kept].any()):
         raise ValueError("weights are all zero; at least one must be positive")
     return Snapshot(points[kept], LATEST_IDS, None if weights is None else weights[kept], len(points))
@@ -69,17 +70,14 @@ def as_bandwidth(value: Any, dims: int, columns: Columns | None) -> Bandwidth:
 
 
 def _as_bounds(bounds: Any, dims: int, columns: Columns | None) -> np.ndarray:
-    ends, accepted = np.array([[-np.inf, np.inf]] * dims), "(low, high) with low < high and None for an open side"
+    ends = np.array([[-np.inf, np.inf]] * dims)
+    accepted = "(low, high) with low < high and None for an open side"
     if hasattr(bounds, "keys"):
-        places, pairs = (
-            column_numbers(list(bounds.keys()), columns, dims, "bounds"),
-            [pair for _, pair in bounds.items()],
-        )
+        places = column_numbers(list(bounds.keys()), columns, dims, "bounds")
+        pairs = [pair for _, pair in bounds.items()]
     else:
-        places, pairs = (
-            list(range(dims)),
-            [None] * dims if bounds is None else list(bounds) if np.iterable(bounds) else [],
-        )
+        places = list(range(dims))
+        pairs = [None] * dims if bounds is None else list(bounds) if np.iterable(bounds) else []
         pairs = [pairs] if dims == 1 and len(pairs) == 2 else pairs
     if len(pairs) != len(places):
         raise ValueError(f"bounds is {bounds!r}; a pair for each of the {dims} columns, or a dict of some, is accepted")
@@ -116,7 +114,8 @@ def warn_if_inflated(rule: str, sample: Sample, spreads: np.ndarray, columns: Co
         shares = None if sample.weights is None and sample.counts is None else sample.masses / sample.masses.sum()
         points = points[np.random.default_rng(0).choice(count, _LOOKED_AT, p=shares)]
     if count >= 10:
-        ordered, trimmed = np.sort(points, axis=0).astype(np.float64), math.ceil(len(points) / 20)
+        ordered = np.sort(points, axis=0).astype(np.float64)
+        trimmed = math.ceil(len(points) / 20)
         robust = (ordered[-1 - trimmed] - ordered[trimmed]) / 3.29
         if (inflated := (robust > 0) & (spreads > _INFLATED * robust)).any():
             j = int(inflated.argmax())
@@ -154,7 +153,8 @@ def new_model(
     data: Any, bandwidth: Any, kernel: Any, weights: Any, settings: Settings, key: int, region: tuple[Any, Any, Any]
 ) -> Model:
     """Check a constructor's arguments. `region` is its `bounds`, `periodic` and `log_scale`."""
-    kernel, snapshot = as_kernel(kernel), first_snapshot(data, weights, settings.window)
+    kernel = as_kernel(kernel)
+    snapshot = first_snapshot(data, weights, settings.window)
     columns = names_if_one_each(column_names(data), snapshot.points.shape[1])
     domain = as_domain(*region, snapshot.points.shape[1], columns)
     chosen = choose_bandwidth(bandwidth, snapshot, kernel, columns, domain)
@@ -196,7 +196,8 @@ def select_bandwidth(
     >>> dkde.select_bandwidth(values).round(1)
     array([0.3])
     """
-    rule, snapshot = as_choice(rule, "rule", RULES), first_snapshot(data, weights, None)
+    rule = as_choice(rule, "rule", RULES)
+    snapshot = first_snapshot(data, weights, None)
     columns = names_if_one_each(column_names(data), snapshot.points.shape[1])
     sample = Sample(snapshot.points, snapshot.weights, as_weights(counts, len(snapshot.points), "counts"))
     if counts is not None and len(snapshot.points) and not sample.masses.any():

@@ -39,7 +39,8 @@ class Changes(Queries):
 
     def _new_weights(self, rows: np.ndarray, weights: Any) -> np.ndarray | None:
         """Check the weights of new points, and return what to store for them."""
-        density, checked = self._density, as_weights(weights, len(rows))
+        density = self._density
+        checked = as_weights(weights, len(rows))
         if density.fade == UNFADED or not len(rows):
             return checked
         density.contents.reserve(rows)  # bad points are refused before the old weights are rescaled
@@ -70,11 +71,13 @@ class Changes(Queries):
         return scores if shape else scores.item()
 
     def _update(self, ids: Any, points: Any) -> None:
-        if type(ids) in _ONE_ID and self._density.update_one(int(ids), points):
+        density = self._density
+        if type(ids) in _ONE_ID and density.contents.is_ready(points) and density.update_one(int(ids), points):
             return
-        wanted, rows = as_ids(ids)[0], self._as_points(points, "points")[0]
+        wanted = as_ids(ids)[0]
+        rows = self._as_points(points, "points")[0]
         require_one_each(wanted, rows)
-        self._density.apply(Contents.update, wanted, rows)
+        density.apply(Contents.update, wanted, rows)
 
     def insert(self, points: ArrayLike, weights: ArrayLike | None = None) -> Any:
         """Add points. With a window, the oldest make room for them.

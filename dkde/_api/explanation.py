@@ -10,7 +10,7 @@ import numpy as np
 from .._core.density import Density
 from .._core.domain import with_images
 from .._engine.kernel import log_kernel
-from .._engine.terms import distances_to
+from .._engine.scans.terms import distances_to
 from .._methods.method import BATCH
 
 _LEVELS = 64
@@ -49,9 +49,13 @@ Explanation.__module__ = "dkde"  # so that pickles name the public path
 
 def explain(density: Density, queries: np.ndarray, shape: tuple[int, ...]) -> Explanation:
     """Count the work behind (m, d) queries."""
-    count, (queries, owners) = len(queries), with_images(density, queries)
-    rows, planner, name = density.rows(queries), density.planner, density.settings.method
-    work, levels = np.zeros((2, count), np.int64), np.zeros((count, _LEVELS), np.int64)
+    count = len(queries)
+    (queries, owners) = with_images(density, queries)
+    rows = density.rows(queries)
+    planner = density.planner
+    name = density.settings.method
+    work = np.zeros((2, count), np.int64)
+    levels = np.zeros((count, _LEVELS), np.int64)
     for i, row in zip(owners, rows, strict=True):
         name, traces = planner.traces(row, len(rows) >= BATCH)
         for trace in traces:

@@ -10,17 +10,18 @@ import numba
 import numpy as np
 
 from .._core.density import Density
-from .._engine.batch import new_solo
 from .._engine.handle import Handle, count_change
 from .._engine.machine.calls import address_of
 from .._engine.machine.forks import mend_after_fork
+from .._engine.sampling.batch import new_solo
 
 
 class Gate:
     """Stands between an estimator and its handles. `counts` is `Handle.gate`."""
 
     def __init__(self) -> None:
-        self.counts, self.has_handles = np.zeros(2, np.int64), False
+        self.counts = np.zeros(2, np.int64)
+        self.has_handles = False
 
     def after_fork(self) -> None:
         if self.counts[1]:  # another thread's query was cut off, and still claims its scratch
@@ -46,7 +47,9 @@ def new_handle(density: Density, gate: Gate) -> Handle:
     density.require_points()
     if density.domain is not None:
         raise ValueError("a handle cannot serve bounds, periodic or log_scale; call logpdf, or build without them")
-    contents, method, threads = density.contents, density.planner.for_handle(), range(numba.config.NUMBA_NUM_THREADS)
+    contents = density.contents
+    method = density.planner.for_handle()
+    threads = range(numba.config.NUMBA_NUM_THREADS)
     routines, scratches = zip(*(method.for_handle() for _ in threads), strict=True)
     solos = [new_solo(contents.dims) for _ in threads]
     handle = Handle(

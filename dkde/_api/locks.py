@@ -18,7 +18,8 @@ class ReadWriteLock:
     """Readers pass a gate that a writer keeps shut. They are listed by thread, so an interrupt cannot miscount them."""
 
     def __init__(self) -> None:
-        self._gate, self._readers = new_lock(CHANGING), set[int]()
+        self._gate = new_lock(CHANGING)
+        self._readers = set[int]()
         mend_after_fork(self)
 
     def after_fork(self) -> None:

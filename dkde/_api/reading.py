@@ -48,7 +48,8 @@ class Readable(Estimator):
         >>> draws.shape, bool(abs(draws - 10).max() < 1)
         ((100, 1), True)
         """
-        count, rng = as_count(size, "size", 0, MAX_POINTS), as_generator(seed)
+        count = as_count(size, "size", 0, MAX_POINTS)
+        rng = as_generator(seed)
         return self._lock.read(lambda: self._source().draw(count, rng))
 
     def grid(self, size: int | Sequence[int] | None = None, limits: ArrayLike | None = None) -> Grid:

@@ -90,7 +90,8 @@ def _find_table(text: _Text, reading: Reading, notes: Notes) -> tuple[_Text, str
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     first = reading.header - 1 if reading.header else int(bool(declared))
     comments = list(itertools.takewhile(lambda line: _is_comment(line) or not line.strip(), lines[first:]))
-    text, body = text._replace(first_line=first + len(comments)), lines[first + len(comments) :]
+    text = text._replace(first_line=first + len(comments))
+    body = lines[first + len(comments) :]
     comments = [line for line in comments if line.strip()][: 1 if reading.header else None]
     known = as_separator(reading.separator) if reading.separator else declared and declared[1]
     separator = known or guess_separator([line for line in body if not _is_comment(line)] or body, notes)
@@ -129,7 +130,8 @@ def _lines_above(text: _Text, separator: str, layout: Layout) -> int:
 
 def read_delimited(path: Path, name: str, reading: Reading, notes: Notes) -> Sheet:
     """Read a file of text."""
-    size, advice = path.stat().st_size, "save the columns of numbers as .npy, or take fewer rows"
+    size = path.stat().st_size
+    advice = "save the columns of numbers as .npy, or take fewer rows"
     require_memory(size * _FOR_BULK, name, advice)
     encoding = encoding_of(path, reading.encoding, notes)
     text = _Text(path, name, encoding, "strict" if reading.encoding else "replace")

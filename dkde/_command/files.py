@@ -85,7 +85,8 @@ def _read_parquet(path: Path, name: str) -> Sheet:
         if isinstance(index, dict) and index.get("name") is not None and index.get("kind") == "range":
             values = np.arange(index["start"], index["stop"], index["step"])
             if len(values) == table.num_rows:
-                table, labels = table.append_column(str(index["name"]), pyarrow.array(values)), [str(index["name"])]
+                table = table.append_column(str(index["name"]), pyarrow.array(values))
+                labels = [str(index["name"])]
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for batch in table.to_batches(2**16):

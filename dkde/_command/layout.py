@@ -119,7 +119,8 @@ def _find_header(rows: Rows, numeric: list[int], notes: Notes) -> tuple[int | No
     if header is not None and _is_title(rows[header]):
         header = None
     if first < len(rows):
-        row, below = rows[first], rows[first + 1 : first + _TOP]
+        row = rows[first]
+        below = rows[first + 1 : first + _TOP]
         if _are_default_names(row, below):
             return first, first + 1
         if header is None and _are_numbered_names(row, below, numeric):

@@ -31,7 +31,8 @@ def report(points: np.ndarray, weights: np.ndarray | None, options: dict[str, An
         raise ValueError(f"there are {len(points)} points; at least 4 are needed")
     rng = np.random.default_rng(0)
     held = rng.choice(len(points), min(_QUERIES, len(points) // 2), replace=False)
-    queries, data = points[held], np.delete(points, held, axis=0)
+    queries = points[held]
+    data = np.delete(points, held, axis=0)
     options = options | {"weights": None if weights is None else np.delete(weights, held)}
 
     def build() -> DynamicKDE:
@@ -52,9 +53,12 @@ def report(points: np.ndarray, weights: np.ndarray | None, options: dict[str, An
     kde.query(queries)
     print(f"{kde}\nbuilt in {seconds:.2f} s, holds {kde.nbytes / 1e6:,.1f} MB")
 
-    errors, times, singles = [], np.zeros(5), queries[:_SINGLES]
+    errors = []
+    times = np.zeros(5)
+    singles = queries[:_SINGLES]
     for _ in range(_ROUNDS):
-        ids, moved = rng.choice(len(data), _UPDATES).tolist(), data[rng.choice(len(data), _UPDATES)]
+        ids = rng.choice(len(data), _UPDATES).tolist()
+        moved = data[rng.choice(len(data), _UPDATES)]
         times[4] += _timed(lambda: list(map(kde.update, ids, moved)))[1] / _UPDATES  # noqa: B023
         list(map(exact.update, ids, moved))
         (answers, batch), (truth, exact_batch) = (
@@ -71,8 +75,8 @@ def report(points: np.ndarray, weights: np.ndarray | None, options: dict[str, An
         errors.append(np.abs(np.expm1(np.subtract(answers, truth, out=np.zeros(len(truth)), where=answers != truth))))
     times *= 1e6 / _ROUNDS
     print(f"\n{'us per query':<16}{'dkde':>10}{'exact scan':>12}{'speed-up':>10}  method")
-    for name, (own, scan), asked in ("in a batch", times[:2], queries[:16]), ("one at a time", times[2:4], queries[0]):
-        print(f"{name:<16}{own:>10.1f}{scan:>12.1f}{scan / own:>9.1f}x  {kde.explain(asked).method}")
+    for name, (ours, scan), asked in ("in a batch", times[:2], queries[:16]), ("one at a time", times[2:4], queries[0]):
+        print(f"{name:<16}{ours:>10.1f}{scan:>12.1f}{scan / ours:>9.1f}x  {kde.explain(asked).method}")
     print(f"\n{_ROUNDS * _UPDATES:,} updates between the queries took {times[4]:.1f} us each")
     print(
         f"relative error: mean {np.mean(errors):.2%}, worst {np.max(errors):.2%}; "

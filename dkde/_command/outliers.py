@@ -53,7 +53,8 @@ def _read(sheet: Sheet, chosen: str | None, spared: list[int], notes: Notes) -> 
 def find_outliers(path: Path, sheet: Sheet, chosen: str | None, spared: list[int], notes: Notes, is_long: bool) -> None:
     """Write the rows with their scores, ranks and oddest columns, and print the oddest rows."""
     used, cells, labels = _read(sheet, chosen, spared, notes)
-    kept, names = ~np.isnan(cells).all(1), [sheet.names[j] for j in used]
+    kept = ~np.isnan(cells).all(1)
+    names = [sheet.names[j] for j in used]
     if not kept.all():
         notes.warn(f"left out {np.count_nonzero(~kept):,} of the data rows: they have nothing in the columns in use")
     leave_out_total(cells[:, [known is None for known in labels]], kept, notes)
@@ -65,7 +66,8 @@ def find_outliers(path: Path, sheet: Sheet, chosen: str | None, spared: list[int
     with progress_bar(is_long and importlib.util.find_spec("tqdm") is not None, 2 * len(cells), "row") as report:
         detector = Detector(cells, labels, False, None, np.random.default_rng(0), report)
         blamed = detector.judge.contributions(cells, report).argmax(1)
-    scores, order = detector.recent, np.argsort(-detector.recent, kind="stable")
+    scores = detector.recent
+    order = np.argsort(-detector.recent, kind="stable")
     ranks = np.empty(len(order), np.int64)
     ranks[order] = np.arange(1, len(order) + 1)
     added = {"outlier_score": scores.tolist(), "outlier_rank": ranks.tolist()}

@@ -25,7 +25,8 @@ def _as_text(cell: Any) -> Any:
 def write_rows(path: Path, sheet: Sheet, kept: np.ndarray, added: dict[str, list[Any]]) -> None:
     """Write the rows in order, with new last columns that have a value for each row that was kept."""
     names = [f"{name}_before" if name in added else name for name in sheet.names]
-    values, blanks = zip(*added.values(), strict=True), [None] * len(added)
+    values = zip(*added.values(), strict=True)
+    blanks = [None] * len(added)
     with replacing(path) as file:
         stream = io.TextIOWrapper(file, "utf-8", newline="")
         writer = csv.writer(stream)

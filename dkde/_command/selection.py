@@ -119,7 +119,8 @@ def select(sheet: Sheet, chosen: str | None, weights: str | None, notes: Notes) 
             listed = ", ".join(map(str, rows[:5] + 1)) + ", ..." * (len(rows) > 5)
             notes.warn(f"left out {len(rows):,} of the data rows ({listed}): no number in column {sheet.names[j]!r}")
             kept[rows] = False
-    points, names = np.column_stack([sheet.numbers[j] for j in used]), [sheet.names[j] for j in used]
+    points = np.column_stack([sheet.numbers[j] for j in used])
+    names = [sheet.names[j] for j in used]
     leave_out_total(points, kept, notes)
     points = points if kept.all() else points[kept]
     if not chosen and len(points):

@@ -42,7 +42,9 @@ class BodyRows:
     """Passes on the rows of data, all of one length, and counts those that are left out."""
 
     def __init__(self, layout: Layout, name: str) -> None:
-        self._width, self._skipped, self._name = len(layout.names), layout.skipped, name
+        self._width = len(layout.names)
+        self._skipped = layout.skipped
+        self._name = name
         self.empty = self.comments = 0
 
     def _is_comment(self, row: list[str]) -> bool:

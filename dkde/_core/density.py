@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -32,7 +32,9 @@ class Density:
     ranks from `secret`, which is never saved. Without one, and after a fork, the operating system gives it.
     """
 
-    def __init__(self, model: Model, secret: int | None = None, old: Density | None = None, origin: Any = None) -> None:
+    def __init__(
+        self, model: Model, secret: int | None = None, old: Density | None = None, origin: np.ndarray | None = None
+    ) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
         self.kernel, self.settings, self.key, self.columns = model.kernel, model.settings, model.key, model.columns
         self.robustness, self.domain, self.fade = model.robustness, model.domain, model.fade
@@ -41,7 +43,7 @@ class Density:
             model.snapshot.points.shape[1],
             model.snapshot.points.dtype,
         )
-        self.cache: dict[Any, Any] = {}  # for what summaries derive from the points, until they change
+        self.cache: dict[Hashable, Any] = {}  # for what summaries derive from the points, until they change
         self._log_normaliser: float | None = None
         self._local: Density | None = None  # the last from `_centred_near`, until the points change
         self._stream: np.ndarray = NO_STREAM
@@ -139,33 +141,29 @@ class Density:
         if change := edit(self.contents, *arguments):
             planner.follow(change)
 
-    def update_one(self, id_: int, point: Any) -> bool:
-        """Replace one point, unless the arguments need converting or refusing. Return whether it was replaced."""
-        contents = self.contents
-        if not contents.is_row(point) or (slot := contents.ledger.slot_of(id_)) < 0:
-            return False
+    def _apply_one(self, slot: int, point: np.ndarray, write: Callable[..., None], *arguments: float) -> None:
+        """Do as `apply` does for one ready point, in a third of the time: with no arrays, and one call for an index."""
+        contents, planner = self.contents, self.planner
         self._local, self.cache = None, {}
-        if self.planner.can_move():
-            contents.version += 1
-            if self.planner.move(slot, point):
-                return True
-            contents.version -= 1
-        if ready := contents.is_ready(point):
-            self.apply(Contents.update_one, slot, point)
-        return ready
+        change = None if planner.can_move() else contents.change_of(slot)  # an index needs no old values
+        write(slot, point, *arguments)
+        if change or not planner.move(slot, point):
+            planner.follow(change or contents.change_of(slot))
+
+    def update_one(self, id_: int, point: np.ndarray) -> bool:
+        """Replace a point by one that `is_ready`, unless the id must be refused. Return whether it was replaced."""
+        slot = self.contents.ledger.slot_of(id_)
+        if slot >= 0:
+            self._apply_one(slot, point, self.contents.update_one)
+        return slot >= 0
 
     def insert_one(self, point: np.ndarray) -> bool:
         """Add a point that `is_ready`, unless the store needs room or weights first. Return whether it was added."""
-        contents, planner = self.contents, self.planner
         weight = 1.0 if self.fade == UNFADED else self.stored_weights(1.0)
-        if (slot := contents.next_slot(weight)) < 0:
-            return False
-        self._local, self.cache = None, {}
-        change = None if planner.can_move() else contents.change_of(slot)
-        contents.insert_one(slot, point, weight)
-        if change or not planner.move(slot, point):
-            planner.follow(change or contents.change_of(slot))
-        return True
+        slot = self.contents.next_slot(weight)
+        if slot >= 0:
+            self._apply_one(slot, point, self.contents.insert_one, weight)
+        return slot >= 0
 
     def decay(self, factor: float) -> None:
         """Multiply every weight by a factor. Answers ignore a common scale, so only later points feel it."""
@@ -216,7 +214,7 @@ class Density:
             self._local = local
         return local
 
-    def _parts(self, queries: np.ndarray) -> Iterator[tuple[Density, Any, np.ndarray]]:
+    def _parts(self, queries: np.ndarray) -> Iterator[tuple[Density, slice | np.ndarray, np.ndarray]]:
         """Yield each density that must answer some of the queries, with which those are and their rows."""
         rows = self.rows(queries)
         if not len(todo := self.blurred(rows)):
@@ -256,7 +254,8 @@ class Density:
 
     def summed_slots(self, excluded: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return where the slots of some queries' sums start and stop, and the slot that each leaves out, or -1."""
-        starts, stops = np.zeros(count, np.int64), np.full(count, self.contents.store.used, np.int64)
+        starts = np.zeros(count, np.int64)
+        stops = np.full(count, self.contents.store.used, np.int64)
         return starts, stops, excluded if len(excluded) else np.full(count, -1, np.int64)
 
     def log_sum(self, query: np.ndarray) -> float:
@@ -266,7 +265,8 @@ class Density:
 
     def gradients(self, queries: np.ndarray, report: Report = no_progress, slacks: np.ndarray = NO_SLACKS) -> Slopes:
         """Return log sums that ignore `min_density`, and their gradients."""
-        sums, slopes = np.empty(len(queries)), np.empty(queries.shape)
+        sums = np.empty(len(queries))
+        slopes = np.empty(queries.shape)
         for density, chosen, rows in self._parts(queries):
             if len(rows):
                 sums[chosen], slopes[chosen] = density.planner.gradients(rows, exclusions(slacks, chosen), report)

@@ -43,7 +43,8 @@ def add_log_sums(sums: np.ndarray, owners: np.ndarray, added: np.ndarray) -> tup
     """Add log sums to their owners', in place. Return the shares that the old sums and the added ones have now."""
     tops = np.maximum(sums, -1e308)
     np.maximum.at(tops, owners, added)
-    old_shares, new_shares = np.exp(sums - tops), np.exp(added - tops[owners])
+    old_shares = np.exp(sums - tops)
+    new_shares = np.exp(added - tops[owners])
     totals = old_shares + np.bincount(owners, new_shares, len(sums))
     with np.errstate(divide="ignore"):
         np.add(tops, np.log(totals), out=sums)
@@ -79,7 +80,8 @@ def _fold_sums(
         counts[crowded] = 1
     for images in other_images(domain, queries, reaches, counts):
         if len(images.owners):
-            added, slacks = np.empty(len(images.owners)), _slacks(density, images, first_sums)
+            added = np.empty(len(images.owners))
+            slacks = _slacks(density, images, first_sums)
             for chosen, certain in _sampled_and_certain(density, images):
                 left_out = exclusions(excluded, images.owners[chosen])
                 added[chosen] = density.log_sums(images.points[chosen], left_out, exact=certain, slacks=slacks[chosen])
@@ -111,7 +113,9 @@ def folded_sums(
 
 def folded_log_mean(density: Density, domain: Domain, point: list[float], normalised: bool) -> float:
     """Do as `log_densities` does for one point, with no arrays of images. Return NaN to leave the point to that."""
-    query, log_stretch, planner = point.copy(), 0.0, density.planner
+    query = point.copy()
+    log_stretch = 0.0
+    planner = density.planner
     for j in domain.logged:
         if not point[j] > 0:
             return math.nan
@@ -156,7 +160,8 @@ def with_images(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.nd
     if (domain := density.domain) is None:
         return points, np.arange(len(points))
     inside, queries = _free_queries(domain, points)
-    numbers, reaches = np.arange(len(points))[inside], Reaches(density, density.log_sums(queries))
+    numbers = np.arange(len(points))[inside]
+    reaches = Reaches(density, density.log_sums(queries))
     counts = likely_counts(domain, queries, reaches)
     counts[products.where_cheaper(density, counts * (counts > products.MOST_LISTED))] = 1
     blocks = list(other_images(domain, queries, reaches, counts))
@@ -201,8 +206,10 @@ def folded_gradients(
 
 def leave_one_out(density: Density, report: Report) -> np.ndarray:
     """Return each stored point's log density under the others, in id order."""
-    contents, slots = density.contents, density.contents.slots().astype(np.int64)
-    weights, step = contents.weights[slots], _BLOCK // contents.dims
+    contents = density.contents
+    slots = density.contents.slots().astype(np.int64)
+    weights = contents.weights[slots]
+    step = _BLOCK // contents.dims
     if np.count_nonzero(weights) < 2:
         raise ValueError("leave_one_out needs at least two points with a positive weight; insert more")
     others = contents.total - weights

@@ -38,7 +38,8 @@ class Reaches:
     """How far from the box an image can matter, in bandwidths, for each of some queries."""
 
     def __init__(self, density: Density, log_sums: np.ndarray) -> None:
-        kernel, log_tolerance = density.kernel, _log_tolerance(density)
+        kernel = density.kernel
+        log_tolerance = _log_tolerance(density)
         self.spreads = density.bandwidth.spreads
         self.is_sheared = density.bandwidth.whitening is not None
         # Every point is in the box, so an image at t bandwidths from it adds at most the total weight times K(t).
@@ -76,7 +77,8 @@ def likely_counts(domain: Domain, queries: np.ndarray, reaches: Reaches) -> np.n
     """Return about how many places each query is summed at. It is 1 only for a query that has no other image."""
     counts = np.ones(len(queries))
     for fold in domain.folds:
-        values, reach = queries[:, fold.column], reaches.along(fold) * reaches.spreads[fold.column]
+        values = queries[:, fold.column]
+        reach = reaches.along(fold) * reaches.spreads[fold.column]
         factors = 1.0 + (values - fold.low <= reach) + (fold.high - values <= reach)
         if reach.max(initial=0) > fold.width:
             factors += 2 * (reach // fold.width)
@@ -103,7 +105,9 @@ def few_images(density: Density, domain: Domain, query: list[float], log_sum: fl
     reach = density.kernel.reach(min(density.contents.log_total - log_sum, 1e150) - _log_tolerance(density))
     images = [query]
     for (column, low, high, periodic), spread in zip(domain.folds, density.folded_spreads, strict=True):
-        above_low, below_high, room = query[column] - low, high - query[column], reach * spread
+        above_low = query[column] - low
+        below_high = high - query[column]
+        room = reach * spread
         if room >= high - low:
             return None
         values = []

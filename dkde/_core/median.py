@@ -13,7 +13,7 @@ import numpy as np
 
 from .._data.contents import Change
 from .._data.limits import require_memory
-from .._engine.ranks import hash_word
+from .._engine.sampling.ranks import hash_word
 from .._methods import METHODS, costs
 from .._methods.method import NO_SLACKS, Report, Trace, no_progress
 from .._methods.setup import Setup
@@ -73,10 +73,11 @@ class MedianPlanner(Planner):
     def __init__(self, setup: Setup, copies: int | None) -> None:
         self._settings = settings = setup.settings
         voting = not settings.exact and (settings.method == "auto" or METHODS[settings.method].random)
-        own = dataclasses.replace(settings, method="scan") if voting and settings.method != "auto" else settings
-        super().__init__(dataclasses.replace(setup, settings=own), lambda kind: not kind.random)
+        undecided = dataclasses.replace(settings, method="scan") if voting and settings.method != "auto" else settings
+        super().__init__(dataclasses.replace(setup, settings=undecided), lambda kind: not kind.random)
         self.net = design_net(setup.kernel, settings, self.contents.dims)
-        self.copies, self._planners = copies or self.net.copies, list[Planner]()
+        self.copies = copies or self.net.copies
+        self._planners = list[Planner]()
         self._method = None if not voting else "cells" if settings.method == "auto" else settings.method
         if self._method:
             size = self.copies * (METHODS[self._method].memory(self.contents) + _COPY_OVERHEAD)
@@ -91,16 +92,19 @@ class MedianPlanner(Planner):
         """Return the copies, or none if the planner's own method does less work."""
         if not self._method:
             return []
-        setup, own = self.setup, _copy_settings(self._settings)
-        if own.method == "auto":
+        setup = self.setup
+        copy_settings = _copy_settings(self._settings)
+        if copy_settings.method == "auto":
             row = costs.row(self.contents.store, setup.compiled, batch)
-            if self.copies * own.quota() * row * 4 > self.method(batch).cost(batch):
+            if self.copies * copy_settings.quota() * row * 4 > self.method(batch).cost(batch):
                 return []
         with self.building:
             if not self._planners:
-                own = dataclasses.replace(own, method=self._method)
+                copy_settings = dataclasses.replace(copy_settings, method=self._method)
                 keys = (hash_word(setup.key, copy) or 1 for copy in range(self.copies))
-                self._planners = [Planner(dataclasses.replace(setup, settings=own, key=k, peer=setup)) for k in keys]
+                self._planners = [
+                    Planner(dataclasses.replace(setup, settings=copy_settings, key=k, peer=setup)) for k in keys
+                ]
         return self._planners
 
     def _snap(self, queries: np.ndarray) -> np.ndarray:

@@ -48,9 +48,9 @@ class Fade(NamedTuple):
 
     def times(self, factor: float) -> Fade:
         """Return the fade after one more positive factor."""
-        own, own_exponent = math.frexp(factor)
-        fraction, exponent = math.frexp(self.fraction * own)
-        return Fade(2 * fraction, min(self.halvings - own_exponent - exponent + 1, MOST_HALVINGS))
+        factor_fraction, factor_exponent = math.frexp(factor)
+        fraction, exponent = math.frexp(self.fraction * factor_fraction)
+        return Fade(2 * fraction, min(self.halvings - factor_exponent - exponent + 1, MOST_HALVINGS))
 
 
 UNFADED = Fade()

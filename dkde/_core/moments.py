@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from .._data.tables import Columns
 
 # Values read at once, to keep their float64 copies small.
 _BLOCK = 2**18
@@ -39,25 +41,26 @@ def combine(parts: list[Moments]) -> Moments:
 
 def moments(points: np.ndarray, weights: np.ndarray | None, counts: np.ndarray | None = None) -> list[Moments]:
     """Return the moments of blocks of the points that have weight."""
-    parts, step = [], max(1, _BLOCK // points.shape[1])
+    parts = []
+    step = max(1, _BLOCK // points.shape[1])
     for start in range(0, len(points), step):
         block = points[start : start + step].astype(np.float64)
-        own = np.ones(len(block)) if weights is None else weights[start : start + step]
+        masses = np.ones(len(block)) if weights is None else weights[start : start + step]
         seen = np.ones(len(block)) if counts is None else counts[start : start + step]
-        if not (weighty := (own := own * seen) > 0).all():
-            block, own, seen = block[weighty], own[weighty], seen[weighty]
-        if len(own):
-            shares = own / own.sum()
+        if not (weighty := (masses := masses * seen) > 0).all():
+            block, masses, seen = block[weighty], masses[weighty], seen[weighty]
+        if len(masses):
+            shares = masses / masses.sum()
             offsets = block - block[shares.argmax()]  # so that equal values have no spread at all
             centre = shares @ offsets
             spread = _root_mean_square(offsets - centre, shares)
             parts.append(
-                Moments(own.sum(), float(shares @ (shares / seen)), block[shares.argmax()].copy(), centre, spread)
+                Moments(masses.sum(), float(shares @ (shares / seen)), block[shares.argmax()].copy(), centre, spread)
             )
     return parts
 
 
-def apply_rule(rule: str, parts: list[Moments], columns: list[Any] | None = None) -> np.ndarray:
+def apply_rule(rule: str, parts: list[Moments], columns: Columns | None = None) -> np.ndarray:
     """Return Scott's or Silverman's bandwidth for each column."""
     if not parts:
         raise ValueError(f"bandwidth={rule!r} needs data with some weight; give a numeric bandwidth for an empty start")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,9 +14,12 @@ from .._data.contents import Change
 from .._engine.machine.forks import BUILDING, new_lock
 from .._engine.moves import DECLINED, FOLLOWED
 from .._methods import METHODS, costs
+from .._methods.kind import Kind
 from .._methods.method import BATCH, NO_SLACKS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .._methods.setup import Setup
 from .._options.settings import Settings
+from .choosing import choose_now
+from .renewal import Renewal
 
 # A small job has at most this many points, and this much counted work of scanning.
 _FEW_POINTS, _SMALL_JOB = 2**14, 5e7
@@ -40,20 +43,16 @@ def usable(name: str, settings: Settings, strategy: str | None) -> bool:
     return (kind.exact or not settings.exact) and strategy not in kind.refusals
 
 
-def _is_promising(kind: type[Method], setup: Setup, batch: bool) -> bool:
-    """Tell whether a method is worth building, to see if it beats the scan."""
-    scan = setup.scan_to_beat(batch)
-    return scan >= kind.least_scan and kind.forecast(setup, batch) < scan
-
-
 class Planner:
     """Answers queries over a setup. Many threads may ask at once: the first builds what they need."""
 
     copies: int | None = None  # that vote on each answer
 
-    def __init__(self, setup: Setup, allowed: Callable[[type[Method]], bool] = lambda kind: True) -> None:
+    def __init__(self, setup: Setup, allowed: Callable[[type[Kind]], bool] = lambda kind: True) -> None:
         """Under "auto", only the `allowed` methods are tried."""
-        self.setup, self.contents, self.plan = setup, setup.contents, Plan()
+        self.setup = setup
+        self.contents = setup.contents
+        self.plan = Plan()
         asked, shape = setup.settings.method, (setup.kernel, setup.contents.dims)
         if asked != "auto" and (reason := METHODS[asked].unsuited(*shape)):
             raise ValueError(f"method {asked!r} cannot be used: {reason}; 'auto' and 'cells' are accepted")
@@ -73,8 +72,7 @@ class Planner:
         self.setup.renew()
         self._built: dict[str, Method] = {}  # by name
         self._chosen: dict[bool, Method] = {}  # by whether the call is a batch
-        self._renewal: Generator[None, Change, None] | None = None
-        self._coming: dict[str, Method] = {}  # what the renewal has finished so far
+        self._renewal: Renewal | None = None
         self._version = version
 
     def inherit(self, other: Planner) -> None:
@@ -82,7 +80,9 @@ class Planner:
         self._scanned = other._scanned
         alike = other.setup.settings.exact == self.setup.settings.exact
         if other._version == self._version and alike and self.contents.total:
-            carried = {name: method.carry_over(self.setup) for name, method in other._built.items()}
+            carried = {
+                name: method.carry_over(self.setup) for name, method in other._built.items() if isinstance(method, Kind)
+            }
             self._built = {name: method for name, method in carried.items() if method}
 
     @property
@@ -196,7 +196,8 @@ class Planner:
 
     def follow(self, change: Change) -> None:
         """Catch up with one change of the contents. Whatever is left unfinished is rebuilt by the next query."""
-        contents, plan, in_use = self.contents, self.plan, self._chosen
+        contents, plan = self.contents, self.plan
+        in_use = self._chosen
         current = self._version + 1 == contents.version and self.setup.scanner.store is contents.store
         self._version, worn = -1, False
         self.setup.forget_survey()
@@ -206,7 +207,8 @@ class Planner:
         due = plan.changes_left < 0 and bool(plan.choices)
         try:
             for method in self._built.values():
-                current, worn = current and method.follow(change), worn or method.worn
+                current = current and method.follow(change)
+                worn = worn or method.worn
             if current and contents.total and (in_use or not due):
                 if self._renewal or due or worn:
                     self._renew(change)
@@ -231,15 +233,17 @@ class Planner:
         return self._version == self.contents.version and bool(self._built)
 
     def move(self, slot: int, point: np.ndarray) -> bool:
-        """Do as `follow` does after `can_move`, and also write the point. Return False if nothing was done."""
+        """Do as `follow` does after `can_move`, in one compiled call a method. Return False if it declines."""
         result = None
         for method in self._built.values():
-            if (own := method.move(slot, point)) == DECLINED:
-                if result is None:
+            is_first = result is None
+            result = method.move(slot, point)
+            if result == DECLINED:
+                if is_first:
                     return False
                 with contextlib.suppress(MemoryError):
-                    own = FOLLOWED if method.follow(self.contents.change_of(slot)) else own
-            if (result := own) != FOLLOWED:
+                    result = FOLLOWED if method.follow(self.contents.change_of(slot)) else result
+            if result != FOLLOWED:
                 break
         self.setup.forget_survey()
         self.plan.changes_left -= 1
@@ -248,35 +252,15 @@ class Planner:
 
     def _renew(self, change: Change) -> None:
         """Take a step towards new methods, while the old ones go on answering."""
-        if change.halvings or not all(method.follow(change) for method in self._coming.values()):
-            self._renewal = None  # start again
-        if self._renewal is None:
-            self._renewal, self._coming = self._renewing(), {}
-            next(self._renewal)
-        else:
-            with contextlib.suppress(StopIteration):
-                self._renewal.send(change)
-
-    def _renewing(self) -> Generator[None, Change, None]:
-        """Choose and build as `_choose` does, with pauses, and then put the new methods in the place of the old."""
-        setup, coming = dataclasses.replace(self.setup, peer=None), self._coming
-        setup.holds_survey, names, auto = True, {}, setup.settings.method == "auto"
-        yield
-        for batch, old in list(self._chosen.items()):
-            names[batch], scan = setup.scanner.name if auto else old.name, setup.scan_to_beat(batch)
-            for kind in self._kinds if auto else [type(old)]:
-                yield from kind.looks(setup)
-                if not auto or _is_promising(kind, setup, batch):
-                    if kind.name not in coming:
-                        coming[kind.name] = yield from kind.renewal(setup)
-                    if not auto or coming[kind.name].cost(batch) < scan:
-                        names[batch] = kind.name
-                        break
-        setup.holds_survey, self.setup, self._renewal, self._coming = False, setup, None, {}
-        self._built = {name: method for name, method in coming.items() if name in names.values()}
-        self._chosen = {batch: self._built.get(name, setup.scanner) for batch, name in names.items()}
-        if auto:
-            self.plan.choices, self.plan.changes_left = names, int(self.contents.count * _TERM)
+        if self._renewal is None or not self._renewal.keeps_up(change):
+            self._renewal = Renewal(self.setup, self._kinds, {batch: old.name for batch, old in self._chosen.items()})
+        elif self._renewal.step(change):
+            done, self._renewal = self._renewal, None
+            self.setup = done.setup
+            self._built = {name: method for name, method in done.built.items() if name in done.choices.values()}
+            self._chosen = {batch: self._built.get(name, self.setup.scanner) for batch, name in done.choices.items()}
+            if self.setup.settings.method == "auto":
+                self.plan.choices, self.plan.changes_left = done.choices, int(self.contents.count * _TERM)
 
     def _build(self, name: str) -> Method:
         method = self._built.get(name) or METHODS[name].build(self.setup)
@@ -301,7 +285,7 @@ class Planner:
             return settings.method if usable(settings.method, settings, None) else scan
         if batch not in plan.choices:
             try:
-                choice = self._better_than_scan(batch) or scan
+                choice = choose_now(self.setup, self._kinds, batch, self._build)
             except MemoryError:  # a scan needs none
                 choice = scan
             if not plan.choices:
@@ -309,10 +293,3 @@ class Planner:
             plan.choices[batch] = choice
             self._built = {name: method for name, method in self._built.items() if name in plan.choices.values()}
         return plan.choices[batch]
-
-    def _better_than_scan(self, batch: bool) -> str | None:
-        scan = self.setup.scan_to_beat(batch)
-        for kind in self._kinds:
-            if _is_promising(kind, self.setup, batch) and self._build(kind.name).cost(batch) < scan:
-                return kind.name
-        return None

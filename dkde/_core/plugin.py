@@ -55,7 +55,8 @@ class Column(NamedTuple):
 
 def _noise_level(ordered: np.ndarray) -> float:
     """Return the gap up to which rising values are one value that arithmetic has rounded in different ways."""
-    tenth, gaps = len(ordered) // 10, np.diff(ordered)
+    tenth = len(ordered) // 10
+    gaps = np.diff(ordered)
     level = _NOISE * float(ordered[-1 - tenth] - ordered[tenth])
     gaps = gaps[gaps > level]
     if not _FEW <= len(gaps) < 0.8 * len(ordered):
@@ -85,16 +86,15 @@ def _heap_size(times: np.ndarray) -> int:
 def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None) -> Column:
     """Sort out a column's ties. Rounding and declared `counts` make real observations; other repeats count once."""
     order = np.lexsort((weights, values)) if np.ptp(weights) else np.argsort(values)
-    values, weights, seen = (
-        values[order],
-        weights[order] / weights.max(),
-        np.ones(len(order)) if counts is None else counts[order],
-    )
+    values = values[order]
+    weights = weights[order] / weights.max()
+    seen = np.ones(len(order)) if counts is None else counts[order]
     firsts = np.flatnonzero(np.append(True, np.diff(values) > _noise_level(values)))
     times, masses, squares = (np.add.reduceat(seen * weights**power, firsts) for power in range(3))
     every_value, values, step = values, values[firsts], 0.0
     if len(values) > 1 and times.sum() > 1.25 * len(values):
-        gaps, pairs = np.diff(values), np.minimum(times[1:], times[:-1])
+        gaps = np.diff(values)
+        pairs = np.minimum(times[1:], times[:-1])
         by_gap = np.argsort(gaps, kind="stable")
         usual = gaps[by_gap[pairs[by_gap].cumsum().searchsorted(pairs.sum() / 2)]]
         regular = pairs[np.abs(gaps / usual - 1) < 0.05].sum() > 0.5 * pairs.sum()
@@ -113,7 +113,8 @@ def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None)
     if len(values) >= _FEW:  # a spike is cut down to its neighbours
         around = np.maximum(np.append(0, masses[:-1]), np.append(masses[1:], 0))
         spikes = masses > 3 * around + 8 * masses.sum() / size
-        size, masses = size * (1 - (masses - around)[spikes].sum() / masses.sum()), np.where(spikes, around, masses)
+        size = size * (1 - (masses - around)[spikes].sum() / masses.sum())
+        masses = np.where(spikes, around, masses)
     if len(values) >= 8 * _FEW and counts is None:  # repeats make neighbours differ by more than chance would
         size /= max(float(np.median(np.diff(times) ** 2 / (times[1:] + times[:-1]))) / 0.455 / 1.3, 1)
     return Column(values, masses / masses.sum(), float(size), step)
@@ -176,6 +177,7 @@ def plug_in(column: Column, low: float, high: float, periodic: bool) -> float:
             break
         near = np.convolve(masses, np.ones(9), "same")
         kept = near[places.astype(np.intp).clip(0, _BINS - 1)] >= np.quantile(near, 1 - _KEPT)
-        gaps, shares = np.diff(places[kept] * width, prepend=-np.inf, append=np.inf), shares[kept]
+        gaps = np.diff(places[kept] * width, prepend=-np.inf, append=np.inf)
+        shares = shares[kept]
         longest = min(longest, 16 * width)
     return 2 * width

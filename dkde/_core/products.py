@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._engine.machine.parallel import run, thread_count
-from .._engine.products import ProductScan, scan_products
+from .._engine.scans.products import ProductScan, scan_products
 from .._methods import costs
 from .._methods.method import NO_EXCLUSIONS, Slopes, exclusions
 from .._methods.plain import affords
@@ -43,12 +43,14 @@ def where_cheaper(density: Density, counts: np.ndarray) -> np.ndarray:
 def _column_images(density: Density, queries: np.ndarray, reaches: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     """Return (m, d, most) values and signs of each column's images, the query's own first, and (m, d) their counts."""
     assert density.domain is not None
-    counts, listed = np.ones(queries.shape, np.int64), []
+    counts = np.ones(queries.shape, np.int64)
+    listed = []
     for fold, reach in zip(density.domain.folds, reaches, strict=True):
         images = fold.images(queries[:, fold.column], reach)
         counts[:, fold.column] += np.bincount(images.parents, minlength=len(queries))
         listed.append((fold.column, images))
-    values, signs = np.full((*queries.shape, counts.max()), np.inf), np.ones((*queries.shape, counts.max()))
+    values = np.full((*queries.shape, counts.max()), np.inf)
+    signs = np.ones((*queries.shape, counts.max()))
     values[:, :, 0] = queries
     for column, images in listed:
         order = np.argsort(images.parents, kind="stable")
@@ -61,7 +63,8 @@ def _column_images(density: Density, queries: np.ndarray, reaches: list[np.ndarr
 def _plain_scan(scan: ProductScan, density: Density) -> None:
     """Be the NumPy twin of `scan_products`."""
     contents, used = density.contents, density.contents.store.used
-    columns, slots = contents.rows[:used].T, np.arange(used)
+    columns = contents.rows[:used].T
+    slots = np.arange(used)
     step = _BLOCK // (used * scan.images.shape[1] * scan.images.shape[2]) + 1
     for first in range(0, len(scan.images), step):
         block = slice(first, first + step)

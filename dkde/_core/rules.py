@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.contents import Snapshot
+from .._data.tables import Columns
 from .._options.bandwidth import resolve
 from .._options.bounds import Domain
 from .._options.kernels import AnyKernel, as_kernel, unit_variance_width
@@ -54,12 +55,13 @@ class Sample(NamedTuple):
         return weights if self.counts is None else weights * self.counts
 
     def take(self, rows: np.ndarray) -> Sample:
-        return Sample(self.points[rows], *(None if own is None else own[rows] for own in self[1:]))
+        return Sample(self.points[rows], *(None if values is None else values[rows] for values in self[1:]))
 
 
 def _shuffled(sample: Sample, distinct: bool) -> Snapshot:
     """Return the rows in an order that their values alone fix. With `distinct`, exact copies count as one row."""
-    hashes, masses = row_hashes(sample.points), sample.masses
+    hashes = row_hashes(sample.points)
+    masses = sample.masses
     order = np.lexsort((masses, hashes))
     copies = np.arange(len(order)) - hashes[order].searchsorted(hashes[order])
     order = order[copies == 0] if distinct else order[np.argsort(scrambled(hashes[order] + copies.astype(np.uint64)))]
@@ -96,13 +98,17 @@ def _climb(score: Callable[[float], float], most: int, precision: float, tie: fl
         if abs(best) > most:
             return None
     while width > precision:
-        best, width = max((best, best - width, best + width), key=score), width / 2
+        best = max((best, best - width, best + width), key=score)
+        width = width / 2
     return best
 
 
 def _cross_validate(sample: Sample, start: np.ndarray, kernel: AnyKernel, domain: Domain | None) -> np.ndarray:
     """Return the multiple of `start` with the best leave-one-out likelihood."""
-    (points, ids, weights, _), dims, count, eps = _shuffled(sample, False), len(start), _HELD_OUT, 0.05
+    (points, ids, weights, _) = _shuffled(sample, False)
+    dims = len(start)
+    count = _HELD_OUT
+    eps = 0.05
     used = len(ids)
     if dims <= 3:
         used = count = min(used, _ALL_SCORED[dims if kernel.name == "gaussian" else 0])
@@ -110,7 +116,7 @@ def _cross_validate(sample: Sample, start: np.ndarray, kernel: AnyKernel, domain
     snapshot = Snapshot(points[:used], ids[:used], None if weights is None else weights[:used], used)
     likelihoods, shares = _likelihoods(snapshot, count, kernel, domain, Settings(eps, 0.05, 0.0, "auto", None))
     octaves = _climb(
-        lambda own: float(np.average(likelihoods(start * 2.0**own), weights=shares)), _OCTAVES, _PRECISION, 1e-9
+        lambda octaves: float(np.average(likelihoods(start * 2.0**octaves), weights=shares)), _OCTAVES, _PRECISION, 1e-9
     )
     if octaves is None:
         raise ValueError(
@@ -160,7 +166,8 @@ def _without_repeats(sample: Sample) -> Sample:
 def automatic(sample: Sample, domain: Domain | None) -> tuple[np.ndarray, np.ndarray]:
     """Return a Gaussian's bandwidth for each column, and the least that its rounding allows."""
     varying = np.flatnonzero(sample.points.min(0) < sample.points.max(0))
-    dims, sizes = len(varying), np.abs(sample.points[0].astype(float))
+    dims = len(varying)
+    sizes = np.abs(sample.points[0].astype(float))
     widths = np.maximum(1.0, 1e-9 * sizes) if dims else _SPIKE * np.where(sizes > 1e-290, sizes, 1.0)
     least = np.zeros(len(widths))
     if dims < len(widths):
@@ -187,19 +194,23 @@ def _matrix(
     rule: str, sample: Sample, kernel: AnyKernel, domain: Domain | None, widths: np.ndarray, least: np.ndarray
 ) -> np.ndarray:
     """Apply a rule along the principal axes of the points, once they are divided by its `widths` for their columns."""
-    middle, masses = np.median(sample.points, axis=0), sample.masses
+    middle = np.median(sample.points, axis=0)
+    masses = sample.masses
     scaled = (sample.points - middle) / widths
     if rule == "auto":  # outliers do not choose the axes
         sizes = np.abs(scaled).max(1)
         masses = masses * (sizes <= 3 * np.quantile(sizes, 0.9))
-    covariance, kept, box = np.cov(scaled.T, aweights=masses, ddof=0), np.zeros(len(widths), bool), None
+    covariance = np.cov(scaled.T, aweights=masses, ddof=0)
+    kept = np.zeros(len(widths), bool)
+    box = None
     if rule == "auto" and domain is not None:
         spreads = np.sqrt(np.diag(covariance))
         is_alone = (np.abs(covariance) > _WEAK * np.outer(spreads, spreads)).sum(1) <= 1
         kept = is_alone & np.isfinite(domain.free_bounds).any(0)
         low, high = np.where(kept, (domain.free_bounds - middle) / widths, [[-np.inf], [np.inf]])
         box = Domain(low, high, domain.periodic & kept, np.zeros_like(kept)).checked()
-    axes, turned = np.eye(len(widths)), np.ix_(~kept, ~kept)
+    axes = np.eye(len(widths))
+    turned = np.ix_(~kept, ~kept)
     axes[turned] = np.linalg.eigh(covariance[turned])[1]
     along = choose(rule, sample._replace(points=scaled @ axes), kernel, box, None)
     matrix = (axes * np.maximum(along, 1e-5 * along.max()) ** 2) @ axes.T * widths * widths[:, None]
@@ -207,10 +218,11 @@ def _matrix(
 
 
 def choose(
-    rule: str, sample: Sample, kernel: AnyKernel, domain: Domain | None, columns: Any, full: bool = False
+    rule: str, sample: Sample, kernel: AnyKernel, domain: Domain | None, columns: Columns | None, full: bool = False
 ) -> np.ndarray:
     """Return a rule's bandwidth: one value for each column, or with `full` a covariance matrix."""
-    dims, least = sample.points.shape[1], np.zeros(sample.points.shape[1])
+    dims = sample.points.shape[1]
+    least = np.zeros(sample.points.shape[1])
     if len(sample.points) and not (weighty := sample.masses > 0).all():
         sample = sample.take(np.flatnonzero(weighty))
     if rule == "auto" and len(sample.points) > 1:

@@ -49,29 +49,36 @@ def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
     """Weigh each point by its kernel at some columns' values, and under a matrix bandwidth move it too."""
     (points, _, weights, _), bandwidth, domain = model.snapshot, model.bandwidth, model.domain
     kept = [j for j in range(points.shape[1]) if j not in given]
-    free, value, own = points.astype(np.float64), _part(bandwidth.value, kept), domain and domain.of_columns(given)
+    free = points.astype(np.float64)
+    value = _part(bandwidth.value, kept)
+    given_domain = domain and domain.of_columns(given)
     if domain is not None:
         if bandwidth.whitening is not None and domain.folds:
             raise ValueError("conditional cannot serve a matrix bandwidth with bounds; use one value for each column")
-        free, values = domain.to_free(points), own.checked_free(values[None], "given")[0] if own else values
+        free = domain.to_free(points)
+        values = given_domain.checked_free(values[None], "given")[0] if given_domain else values
     logs = np.zeros(len(points)) if weights is None else log_weights(weights)
-    middle, new_points = np.median(free[logs > -np.inf][:, given], axis=0), points[:, kept]
+    middle = np.median(free[logs > -np.inf][:, given], axis=0)
+    new_points = points[:, kept]
     if bandwidth.whitening is None:
         for place, (j, width) in enumerate(zip(given, bandwidth.spreads[given], strict=True)):
             images = values[place : place + 1]
-            for fold in own.folds if own else ():
+            for fold in given_domain.folds if given_domain else ():
                 if fold.column == place:
                     reach = math.hypot(40 * width, fold.width if fold.width < math.inf else 1e300)
                     images = np.append(images, fold.images(images, reach).values)
-            offsets, gaps = (free[:, j, None] - middle[place]) / width, (images - middle[place]) / width
+            offsets = (free[:, j, None] - middle[place]) / width
+            gaps = (images - middle[place]) / width
             terms = (_log_nearness(offsets, gap) - (gap - gaps[0]) * (gap + gaps[0]) / 2 for gap in gaps)
             logs = logs + functools.reduce(np.logaddexp, terms)
     else:
         whitening = np.linalg.inv(np.linalg.cholesky(_part(bandwidth.value, given)))
-        offsets, gap = (free[:, given] - middle) @ whitening.T, whitening @ (values - middle)
+        offsets = (free[:, given] - middle) @ whitening.T
+        gap = whitening @ (values - middle)
         pull = whitening @ bandwidth.value[np.ix_(given, kept)]
         logs = logs + _log_nearness(offsets, gap)
-        new_points, value = free[:, kept] + (gap - offsets) @ pull, value - pull.T @ pull
+        new_points = free[:, kept] + (gap - offsets) @ pull
+        value = value - pull.T @ pull
         if domain and (rest := domain.of_columns(kept)):
             new_points = rest.from_free(new_points)
     if not np.isfinite(logs.max()):

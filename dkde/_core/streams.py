@@ -49,10 +49,13 @@ def _insert(density: Density, points: np.ndarray, weights: np.ndarray | None) ->
 
 
 def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    contents, rows = density.contents, np.arange(len(points), dtype=np.int64)
+    contents = density.contents
+    rows = np.arange(len(points), dtype=np.int64)
     room = (contents.window or 2**62) - contents.count
-    starts, slots = (rows - room).clip(0), contents.ledger.slots[contents.ledger.oldest(max(len(rows) - room, 0))]
-    old, new = contents.weights[slots], np.ones(len(rows)) if weights is None else weights
+    starts = (rows - room).clip(0)
+    slots = contents.ledger.slots[contents.ledger.oldest(max(len(rows) - room, 0))]
+    old = contents.weights[slots]
+    new = np.ones(len(rows)) if weights is None else weights
     totals = np.append(old[::-1].cumsum()[::-1], 0)[starts] + np.append(0, new.cumsum()[:-1])
     sums = np.full(len(rows), -np.inf)
     if totals.any():
@@ -72,7 +75,8 @@ def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weig
         if len(slots):
             density.apply(Contents.delete, contents.store.ids[slots])
         if contents.total:
-            sums, totals = np.logaddexp(sums, folded_sums(density, queries)), totals + contents.total
+            sums = np.logaddexp(sums, folded_sums(density, queries))
+            totals = totals + contents.total
     finally:  # having evicted for these rows, an interrupted call must take them
         _insert(density, points, weights)
     return finished_logs(density, queries, sums - np.log(np.where(totals > 0, totals, 1)), True)
@@ -81,7 +85,8 @@ def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weig
 def _score_in_pieces(
     density: Density, queries: np.ndarray, points: np.ndarray, weights: np.ndarray | None
 ) -> np.ndarray:
-    contents, scores = density.contents, np.full(len(points), -np.inf)
+    contents = density.contents
+    scores = np.full(len(points), -np.inf)
     low, high = contents.reserve(points)[1].blurred(density.settings.eps)
     step = min(_PIECE, (contents.window or 2 * _PIECE) // 2)
     if min(step, len(points)) < BATCH or low < high:  # a strip cannot be whitened about each of its queries

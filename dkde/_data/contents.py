@@ -77,16 +77,18 @@ class Contents:
         bandwidth: Bandwidth,
         window: int | None,
         domain: Domain | None,
-        origin: Any = None,
+        origin: np.ndarray | None = None,
     ) -> None:
         points, ids, weights, self.next_id = snapshot
         self.count, self.dims = count, dims = points.shape
         self.bandwidth, self.window, self.dtype, self.version = bandwidth, window, points.dtype, 0
         capacity = min(count + int(count * _HEADROOM) + 16, window or MAX_POINTS)
-        self.domain, mapped = domain, bandwidth.whitening is not None or domain is not None
+        self.domain = domain
+        mapped = bandwidth.whitening is not None or domain is not None
         _require_room(capacity, dims, self.dtype, mapped)
         flat = aligned(capacity * dims + WIDE, np.float64 if mapped else self.dtype)
-        self.rows, self.weights = flat[:-WIDE].reshape(capacity, dims), np.zeros(capacity)
+        self.rows = flat[:-WIDE].reshape(capacity, dims)
+        self.weights = np.zeros(capacity)
         self.points = np.zeros((capacity, dims), self.dtype) if mapped else self.rows
         self.coordinates = Coordinates(bandwidth, points, domain, origin)
         self._point_shape = None if mapped else (dims,) if dims > 1 else ()
@@ -110,9 +112,11 @@ class Contents:
         if weights is not None:
             store.log_weights[:count], store.anchor = log_weights(weights), int((weights > 0).argmax()) if count else 0
         self._ledger: Ledger | None = None
-        self._free, self._spare = np.empty(capacity, np.uint32), capacity - count
+        self._free = np.empty(capacity, np.uint32)
+        self._spare = capacity - count
         self._free[: self._spare] = np.arange(capacity - 1, count - 1, -1)
-        self.total, self._total_error = float(count if weights is None else weights.sum()), 0.0
+        self.total = float(count if weights is None else weights.sum())
+        self._total_error = 0.0
         self._settle()
 
     @property
@@ -138,7 +142,8 @@ class Contents:
         """Return the same points under another bandwidth, over the same arrays if it is near. Use only one after."""
         if bandwidth is self.bandwidth:
             return self
-        old, ratio = self.bandwidth, float(self.bandwidth.scale[0] / bandwidth.scale[0])
+        old = self.bandwidth
+        ratio = float(self.bandwidth.scale[0] / bandwidth.scale[0])
         near = bandwidth.whitening is None and old.whitening is None and 1 / _RESCALE <= ratio <= _RESCALE
         if not (near and math.frexp(ratio)[0] == 0.5 and (old.scale == ratio * bandwidth.scale).all()):
             return Contents(self.snapshot(), bandwidth, self.window, self.domain)
@@ -181,7 +186,8 @@ class Contents:
 
     def _apply(self, slots: np.ndarray, writes: list[_Write], fields: dict[Any, dict[str, Any]]) -> Change:
         """Make some writes to arrays and set some fields of their owners, which together change `slots`."""
-        change, version = Change(self, slots, self.rows.take(slots, 0), self.weights.take(slots)), self.version + 1
+        change = Change(self, slots, self.rows.take(slots, 0), self.weights.take(slots))
+        version = self.version + 1
         _whole(self._assign, version, writes, fields)
         return change
 
@@ -189,8 +195,8 @@ class Contents:
         self.version = version
         for array, where, values in writes:
             array[where] = values
-        for owner, own in fields.items():
-            for name, value in own.items():
+        for owner, changed in fields.items():
+            for name, value in changed.items():
                 setattr(owner, name, value)
         if fields:
             self._settle()
@@ -202,17 +208,19 @@ class Contents:
 
     def _grow(self, capacity: int) -> None:
         """Make room by plain copies. Slots keep their numbers, so indexes stay valid."""
-        store, old, mapped = self.store, len(self.weights), self.points is not self.rows
+        store = self.store
+        old = len(self.weights)
+        mapped = self.points is not self.rows
         _require_room(capacity, self.dims, self.dtype, mapped)
         flat = aligned(capacity * self.dims + WIDE, self.rows.dtype)
         rows = flat[:-WIDE].reshape(capacity, self.dims)
         rows[:old] = self.rows
         free = np.concatenate([np.arange(capacity - 1, old - 1, -1, dtype=np.uint32), self._free])
-        own = {"rows": rows, "points": enlarged(self.points, capacity) if mapped else rows, "_free": free}
-        own |= {"weights": enlarged(self.weights, capacity), "_spare": self._spare + capacity - old}
+        changed = {"rows": rows, "points": enlarged(self.points, capacity) if mapped else rows, "_free": free}
+        changed |= {"weights": enlarged(self.weights, capacity), "_spare": self._spare + capacity - old}
         stored = {"ids": enlarged(store.ids, capacity), "log_weights": enlarged(store.log_weights, capacity, -np.inf)}
         stored["single" if flat.dtype == np.float32 else "double"] = flat
-        _whole(self._assign, self.version, [], {self: own, store: stored})
+        _whole(self._assign, self.version, [], {self: changed, store: stored})
 
     def _writing(self, slots: np.ndarray, points: np.ndarray, coordinates: Coordinates) -> list[_Write]:
         rows = self.rows, slots, coordinates.to_rows(points, "points", stored=True)
@@ -230,15 +238,18 @@ class Contents:
     def delete(self, ids: np.ndarray) -> Change:
         """Remove points."""
         places = self.ledger.places_of(ids)
-        slots, spare = self.ledger.slots[places].view(np.uint32), self._spare + len(ids)
+        slots = self.ledger.slots[places].view(np.uint32)
+        spare = self._spare + len(ids)
         writes: list[_Write] = [
             (self.ledger.slots, places, -1),
             (self._free, slice(self._spare, spare), slots),
             (self.weights, slots, 0),
             (self.store.log_weights, slots, -np.inf),
         ]
-        own = {"count": self.count - len(ids), "_spare": spare} | self._weight_change(self.weights[slots].sum(), 0.0)
-        change = self._apply(slots, writes, {self: own})
+        changed = {"count": self.count - len(ids), "_spare": spare} | self._weight_change(
+            self.weights[slots].sum(), 0.0
+        )
+        change = self._apply(slots, writes, {self: changed})
         if 3 * self.count + 64 < self.store.used:  # scans read the free slots too
             with contextlib.suppress(MemoryError):
                 self.start_over(self.snapshot())
@@ -246,7 +257,8 @@ class Contents:
 
     def reserve(self, points: np.ndarray) -> tuple[int, Coordinates]:
         """Check points and make room, so that `insert` cannot fail. Return the count and coordinates after it."""
-        new, ledger = min(len(points), self.window or len(points)), self.ledger
+        new = min(len(points), self.window or len(points))
+        ledger = self.ledger
         count = min(self.count + new, self.window or self.count + new)
         require_shape(count, self.dims, "the estimator")
         coordinates = self.coordinates if self.count else Coordinates(self.bandwidth, points[-1:], self.domain)
@@ -263,10 +275,16 @@ class Contents:
         """Add points under rising ids, in the place of the oldest if the window is full."""
         if not len(ids):
             return None
-        (count, coordinates), kept = self.reserve(points), slice(-(self.window or len(ids)), None)
-        ids, points, weights = ids[kept], points[kept], None if weights is None else weights[kept]
-        store, ledger, spare = self.store, self.ledger, self._spare - (count - self.count)
-        evicted, places = ledger.oldest(self.count + len(ids) - count), slice(ledger.end, ledger.end + len(ids))
+        (count, coordinates) = self.reserve(points)
+        kept = slice(-(self.window or len(ids)), None)
+        ids = ids[kept]
+        points = points[kept]
+        weights = None if weights is None else weights[kept]
+        store = self.store
+        ledger = self.ledger
+        spare = self._spare - (count - self.count)
+        evicted = ledger.oldest(self.count + len(ids) - count)
+        places = slice(ledger.end, ledger.end + len(ids))
         gone = ledger.slots[evicted].view(np.uint32)
         slots = np.concatenate([gone, self._free[spare : self._spare][::-1]])
         writes = self._writing(slots, points, coordinates)
@@ -278,21 +296,17 @@ class Contents:
             (self.weights, slots, 1 if weights is None else weights),
             (store.log_weights, slots, 0 if weights is None else log_weights(weights)),
         ]
-        own = {"count": count, "coordinates": coordinates, "next_id": int(ids[-1]) + 1, "_spare": spare}
-        own |= self._weight_change(self.weights[gone].sum(), len(ids) if weights is None else float(weights.sum()))
+        changed = {"count": count, "coordinates": coordinates, "next_id": int(ids[-1]) + 1, "_spare": spare}
+        changed |= self._weight_change(self.weights[gone].sum(), len(ids) if weights is None else float(weights.sum()))
         stored = {"used": max(store.used, int(slots.max()) + 1), "weighted": store.weighted or weights is not None}
-        return self._apply(slots, writes, {self: own, store: stored, ledger: {"end": places.stop}})
+        return self._apply(slots, writes, {self: changed, store: stored, ledger: {"end": places.stop}})
 
     # For one point, the calls above spend twenty microseconds in NumPy. Those below do the same with scalars, for a
     # point that `is_ready`.
 
-    def is_row(self, point: Any) -> bool:
-        """Tell whether an argument is one point that is its own row."""
-        return type(point) in _READY_TYPES and point.shape == self._point_shape and point.dtype in PLAIN
-
     def is_ready(self, point: Any) -> bool:
-        """Tell whether it is also valid."""
-        if not self.is_row(point):
+        """Tell whether an argument is one valid point that is its own row."""
+        if not (type(point) in _READY_TYPES and point.shape == self._point_shape and point.dtype in PLAIN):
             return False
         norm = math.hypot(*point.tolist()) if 1 < self.dims <= _FEW_DIMS else math.sqrt(np.vdot(point, point))
         return norm <= self._ready_norm
@@ -302,9 +316,10 @@ class Contents:
         there = slice(slot, slot + 1)
         return Change(self, np.array([slot], np.uint32), self.rows[there].copy(), self.weights[there].copy())
 
-    def update_one(self, slot: int, point: np.ndarray) -> Change:
+    def update_one(self, slot: int, point: np.ndarray) -> None:
         """Replace the point in a slot."""
-        return self._apply(np.array([slot], np.uint32), [(self.rows, slot, point)], {})
+        self.version += 1
+        self.rows[slot] = point
 
     def next_slot(self, weight: float) -> int:
         """Return the slot of the next point, or -1 if `insert` must first make room or allow this weight."""
@@ -317,20 +332,24 @@ class Contents:
 
     def insert_one(self, slot: int, point: np.ndarray, weight: float) -> None:
         """Add a point with a positive weight in the `next_slot`."""
-        ledger, evicts, gone = self.ledger, self.count == self.window, self.weights.item(slot)
-        own: dict[str, Any] = {} if gone == weight else self._weight_change(gone, weight)
+        ledger = self.ledger
+        evicts = self.count == self.window
+        gone = self.weights.item(slot)
+        changed: dict[str, Any] = {} if gone == weight else self._weight_change(gone, weight)
         if not evicts:
-            own["count"], own["_spare"] = self.count + 1, self._spare - 1
+            changed["count"], changed["_spare"] = self.count + 1, self._spare - 1
         entry = ledger.end, self.next_id, slot, ledger.first if evicts else -1
-        _whole(self._put, self.version + 1, entry, point, weight, own)
+        _whole(self._put, self.version + 1, entry, point, weight, changed)
 
-    def _put(self, version: int, entry: tuple[int, ...], point: np.ndarray, weight: float, own: dict[str, Any]) -> None:
+    def _put(
+        self, version: int, entry: tuple[int, ...], point: np.ndarray, weight: float, changed: dict[str, Any]
+    ) -> None:
         store, (_, id_, slot, _) = self.store, entry
         self.version, self.next_id = version, id_ + 1
         self.ledger.put(*entry)
         store.ids[slot], self.rows[slot] = id_, point
-        if own:
-            vars(self).update(own)
+        if changed:
+            vars(self).update(changed)
             self.weights[slot], store.log_weights[slot] = weight, math.log(weight)
             store.used = max(store.used, slot + 1)
             self._settle()

@@ -26,13 +26,14 @@ class Coordinates:
         self, bandwidth: Bandwidth, points: np.ndarray, domain: Domain | None, origin: np.ndarray | None = None
     ) -> None:
         """With an `origin`, only queries near it will be asked, so stored points may be far from it."""
-        self.whitening, self.origin = bandwidth.whitening, np.zeros(points.shape[1]) if origin is None else origin
+        self.whitening = bandwidth.whitening
+        self.origin = np.zeros(points.shape[1]) if origin is None else origin
         self.domain = domain
         self._local, self._farthest = origin is not None, 0.0  # the second bounds the stored whitened rows
         if self.whitening is not None and len(points) and origin is None:
-            some = points[:: len(points) // 64 + 1]
-            if domain is None or not domain.outside(some).any():  # else `to_rows` refuses them, and names the row
-                self.origin = np.median(self.to_free(some), 0)
+            sample = points[:: len(points) // 64 + 1]
+            if domain is None or not domain.outside(sample).any():  # else `to_rows` refuses them, and names the row
+                self.origin = np.median(self.to_free(sample), 0)
         self.limits = _FARTHEST / np.maximum(bandwidth.scale, _FARTHEST / _LARGEST)
         self._least_limit = float(self.limits.min())
 

@@ -70,7 +70,8 @@ class Ledger:
 
     def oldest(self, count: int, weights: np.ndarray | None = None) -> np.ndarray:
         """Return the places of the oldest points; given each slot's weight, of the oldest with a positive one."""
-        span, first = count + 8, self.first if weights is None else max(self.first, self.first_weighty)
+        span = count + 8
+        first = self.first if weights is None else max(self.first, self.first_weighty)
         while True:
             slots = self.slots[first : min(first + span, self.end)]
             found = (slots >= 0 if weights is None else (slots >= 0) & (weights[slots] > 0)).nonzero()[0]
@@ -80,7 +81,8 @@ class Ledger:
 
     def next_oldest(self, weights: np.ndarray | None = None) -> int:
         """Return ``oldest(1, weights)``, which must exist. Mostly it is at hand."""
-        slots, first = self._slots, self.first if weights is None else max(self.first, self.first_weighty)
+        slots = self._slots
+        first = self.first if weights is None else max(self.first, self.first_weighty)
         for near in range(first, min(first + 2, self.end)):
             if slots[near] >= 0 and (weights is None or weights[slots[near]] > 0):
                 return near

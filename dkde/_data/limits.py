@@ -36,9 +36,9 @@ def _cgroup_headrooms(root: Path) -> Iterator[int]:
         _, controllers, group = line.split(":", 2)
         for controller in set(controllers.split(",")) & _CGROUPS.keys():
             hierarchy, limit, usage, prefix = _CGROUPS[controller]
-            for own in (inner := Path(group.lstrip("/"))), *inner.parents:  # a container sees only the last
+            for ancestor in (inner := Path(group.lstrip("/"))), *inner.parents:  # a container sees only the last
                 with contextlib.suppress(OSError, ValueError):  # no such folder, or the limit is "max"
-                    folder = root / "sys/fs/cgroup" / hierarchy / own
+                    folder = root / "sys/fs/cgroup" / hierarchy / ancestor
                     left = int((folder / limit).read_text()) - int((folder / usage).read_text())
                     statistics = _table(folder / "memory.stat")
                     yield left + sum(statistics.get(f"{prefix}{kind}_file", 0) for kind in ("active", "inactive"))

@@ -95,7 +95,7 @@ def order_by_name(labels: Columns | None, columns: Columns | None, name: str) ->
         return [places[column] for column in columns]
     if labels.strict and columns.strict:
         raise ValueError(f"{name} has the columns {labels}; the columns {columns} are accepted, in any order")
-    numbered = any(all(type(label) is int for label in own) for own in (labels, columns))
+    numbered = any(all(type(label) is int for label in names) for names in (labels, columns))
     if len(labels) == len(columns) and not numbered:
         warn(
             f"{name} has the labels {labels} and the estimator has the columns {columns}; they are matched by position"
@@ -122,14 +122,14 @@ def column_numbers(chosen: Any, columns: Columns | None, dims: int, name: str) -
         or not isinstance(chosen, Iterable)
         or (type(chosen) is tuple and plain_name(chosen) in names)
     )
-    for own in [chosen] if one else chosen:
-        if not isinstance(own, bool | np.bool_) and plain_name(own) in names:
-            found.append(names.index(plain_name(own)))
-        elif isinstance(own, numbers.Integral) and not isinstance(own, bool) and -dims <= int(own) < dims:
-            found.append(int(own) % dims)
+    for column in [chosen] if one else chosen:
+        if not isinstance(column, bool | np.bool_) and plain_name(column) in names:
+            found.append(names.index(plain_name(column)))
+        elif isinstance(column, numbers.Integral) and not isinstance(column, bool) and -dims <= int(column) < dims:
+            found.append(int(column) % dims)
         else:
             known = f"the names {names} or " if names else ""
-            raise ValueError(f"{name} has the column {own!r}; {known}numbers from 0 to {dims - 1} are accepted")
+            raise ValueError(f"{name} has the column {column!r}; {known}numbers from 0 to {dims - 1} are accepted")
     if len(set(found)) < len(found):
         raise ValueError(f"{name} has a column twice; each is accepted once")
     return found

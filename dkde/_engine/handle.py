@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from .batch import Batch
 from .kernel import Kernel, log_kernel
 from .machine import simd
 from .machine.calls import call_at, raise_if
 from .machine.compile import entry, helper, inline
 from .machine.state import Doubles, Doubles2, Longs, State, state_at
-from .scan import Scan, log_sum, scan_rows
+from .sampling.batch import Batch
+from .scans.scan import Scan, log_sum, scan_rows
 from .store import Store
 
 STALE = "the estimator has changed since this handle was taken; call handle() again"

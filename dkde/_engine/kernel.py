@@ -58,7 +58,9 @@ def _read_table(kernel: Kernel, t: float) -> tuple[float, float]:
         return -np.inf, 0.0
     piece = _find_piece(knots, t)
     width = knots[piece + 1] - knots[piece]
-    position, value, slope = (t - knots[piece]) / width, 0.0, 0.0
+    position = (t - knots[piece]) / width
+    value = 0.0
+    slope = 0.0
     for power in range(pieces.shape[1] - 1, -1, -1):
         slope = slope * position + value
         value = value * position + pieces[piece, power]
@@ -112,7 +114,8 @@ def log_kernel(kernel: Kernel, values: np.ndarray, count: int) -> None:
 @helper
 def log_slope(kernel: Kernel, square: float) -> float:
     """Return the derivative of log K in the squared distance. At a kink it is 0."""
-    code, t = kernel.code, math.sqrt(square / kernel.width2)
+    code = kernel.code
+    t = math.sqrt(square / kernel.width2)
     if code == GAUSSIAN:
         return -0.5 / kernel.width2
     if t == 0 or code == TOPHAT:

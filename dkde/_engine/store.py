@@ -95,7 +95,9 @@ def _square(rows: np.ndarray, row: int, query: np.ndarray, scale: np.ndarray) ->
 
 @inline
 def _measure(rows: np.ndarray, store: Store, query: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
-    dims, scale, count = store.dims, store.scale, len(slots)
+    dims = store.dims
+    scale = store.scale
+    count = len(slots)
     ahead = 1 + _LINES_AHEAD * 64 // (dims * rows.itemsize + 64)
     for i in range(-ahead, count):
         if i + ahead < count:
@@ -133,7 +135,9 @@ def quick_range(store: Store, width2: float) -> float:
 @inline
 def _short_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
     """Write eight partial sums for each row of up to `WIDE` values. The loop is short enough to need no prefetch."""
-    rows, dims, query = store.single, store.dims, simd.load(narrow, 0, WIDE)
+    rows = store.single
+    dims = store.dims
+    query = simd.load(narrow, 0, WIDE)
     inside = simd.lane_numbers() < dims
     for i in range(len(slots)):
         if dims == STEP:
@@ -147,10 +151,14 @@ def _short_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, out: np.
 @inline
 def _long_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, count: int, out: np.ndarray) -> None:
     """Do the same for the first `count` of some longer rows, while those that come next are fetched."""
-    rows, dims, whole = store.single, store.dims, len(narrow) - WIDE
-    tail, ahead = simd.lane_numbers() < dims - whole, _rows_ahead(store)
+    rows = store.single
+    dims = store.dims
+    whole = len(narrow) - WIDE
+    tail = simd.lane_numbers() < dims - whole
+    ahead = _rows_ahead(store)
     for i in range(count):
-        row, coming = slots[i] * dims, slots[np.uint64(min(i + ahead, len(slots) - 1))] * dims
+        row = slots[i] * dims
+        coming = slots[np.uint64(min(i + ahead, len(slots) - 1))] * dims
         gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, whole, WIDE), 0.0)
         even, odd = gap * gap, simd.zeros_like(gap)
         for j in range(0, whole, WIDE):
@@ -175,7 +183,8 @@ def quick_distances(
 
     `narrow` is padded to a multiple of 16, and `out` to one of 8. What lands in the padding of `out` means nothing.
     """
-    partial, factor = on_stack(_PARTIALS, np.float32), square(store.scale[0])
+    partial = on_stack(_PARTIALS, np.float32)
+    factor = square(store.scale[0])
     if store.dims > WIDE:
         for slot in slots[: _rows_ahead(store)]:
             _fetch(store.single, slot * store.dims, store.dims)

@@ -1,4 +1,4 @@
-"""The ways to answer a query. Each is one file here that subclasses `Method`, over routines from the engine."""
+"""The ways to answer a query. Each is one file here that subclasses `Kind`, over routines from the engine."""
 
 from __future__ import annotations
 
@@ -7,13 +7,12 @@ from typing import Any
 from .._options.checks import as_choice
 from .cells import CellsIndex
 from .grid import GridMethod
+from .kind import Kind, ScanKind
 from .lsh import LshIndex
-from .method import Method
 from .sampler import Sampler
-from .scanner import Scanner
 
 # "auto" takes the first of these whose counted work is below the scan's.
-_KINDS: list[type[Method]] = [GridMethod, LshIndex, CellsIndex, Scanner, Sampler]
+_KINDS: list[type[Kind]] = [GridMethod, LshIndex, CellsIndex, ScanKind, Sampler]
 METHODS = {kind.name: kind for kind in _KINDS}
 
 

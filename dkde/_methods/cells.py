@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +15,9 @@ from .._engine.cells.state import BUCKET, LANES, Cells, new_cells, new_walk, sta
 from .._engine.cells.update import home_buckets, move, refresh
 from .._engine.machine.calls import unchecked
 from .._engine.machine.parallel import run, thread_count
-from .._engine.ranks import UNRANKED
-from .._engine.search import SAMPLED, Rule
-from .._engine.sketch import Sketching, sketch_share
+from .._engine.sampling.ranks import UNRANKED
+from .._engine.sampling.search import SAMPLED, Rule
+from .._engine.sketches.sketch import Sketching, sketch_share
 from .._engine.store import padded
 from . import costs
 from .index import Index, boosts_of
@@ -41,7 +40,8 @@ class _Team:
     """Scratch for threads that share each pass of one query, by taking the buckets in turn."""
 
     def __init__(self, cells: Cells, rule: Rule, tasks: int) -> None:
-        self._cells, self._walks = cells, [new_walk(cells, rule, 1) for _ in range(tasks)]
+        self._cells = cells
+        self._walks = [new_walk(cells, rule, 1) for _ in range(tasks)]
         for task, walk in enumerate(self._walks):
             walk.share = sum(1 << lane for lane in range(task, LANES, tasks))
         self._others = np.array([walk.address for walk in self._walks[1:]], np.int64)
@@ -75,31 +75,35 @@ class CellsIndex(Index):
 
     @classmethod
     def _build_in_steps(cls, setup: Setup, work: float) -> Iterator[Cells | None]:
-        contents, frame = setup.contents, setup.survey().frame()
+        contents = setup.contents
+        frame = setup.survey().frame()
         yield None
         key = UNRANKED if setup.settings.exact or len(setup.stream) else setup.key
-        slots, capacity = contents.weighty_slots(), len(contents.weights)
+        slots = contents.weighty_slots()
+        capacity = len(contents.weights)
         places = padded(buckets_for(capacity), LANES) * BUCKET
         require_memory((places + len(slots)) * (2 * frame.dims + 32), "the 'cells' index", "use method='scan'")
         if places >= 2**31:
             raise TooLargeError(f"the 'cells' index needs {places:,} places and can number 2**31; use method='scan'")
-        sketches, boosts = np.empty((len(slots), frame.width), np.int16), boosts_of(contents, key, slots)
+        sketches = np.empty((len(slots), frame.width), np.int16)
+        boosts = boosts_of(contents, key, slots)
         step = int(work / (50 + contents.dims * (1 + frame.dims / 20))) + 1
-        for some in (slice(first, first + step) for first in range(0, len(slots), step)):
+        for piece in (slice(first, first + step) for first in range(0, len(slots), step)):
             yield None
             tasks = thread_count(len(slots) > step)
-            job = Sketching(frame=frame, store=contents.store, slots=slots[some], out=sketches[some], tasks=tasks)
+            job = Sketching(frame=frame, store=contents.store, slots=slots[piece], out=sketches[piece], tasks=tasks)
             run(sketch_share, job, range(tasks))
         yield None
         yield from plant(cells := new_cells(frame, key, buckets_for(capacity), capacity), sketches, boosts, slots)
         yield cells
 
-    def __init__(self, setup: Setup, state: Any) -> None:
+    def __init__(self, setup: Setup, state: Cells) -> None:
         super().__init__(setup, state)
         self._heavy = len(setup.survey().slots) > _SHARED_POINTS and self.cost(False) > _SHARED_WORK
 
     def follow(self, change: Change) -> bool:
-        cells, capacity = self.state, len(change.contents.weights)
+        cells = self.state
+        capacity = len(change.contents.weights)
         if change.halvings:
             lower_boosts(cells, change.halvings * math.log(2))
         crowded = cells.spare_buckets < 2

@@ -12,15 +12,16 @@ import numpy as np
 
 from .._data.contents import Change, Contents
 from .._data.limits import require_memory
-from .._engine.batch import Batch
 from .._engine.grid.read import Reader, read_batch, read_one, read_solo
 from .._engine.grid.state import MOST_QUADS, QUAD, SIDE, Lattice, new_lattice, new_window
 from .._engine.grid.update import KEY_BITS, claim_blocks, exchange, new_job, spread_share
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State, aligned, enlarged
+from .._engine.sampling.batch import Batch
 from .._engine.sorting import sort_by_key
 from .._options.kernels import AnyKernel
 from . import costs
+from .kind import Kind
 from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, no_progress
 from .scanner import Scanner
 from .setup import Setup
@@ -98,7 +99,7 @@ def _nearby_first(rows: np.ndarray, lattice: Lattice) -> np.ndarray:
     return np.argsort((cells[:, 0] << 10 | cells[:, 1] << 5 | cells[:, 2]).astype(np.uint16), kind="stable")
 
 
-class GridMethod(Method):
+class GridMethod(Kind):
     """Every point is spread over the nodes near it, and a query gathers the nodes near itself."""
 
     name, exact, random, partial = "grid", True, False, True
@@ -145,7 +146,8 @@ class GridMethod(Method):
             stop = min(
                 done + min(_CATCH_UP * len(change.slots), max(contents.count // 2, _SERIAL)), contents.store.used
             )
-            slots, done = np.arange(done, stop, dtype=np.uint32), stop
+            slots = np.arange(done, stop, dtype=np.uint32)
+            done = stop
             if not grid.follow(Change(contents, slots, contents.rows[slots], np.zeros(len(slots)))):
                 return cls.build(setup)
             if done == contents.store.used:
@@ -158,10 +160,15 @@ class GridMethod(Method):
                 return cls.build(setup)
 
     def __init__(self, setup: Setup, lattice: Lattice) -> None:
-        self.setup, self.lattice, self._design, contents = setup, lattice, _design_for(setup), setup.contents
-        self._idle, self._job = list[Reader](), new_job(lattice, contents.weights)
+        self.setup = setup
+        self.lattice = lattice
+        self._design = _design_for(setup)
+        contents = setup.contents
+        self._idle = list[Reader]()
+        self._job = new_job(lattice, contents.weights)
         self._job.slots, self._most_loose = np.zeros(1, np.uint32), 2 * lattice.loose_total + contents.count // 64 + 16
-        self._changes, self._most_terms = 0, int(lattice.terms.max(initial=0)) + _MOST_ADDITIONS
+        self._changes = 0
+        self._most_terms = int(lattice.terms.max(initial=0)) + _MOST_ADDITIONS
         self._most_blocks = (lattice.blocks + lattice.most_blocks + 1) // 2
 
     def cost(self, batch: bool) -> float:
@@ -204,8 +211,8 @@ class GridMethod(Method):
             lattice.removed = aligned(len(lattice.added), np.float64)
         old_rows = old_rows.astype(np.float64, copy=False)
         for first in range(0, len(slots), _SERIAL):
-            some = slice(first, first + _SERIAL)
-            exchange(contents.store, self._job, slots[some], old_rows[some], old_weights[some])
+            piece = slice(first, first + _SERIAL)
+            exchange(contents.store, self._job, slots[piece], old_rows[piece], old_weights[piece])
         return True
 
     def carry_over(self, setup: Setup) -> Method | None:
@@ -222,15 +229,17 @@ class GridMethod(Method):
         """Take a reader, from the idle ones if there is any."""
         with contextlib.suppress(IndexError):
             return self._idle.pop()
-        setup, own, steps = self.setup, self._design, self.lattice.steps[3 - self.lattice.dims :]
+        setup = self.setup
+        layout = self._design
+        steps = self.lattice.steps[3 - self.lattice.dims :]
         return Reader(
             lattice=self.lattice,
             scan=Scanner(setup.contents, setup.compiled, 0.0).whole,
             window=new_window(),
-            allowed=own.allowed,
-            ripple=own.ripple,
-            cut=own.cut,
-            reach=math.ceil(math.sqrt(-2 * math.log(own.cut)) / (QUAD * steps.min())) + 1,
+            allowed=layout.allowed,
+            ripple=layout.ripple,
+            cut=layout.cut,
+            reach=math.ceil(math.sqrt(-2 * math.log(layout.cut)) / (QUAD * steps.min())) + 1,
             min_density=0 if setup.settings.exact else setup.settings.min_density,
         )
 
@@ -291,11 +300,14 @@ def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:
 
 def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Lattice, np.ndarray]:
     """Return a new lattice in which each point has its blocks or is loose, and the keys of their windows."""
-    contents, own = setup.contents, _design_for(setup)
+    contents = setup.contents
+    layout = _design_for(setup)
     widths = math.sqrt(setup.compiled.width2) / contents.bandwidth.scale
-    lattice = new_lattice(widths, own.step, own.quads, contents.total, room, len(contents.weights))
-    job, slots = new_job(lattice, contents.weights), np.arange(contents.store.used, dtype=np.uint32)
-    keys, claimed = np.zeros(len(slots), np.uint32), np.full((2**KEY_BITS, 3), 2**62, np.int64)
+    lattice = new_lattice(widths, layout.step, layout.quads, contents.total, room, len(contents.weights))
+    job = new_job(lattice, contents.weights)
+    slots = np.arange(contents.store.used, dtype=np.uint32)
+    keys = np.zeros(len(slots), np.uint32)
+    claimed = np.full((2**KEY_BITS, 3), 2**62, np.int64)
     for job.slots in _pieces(np.random.default_rng(0).permutation(slots) if shuffled else slots, setup):
         claim_blocks(contents.store, job, keys, claimed)
     return lattice, keys
@@ -303,16 +315,17 @@ def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Latt
 
 def _spread(setup: Setup, lattice: Lattice, slots: np.ndarray) -> None:
     """Add points whose blocks are claimed, in an order that does not depend on the number of threads."""
-    contents, used = setup.contents, lattice.blocks * lattice.size
+    contents = setup.contents
+    used = lattice.blocks * lattice.size
     if apart := len(slots) > max(used, _PARTS * _SERIAL):  # the nodes are few, so each task can have its own
-        owns = [lattice.replace(added=aligned(used, np.float64), terms=lattice.terms.copy()) for _ in range(_PARTS)]
-        jobs = [new_job(own, contents.weights) for own in owns]
+        lattices = [lattice.replace(added=aligned(used, np.float64), terms=lattice.terms.copy()) for _ in range(_PARTS)]
+        jobs = [new_job(copy, contents.weights) for copy in lattices]
     else:
         tasks = min(1 << thread_count(contents.dims > 1 and len(slots) > _SERIAL).bit_length() - 1, _PARTS)
         jobs = [new_job(lattice, contents.weights, task, tasks) for task in range(tasks)]
     for piece in _pieces(slots, setup):
-        for job, own in zip(jobs, np.array_split(piece, _PARTS) if apart else [piece] * len(jobs), strict=True):
-            job.slots = own
+        for job, share in zip(jobs, np.array_split(piece, _PARTS) if apart else [piece] * len(jobs), strict=True):
+            job.slots = share
         run(spread_share, contents.store, jobs)
     for job in jobs if apart else ():
         lattice.added[:used] += job.lattice.added

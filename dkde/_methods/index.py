@@ -8,22 +8,23 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Generator, Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._data.contents import Change, Contents
-from .._engine.batch import Batch
-from .._engine.gradients import deliver_gradients
 from .._engine.machine.calls import address_of, unchecked
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State
 from .._engine.moves import Move
-from .._engine.ranks import fill_boosts, take_numbers
-from .._engine.search import EXACT, GRID, SAMPLED, Rule, Search
-from .._engine.sketch import set_bandwidth
+from .._engine.sampling.batch import Batch
+from .._engine.sampling.ranks import fill_boosts, take_numbers
+from .._engine.sampling.search import EXACT, GRID, SAMPLED, Rule, Search
+from .._engine.scans.gradients import deliver_gradients
+from .._engine.sketches.sketch import set_bandwidth
 from .._engine.store import QUICK_EPS
 from . import costs
+from .kind import Kind
 from .method import BATCH, NO_EXCLUSIONS, NO_SLACKS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .setup import NO_STREAM, Setup
 
@@ -55,7 +56,7 @@ def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
     return boosts
 
 
-class Index(Method):
+class Index(Kind):
     """An index with the rule that it answers by. Subclasses build `state` and name their routines."""
 
     moves = True
@@ -94,18 +95,22 @@ class Index(Method):
     @classmethod
     def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
         """Build from rows that may change meanwhile, and then put right the slots that did."""
-        steps, state, credit, changed = cls._build_in_steps(setup, _STEP_WORK), None, 0.0, bytearray()
+        steps = cls._build_in_steps(setup, _STEP_WORK)
+        state = None
+        credit = 0.0
+        changed = bytearray()
         while state is None:
             changed += (change := (yield)).slots.tobytes()
             credit += len(change.slots) / _CHANGES_A_STEP
             while credit >= 1 and (state := next(steps)) is None:
                 credit -= 1
-        index, stale = cls(setup, state), np.unique(np.frombuffer(changed, np.uint32))
+        index = cls(setup, state)
+        stale = np.unique(np.frombuffer(changed, np.uint32))
         while True:
-            some, stale = np.split(stale, [_CATCH_UP * len(change.slots)])
-            if not index.follow(change._replace(slots=some[: index._lifetime // 3])):
+            batch, stale = np.split(stale, [_CATCH_UP * len(change.slots)])
+            if not index.follow(change._replace(slots=batch[: index._lifetime // 3])):
                 return cls.build(setup)
-            if not len(stale := np.append(some[index._lifetime // 3 :], stale)):
+            if not len(stale := np.append(batch[index._lifetime // 3 :], stale)):
                 return index
             if not index.follow(change := (yield)):
                 return cls.build(setup)
@@ -135,7 +140,7 @@ class Index(Method):
             rows = quota if survey.share_within(0.0) * contents.count > quota else 0
         return rows * costs.row(contents.store, setup.compiled, batch)
 
-    def carry_over(self, setup: Setup) -> Any:
+    def carry_over(self, setup: Setup) -> Self | None:
         other = copy.copy(self)
         other.setup, other.rule = setup, self.new_rule(setup)
         other._adopt(self.state.replace(frame=self.state.frame.replace()))
@@ -205,7 +210,10 @@ class Index(Method):
         return np.arange(len(queries), dtype=np.int64), 1
 
     def _many(self, batch: Batch, excluded: np.ndarray, report: Report) -> np.ndarray:
-        rule, scanner, queries, patience = self.rule, self.setup.scanner, batch.queries, float(_ENDLESS)
+        rule = self.rule
+        scanner = self.setup.scanner
+        queries = batch.queries
+        patience = float(_ENDLESS)
         if len(queries) >= BATCH and self.setup.settings.method == "auto":
             # The probes may be unlike these queries. Give up on any that costs much more than its scan would.
             patience = max(2 * scanner.cost(True) / costs.row(rule.store, rule.kernel, True), 16 * rule.quota)
@@ -279,7 +287,8 @@ class Index(Method):
     def trace(self, query: np.ndarray) -> Trace:
         scratch = self.scratch()
         scratch.solo.queries[0], scratch.solo.cursor[0] = query, 0
-        answer, search = self._answer(scratch.solo, scratch), scratch.search
+        answer = self._answer(scratch.solo, scratch)
+        search = scratch.search
         if self.rule.mode == SAMPLED:
             found = slice(search.found[0])
             slots = search.slots[0, found][search.priorities[0, found] >= search.levels[0]]
@@ -292,7 +301,8 @@ class Index(Method):
     def cost(self, batch: bool) -> float:
         survey = self.setup.survey()
         rule = self.rule.replace(stream=np.ones(2, np.int64) if len(self.rule.stream) else self.rule.stream)
-        scratch, count = self._new_scratch(self.state, rule, 1), min(_TRIALS, len(survey.probes))
+        scratch = self._new_scratch(self.state, rule, 1)
+        count = min(_TRIALS, len(survey.probes))
         probes = Batch(
             queries=survey.probes, order=np.arange(count, dtype=np.int64), excluded=survey.probe_slots, group=1
         )

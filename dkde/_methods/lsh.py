@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -15,10 +15,9 @@ from .._engine.lsh import build, recover
 from .._engine.lsh.collision import digit_collision, widths_apart
 from .._engine.lsh.state import DIGITS, ENTRY, HEAD, Tables, new_probe
 from .._engine.lsh.update import move, refresh
-from .._engine.search import Rule
+from .._engine.sampling.search import Rule
 from . import costs
 from .index import Index, boosts_of
-from .method import Method
 from .setup import Setup
 
 # Widths suit queries this many nats sparser than the median, since a pass aims below its answer's level.
@@ -50,15 +49,20 @@ class LshIndex(Index):
 
     @classmethod
     def memory(cls, contents: Contents) -> int:
-        capacity, tables = len(contents.weights), build.table_count(contents.count)
+        capacity = len(contents.weights)
+        tables = build.table_count(contents.count)
         return capacity * 2 * (ENTRY + HEAD + 2) + tables * (5 * capacity + 16 * DIGITS * contents.dims)
 
     @classmethod
     def _build_in_steps(cls, setup: Setup, work: float) -> Iterator[Tables | None]:
-        contents, survey, key, quota = setup.contents, setup.survey(), setup.key, setup.settings.quota(misses=True)
+        contents = setup.contents
+        survey = setup.survey()
+        key = setup.key
+        quota = setup.settings.quota(misses=True)
         slots = contents.weighty_slots()
         require_memory(cls.memory(contents), "the 'lsh' index", "use method='scan'")
-        frame, shells = survey.frame(ENTRY - 2), build.cut_shells(boosts_of(contents, key, slots))
+        frame = survey.frame(ENTRY - 2)
+        shells = build.cut_shells(boosts_of(contents, key, slots))
         reaches = [_reach(setup, quota, float(shell.top)) for shell in shells]
         distances = [math.sqrt(frame.gain * reach**2 + frame.slack) for reach in reaches]
         yield None
@@ -77,11 +81,12 @@ class LshIndex(Index):
             self._adopt(build.enlarge(self.state, capacity))
         return super().follow(change)
 
-    def carry_over(self, setup: Setup) -> Method | None:
+    def carry_over(self, setup: Setup) -> Self | None:
         if setup.compiled.width2 != self.setup.compiled.width2:
             return None
         other = super().carry_over(setup)
-        other.state.log_miss = setup.settings.log_miss
+        if other is not None:
+            other.state.log_miss = setup.settings.log_miss
         return other
 
 
@@ -90,7 +95,9 @@ def _work_if_below_cells(setup: Setup, rule: Rule, batch: bool) -> float:
 
     That is so when a query reaches past the boxes, so that `cells` reads most blocks, and yet most points are far.
     """
-    contents, survey, log_miss = setup.contents, setup.survey(), setup.settings.log_miss
+    contents = setup.contents
+    survey = setup.survey()
+    log_miss = setup.settings.log_miss
     count, tables = len(slots := contents.weighty_slots()), build.table_count(len(slots))
     shells = build.cut_shells(boosts_of(contents, _FORECAST_KEY, slots))
     reaches = [_reach(setup, rule.quota, float(shell.top)) for shell in shells]

@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._data.contents import Change, Contents
+from .._data.contents import Change
 from .._engine.machine.state import State
-from .._options.kernels import AnyKernel
-from . import costs
-
-if TYPE_CHECKING:
-    from .setup import Setup
 
 # From this many queries on, a call is a *batch*, which may have another best method.
 BATCH = 16
@@ -48,48 +43,9 @@ class Method(ABC):
     """Queries are float64 rows. Answers are logs of weighted sums of kernel values. Work is priced by `costs`."""
 
     name: ClassVar[str]
-    exact: ClassVar[bool] = False  # whether it can give exact sums
     random: ClassVar[bool] = True  # whether its answers depend on the key
     partial: ClassVar[bool] = False  # whether it may answer NaN to a valid query, which another method then takes
     moves: ClassVar[bool] = False  # whether it has `move`, for which it must need no old rows
-    least_scan: ClassVar[float] = 2 * costs.SEARCH  # the work of a query's scan from which it may be worth building
-    refusals: ClassVar[dict[str, str]] = {}  # why it cannot serve a strategy of `RobustKDE`
-
-    @classmethod
-    def unsuited(cls, kernel: AnyKernel, dims: int) -> str | None:
-        """Return why it cannot serve a kernel in this many dimensions, if it cannot."""
-        return None
-
-    @classmethod
-    def build_cost(cls, setup: Setup) -> float:
-        """Return the work of finding out whether it pays, for a method that "auto" may try for exact sums."""
-        return math.inf
-
-    @classmethod
-    def forecast(cls, setup: Setup, batch: bool) -> float:
-        """Return the work of a query, hopefully and without reading the ranks. With inf, "auto" never builds this."""
-        return math.inf
-
-    @classmethod
-    def memory(cls, contents: Contents) -> int:
-        """Return about how many bytes `build` keeps."""
-        return 0
-
-    @classmethod
-    @abstractmethod
-    def build(cls, setup: Setup) -> Method:
-        """Make the method ready for the contents as they are now."""
-
-    @classmethod
-    def looks(cls, setup: Setup) -> Iterator[None]:
-        """Take ahead of a renewal, with pauses, the looks at the data that `forecast` and `renewal` need."""
-        yield
-
-    @classmethod
-    def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
-        """Build while the contents go on changing. Each change is sent in, and pays for work by its size."""
-        yield
-        return cls.build(setup)
 
     @property
     def worn(self) -> bool:
@@ -112,10 +68,6 @@ class Method(ABC):
     def move(self, slot: int, point: np.ndarray) -> int:
         """Write an unchecked point to the store and catch up, in one compiled call. `moves.py` lists the results."""
         raise NotImplementedError
-
-    def carry_over(self, setup: Setup) -> Method | None:
-        """Return a method over the same arrays for new settings, or None to be built again."""
-        return None
 
     @property
     def nbytes(self) -> int:

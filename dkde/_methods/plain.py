@@ -22,7 +22,8 @@ def plain_log_kernel(code: int, squares: np.ndarray, width2: float) -> np.ndarra
     """Be the twin of `log_kernel`, for the named kernels. It may overwrite `squares`, and divide by zero."""
     if code == codes.GAUSSIAN:
         return np.multiply(squares, -0.5 / width2, out=squares)
-    t, height = np.sqrt(squares / width2), np.maximum(width2 - squares, 0) / width2
+    t = np.sqrt(squares / width2)
+    height = np.maximum(width2 - squares, 0) / width2
     if code == codes.EXPONENTIAL:
         return -t
     if code == codes.TOPHAT:
@@ -64,8 +65,10 @@ class PlainScanner(Scanner):
     def _blocks(self, queries: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield blocks of queries, with (d, queries, points) scaled gaps and (queries, points) squared distances."""
         store, radius = self.store, self.kernel.radius
-        columns, scale = self.contents.rows[: store.used].T.astype(np.float64, order="C"), store.scale[: store.dims]
-        step, is_scaled = _BLOCK // (store.used * store.dims) + 1, bool((scale != 1).any())
+        columns = self.contents.rows[: store.used].T.astype(np.float64, order="C")
+        scale = store.scale[: store.dims]
+        step = _BLOCK // (store.used * store.dims) + 1
+        is_scaled = bool((scale != 1).any())
         for first in range(0, len(queries), step):
             block = slice(first, first + step)
             gaps = np.subtract(queries[block].T[:, :, None], columns[:, None], order="C")
@@ -115,7 +118,8 @@ class PlainScanner(Scanner):
         if not self._affords(2 * len(queries)):
             return super().gradients(queries, slacks, report)
         store, code, width2 = self.store, self.kernel.code, self.kernel.width2
-        log_weights, slopes = store.log_weights[: store.used], Slopes(np.empty(len(queries)), np.empty(queries.shape))
+        log_weights = store.log_weights[: store.used]
+        slopes = Slopes(np.empty(len(queries)), np.empty(queries.shape))
         with np.errstate(all="ignore"):
             for block, gaps, squares in self._blocks(queries):
                 pulls = 2 * _log_slopes(code, squares, width2)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._engine.coarse import BALL, LONGEST_RUN, Run
+from .._engine.sketches.coarse import BALL, LONGEST_RUN, Run
 from .._engine.store import padded
 
 # The lengths that the int16 lead may have, and the shortest run that is worth a stage.
@@ -33,7 +33,8 @@ def _blur(run: Run, width2: float) -> float:
 
 def choose_runs(coordinates: np.ndarray, width2: float) -> list[Run]:
     """Return the runs for a sample's principal coordinates, in scaled distance; none if bytes do not pay."""
-    dims, read = coordinates.shape[1], np.square(coordinates).mean(0).cumsum()
+    dims = coordinates.shape[1]
+    read = np.square(coordinates).mean(0).cumsum()
     for lead in _LEADS:
         if dims - lead < _SHORTEST:
             break
@@ -50,7 +51,8 @@ def choose_runs(coordinates: np.ndarray, width2: float) -> list[Run]:
 
 def mixed(axes: np.ndarray, runs: Sequence[Run]) -> np.ndarray:
     """Turn the axes of each run at random, so that no coordinate is large enough to be clamped."""
-    turned, rng = axes.copy(), np.random.default_rng(0)
+    turned = axes.copy()
+    rng = np.random.default_rng(0)
     start = padded(len(axes), 16) - sum(run.length for run in runs)
     for run in runs:
         block = turned[start : start + run.length]

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._engine.machine.state import State
-from .._engine.ranks import hash_words
+from .._engine.sampling.ranks import hash_words
 from .._options.settings import Settings
+from .kind import Kind
 from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .scanner import Scanner
 from .setup import Setup
@@ -24,7 +25,7 @@ _FIRST, _PARTS = 512, 16
 _DENSE = 1 / 16
 
 
-class Sampler(Method):
+class Sampler(Kind):
     """Rounds of doubling size. Every query reads the same points, so a batch shares them."""
 
     name = "sample"
@@ -52,7 +53,9 @@ class Sampler(Method):
         if version == contents.version and len(slots) >= size:
             return slots[:size]
         first = int(contents.store.ids[contents.store.anchor])
-        span, tries, slots = contents.next_id - first, size, slots[:0]
+        span = contents.next_id - first
+        tries = size
+        slots = slots[:0]
         while len(slots) < size:
             words = np.empty(tries, np.int64)
             hash_words(self._key, words)
@@ -75,17 +78,22 @@ class Sampler(Method):
 
     def _estimate(self, queries: np.ndarray, excluded: np.ndarray) -> tuple[np.ndarray, int]:
         """Return log sums, and the most points that a query read."""
-        settings, population = self._settings, self._population()
-        answers, todo, taken = np.empty(len(queries)), np.arange(len(queries)), 0
-        parts, log_floor = np.empty((0, len(queries))), settings.log_min_density + self._contents.store.log_total
+        settings = self._settings
+        population = self._population()
+        answers = np.empty(len(queries))
+        todo = np.arange(len(queries))
+        taken = 0
+        parts = np.empty((0, len(queries)))
+        log_floor = settings.log_min_density + self._contents.store.log_total
         while len(todo) and (size := max(_FIRST, 2 * taken)) < population // 2:
-            own = exclusions(excluded, todo)
+            left_out = exclusions(excluded, todo)
             span = (size - taken) // _PARTS
             rows = queries[todo] if taken else queries
-            parts = np.vstack([parts, self._scanner.parts(rows, own, self._draw(size)[taken:], span)])
+            parts = np.vstack([parts, self._scanner.parts(rows, left_out, self._draw(size)[taken:], span)])
             shift = np.maximum(parts.max(0), -1e308)
             values = np.exp(parts - shift)
-            mean, log_scale = values.sum(0) / len(parts), shift + math.log(population / span)
+            mean = values.sum(0) / len(parts)
+            log_scale = shift + math.log(population / span)
             error = self._deviations * np.sqrt(np.square(values - mean).sum(0) / (len(parts) * (len(parts) - 1)))
             floor = np.exp(np.minimum(log_floor - log_scale, 700))
             done = ~(error > settings.eps * np.maximum(mean, floor)) & (mean != 0)
@@ -100,11 +108,12 @@ class Sampler(Method):
         return float(self._estimate(query[None], NO_EXCLUSIONS)[0][0])
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
-        answers, step = np.empty(len(queries)), 4 * self._scanner.step(self._scanner.cost(True))
+        answers = np.empty(len(queries))
+        step = 4 * self._scanner.step(self._scanner.cost(True))
         for first in range(0, len(queries), step):
-            some = slice(first, first + step)
-            answers[some] = self._estimate(queries[some], excluded[some])[0]
-            report(len(answers[some]))
+            block = slice(first, first + step)
+            answers[block] = self._estimate(queries[block], excluded[block])[0]
+            report(len(answers[block]))
         return answers
 
     def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._data.contents import Contents
-from .._engine.gradients import GradientScan, scan_gradients
 from .._engine.handle import scan_solo
 from .._engine.kernel import GAUSSIAN, Kernel
 from .._engine.machine.parallel import run, thread_count
 from .._engine.machine.state import State, aligned
-from .._engine.panels import panel_lanes, to_panels
-from .._engine.scan import (
+from .._engine.scans.gradients import GradientScan, scan_gradients
+from .._engine.scans.panels import panel_lanes, to_panels
+from .._engine.scans.scan import (
     SMALL_SCAN,
     DoublePanelScan,
     RangeScan,
@@ -29,9 +29,6 @@ from .._engine.scan import (
 from .._engine.store import QUICK_EPS, padded
 from . import costs
 from .method import Method, Report, Slopes, Trace, exclusions
-
-if TYPE_CHECKING:
-    from .setup import Setup
 
 _ALL_SLOTS = np.empty(0, np.uint32)
 # Fewer queries than this would leave most lanes of a panel idle.
@@ -49,7 +46,7 @@ _RELEVANT = 25.0
 class Scanner(Method):
     """The exact sum, to within `eps` / 4 for certain and usually to six digits."""
 
-    name, exact, random = "scan", True, False
+    name, random = "scan", False
 
     def __init__(self, contents: Contents, kernel: Kernel, eps: float) -> None:
         self.contents, self.store, self.kernel = contents, contents.store, kernel
@@ -59,10 +56,6 @@ class Scanner(Method):
         self.whole = Scan(store=self.store, kernel=kernel, quick=max(depth, 0))
         self._idle: list[Scan] = []
         self._single = eps > _SINGLE_EPS
-
-    @classmethod
-    def build(cls, setup: Setup) -> Method:
-        return setup.scanner
 
     def for_handle(self) -> tuple[Any, State]:
         return scan_solo, self.whole
@@ -96,11 +89,12 @@ class Scanner(Method):
         return top + math.log(sum(math.exp(part - top) for part in sums)) if top > -math.inf else top
 
     def many(self, queries: np.ndarray, excluded: np.ndarray, report: Report) -> np.ndarray:
-        answers, step = np.empty(len(queries)), self.step(self.cost(True))
+        answers = np.empty(len(queries))
+        step = self.step(self.cost(True))
         for first in range(0, len(queries), step):
-            some = slice(first, first + step)
-            answers[some] = np.logaddexp.reduce(self.parts(queries[some], excluded[some]))
-            report(len(answers[some]))
+            block = slice(first, first + step)
+            answers[block] = np.logaddexp.reduce(self.parts(queries[block], excluded[block]))
+            report(len(answers[block]))
         return answers
 
     def ranges(self, queries: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -151,13 +145,15 @@ class Scanner(Method):
             "span": span,
             "tasks": tasks,
         }
-        out, todo = np.empty((-(-count // span), len(queries))), np.arange(len(queries))
+        out = np.empty((-(-count // span), len(queries)))
+        todo = np.arange(len(queries))
         panels_serve = not (len(slots) and len(excluded))  # they cannot exclude a point from a list of slots
         for dot_type in [*self._dot_types, None]:
             if panels_serve and len(todo) >= _FEW:
                 todo = self._try_panels(shared, queries, excluded, todo, dot_type, out)
         if len(todo):
-            sums, excluded = np.empty((len(out), len(todo))), exclusions(excluded, todo)
+            sums = np.empty((len(out), len(todo)))
+            excluded = exclusions(excluded, todo)
             run(
                 scan_each,
                 Scan(queries=queries[todo], excluded=excluded, out=sums, **shared),
@@ -176,11 +172,13 @@ class Scanner(Method):
         out: np.ndarray,
     ) -> np.ndarray:
         """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others in order."""
-        rows, dims, skipped = queries if len(todo) == len(queries) else queries[todo], self.store.dims, todo[:0]
+        rows = queries if len(todo) == len(queries) else queries[todo]
+        dims = self.store.dims
+        skipped = todo[:0]
         halves, allowed = np.zeros(len(todo)), math.inf
         if dot_type is not None:
-            some = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
-            centre = some[len(some) // 2]
+            spread = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
+            centre = spread[len(spread) // 2]
             rows = rows - centre
             rows *= self.store.scale[:dims] / math.sqrt(self.kernel.width2)
             # An exponent near -x is off by at most (dims + 12) roundings of 1.5 * |q|**2 + x.
@@ -190,7 +188,8 @@ class Scanner(Method):
                 if near.sum() < _FEW:
                     return todo
                 rows, halves, todo, skipped = rows[near], halves[near], todo[near], todo[~near]
-        panels, sums = to_panels(rows, dot_type or np.float64), np.empty((len(out), len(todo)))
+        panels = to_panels(rows, dot_type or np.float64)
+        sums = np.empty((len(out), len(todo)))
         scan = (SinglePanelScan if dot_type is np.float32 else DoublePanelScan)(
             panels=panels,
             scratch=aligned((shared["tasks"], scratch_size(panels)), panels.dtype),

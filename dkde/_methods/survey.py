@@ -12,9 +12,9 @@ import numpy as np
 
 from .._data.contents import Contents
 from .._engine.kernel import Kernel, log_kernel
-from .._engine.sketch import Frame, make_frame
+from .._engine.scans.terms import distances_to
+from .._engine.sketches.sketch import Frame, make_frame
 from .._engine.store import padded
-from .._engine.terms import distances_to
 from .method import no_progress
 from .runs import choose_runs, mixed
 from .scanner import Scanner
@@ -39,7 +39,9 @@ class Survey:
     """Figures from a fixed sample of the stored points."""
 
     def __init__(self, contents: Contents, kernel: Kernel) -> None:
-        self._contents, self._kernel, self.slots = contents, kernel, contents.weighty_slots()
+        self._contents = contents
+        self._kernel = kernel
+        self.slots = contents.weighty_slots()
         self.version = contents.version
         size = min(len(self.slots), _SAMPLE, max(MOST_AXES, _SAMPLE_VALUES // contents.dims))
         self.sample = self.slots[np.random.default_rng(0).choice(len(self.slots), size, replace=False)]
@@ -50,9 +52,9 @@ class Survey:
     def probe(self, most: int) -> bool:
         """Scan for up to so many more of the probes. Return whether any was left."""
         done, store = self._probed, self._contents.store
-        if not len(probes := self.probes[(some := slice(len(done), len(done) + most))]):
+        if not len(probes := self.probes[(coming := slice(len(done), len(done) + most))]):
             return False
-        sums = Scanner(self._contents, self._kernel, 0.5).many(probes, self.probe_slots[some], no_progress)
+        sums = Scanner(self._contents, self._kernel, 0.5).many(probes, self.probe_slots[coming], no_progress)
         self._probed = np.append(done, np.where(sums > -np.inf, sums - store.log_total, -math.log(len(self.slots))))
         return True
 
@@ -83,7 +85,8 @@ class Survey:
     @cached_property
     def _shape(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
         """The centre, the radius, and the principal axes with their variances in squared bandwidths."""
-        rows, bandwidth = self._contents.rows[self.sample].astype(np.float64), math.sqrt(self._kernel.width2)
+        rows = self._contents.rows[self.sample].astype(np.float64)
+        bandwidth = math.sqrt(self._kernel.width2)
         centre = np.median(rows[:256], axis=0)
         rows = (rows - centre) * (self._contents.store.scale[: len(centre)] / bandwidth)
         norms = np.linalg.norm(rows, axis=1)

@@ -72,7 +72,8 @@ def _from_matrix(value: np.ndarray) -> Bandwidth:
     if np.count_nonzero(value) == len(value):
         return resolve(spreads, len(value))._replace(value=value)
     unit_factor = np.linalg.cholesky((value + (value.T - value) / 2) / spreads / spreads[:, None])
-    colouring, whitening = spreads[:, None] * unit_factor, np.linalg.inv(unit_factor) / spreads
+    colouring = spreads[:, None] * unit_factor
+    whitening = np.linalg.inv(unit_factor) / spreads
     return Bandwidth(value, np.ones(len(value)), 1.0, float(np.log(np.diag(colouring)).sum()), colouring, whitening)
 
 

@@ -49,7 +49,8 @@ class Fold(NamedTuple):
         """
         turns = 1 if self.width == math.inf else float(np.max(reaches, initial=0)) // self.width + 1
         require_few_images(2 * turns)
-        above_low, below_high = values - self.low, self.high - values
+        above_low = values - self.low
+        below_high = self.high - values
         found = []
         for bound, outward, near, far in (self.low, -1, above_low, below_high), (self.high, 1, below_high, above_low):
             if math.isinf(bound):
@@ -153,7 +154,8 @@ class Domain:
         """Do the same for points that are to be stored, or refuse them."""
         if (outside := self.outside(points)).any():
             row, column = np.argwhere(outside)[0]
-            value, bounds = points[row, column], (self.low[column].item(), self.high[column].item())
+            value = points[row, column]
+            bounds = (self.low[column].item(), self.high[column].item())
             rule = (
                 "positive values, for its log scale,"
                 if value <= 0 and self.log_scale[column]

@@ -49,13 +49,15 @@ class NamedKernel:
 
     def reach(self, drop: float) -> float:
         """Return a t beyond which the kernel is at most ``exp(-drop)``."""
-        (constant, linear, quadratic), drop = self._reach, min(max(drop, 0), 1e150)
+        (constant, linear, quadratic) = self._reach
+        drop = min(max(drop, 0), 1e150)
         square = constant + drop * (linear + drop * quadratic)
         return math.sqrt(min(square, 1) if self.bounded else square)
 
     def reaches(self, drops: np.ndarray) -> np.ndarray:
         """Do the same for many finite drops."""
-        (constant, linear, quadratic), drops = self._reach, np.maximum(drops, 0)
+        (constant, linear, quadratic) = self._reach
+        drops = np.maximum(drops, 0)
         squares = constant + drops * (linear + drops * quadratic)
         return np.sqrt(np.minimum(squares, 1) if self.bounded else squares)
 
@@ -78,7 +80,7 @@ class NamedKernel:
             return math.log(math.fsum(terms))
         return -math.log(dims * {"epanechnikov": dims / 2 + 1, "linear": dims + 1, "tophat": 1}[self.name])
 
-    def radii(self, rng: Any, size: int, dims: int) -> np.ndarray:
+    def radii(self, rng: np.random.Generator | np.random.RandomState, size: int, dims: int) -> np.ndarray:
         """Draw t with a density proportional to ``K(t) * t**(dims - 1)``."""
         if self.name == "gaussian":
             return np.sqrt(rng.chisquare(dims, size))
@@ -115,7 +117,8 @@ class TabulatedKernel:
         self.table = table
         self._drops = np.maximum.accumulate(-table.pieces[:, 0])
         self._moments: dict[int, float] = {}
-        values, widths = np.exp(log_values(table, np.linspace(0, 1, 9))), np.diff(table.knots)
+        values = np.exp(log_values(table, np.linspace(0, 1, 9)))
+        widths = np.diff(table.knots)
         rises = np.abs(np.diff(values)).max(1)
         jumps = np.abs(values[:, -1] - np.append(values[1:, 0], 0))
         slope = 1.1 * float((8 * rises / widths)[rises > 1e-14].max(initial=0))
@@ -141,7 +144,8 @@ class TabulatedKernel:
     def _log_masses(self, dims: int) -> np.ndarray:
         """Integrate ``K(t) * t**(dims - 1)`` over each piece, by Gauss-Legendre quadrature."""
         nodes, weights = np.polynomial.legendre.leggauss(16 + 4 * math.isqrt(dims))
-        knots, positions = self.table.knots, (nodes + 1) / 2
+        knots = self.table.knots
+        positions = (nodes + 1) / 2
         t = knots[:-1, None] + np.diff(knots)[:, None] * positions
         logs = log_values(self.table, positions) + (dims - 1) * np.log(t) + np.log(weights / 2)
         masses = np.logaddexp.reduce(logs, axis=1) + np.log(np.diff(knots))
@@ -159,15 +163,19 @@ class TabulatedKernel:
             self._moments[dims] = float(np.logaddexp.reduce(self._log_masses(dims)))
         return self._moments[dims]
 
-    def radii(self, rng: Any, size: int, dims: int) -> np.ndarray:
+    def radii(self, rng: np.random.Generator | np.random.RandomState, size: int, dims: int) -> np.ndarray:
         """Draw t with a density proportional to ``K(t) * t**(dims - 1)``: a piece by its mass, then by rejection."""
         knots, pieces = self.table
         shares = np.exp(self._log_masses(dims) - self.log_moment(dims))
-        chosen, radii, redo = rng.choice(len(shares), size, p=shares / shares.sum()), np.empty(size), np.arange(size)
+        chosen = rng.choice(len(shares), size, p=shares / shares.sum())
+        radii = np.empty(size)
+        redo = np.arange(size)
         while len(redo):
-            low, high, own = knots[chosen[redo]], knots[chosen[redo] + 1], pieces[chosen[redo]]
+            low = knots[chosen[redo]]
+            high = knots[chosen[redo] + 1]
+            curves = pieces[chosen[redo]]
             radii[redo] = high * rng.uniform((low / high) ** dims, 1) ** (1 / dims)
-            falls = np.polynomial.polynomial.polyval((radii[redo] - low) / (high - low), own.T, False) - own[:, 0]
+            falls = np.polynomial.polynomial.polyval((radii[redo] - low) / (high - low), curves.T, False) - curves[:, 0]
             redo = redo[rng.uniform(size=len(redo)) > np.exp(falls)]
         return radii
 
@@ -198,7 +206,9 @@ def unit_variance_width(kernel: AnyKernel, dims: int) -> float:
     return 1.0
 
 
-def draw_offsets(kernel: AnyKernel, rng: Any, size: int, dims: int) -> np.ndarray:
+def draw_offsets(
+    kernel: AnyKernel, rng: np.random.Generator | np.random.RandomState, size: int, dims: int
+) -> np.ndarray:
     """Draw (size, dims) offsets, in bandwidths, from a kernel."""
     offsets = rng.standard_normal((size, dims))
     if kernel.name == "gaussian":

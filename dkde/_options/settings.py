@@ -51,7 +51,8 @@ class Settings:
 
     def quota(self, misses: bool = False) -> float:
         """Return the ratio of the estimate to the threshold at which a search stops."""
-        eps, low_eps = self.eps, self.eps * (1 - _MISS_EPS * misses)
+        eps = self.eps
+        low_eps = self.eps * (1 - _MISS_EPS * misses)
         log_delta = math.log(self.delta) + math.log1p(-_MISS_DELTA * misses)
         slow, fast = sorted((math.log1p(eps) - eps / (1 + eps), low_eps + (1 - low_eps) * math.log1p(-low_eps)))
         # Solve exp(-slow * m) + exp(-fast * m) = delta. The steps alternate around the root and end above it.

@@ -70,11 +70,15 @@ def _first_knots(function: Callable[[np.ndarray], Any]) -> np.ndarray:
 def tabulate(function: Callable[[np.ndarray], Any]) -> Table:
     """Halve pieces until each polynomial matches, so that jumps and kinks end up on knots."""
     knots = _first_knots(function)
-    starts, stops, done_starts, done_pieces = knots[:-1], knots[1:], list[np.ndarray](), list[np.ndarray]()
+    starts = knots[:-1]
+    stops = knots[1:]
+    done_starts = list[np.ndarray]()
+    done_pieces = list[np.ndarray]()
     while len(starts):
         if len(starts) + sum(map(len, done_starts)) > MAX_PIECES:
             raise ValueError(f"kernel is too rough to tabulate; is it computed in float32? {_ACCEPTED}")
-        widths, middles = stops - starts, (starts + stops) / 2
+        widths = stops - starts
+        middles = (starts + stops) / 2
         t = np.minimum(starts[:, None] + widths[:, None] * _NODES, np.nextafter(stops, 0)[:, None])
         values = _evaluate(function, t)
         _check(t, values)

@@ -39,7 +39,9 @@ class Detector:
         self._restart_scores(cells[-(window or len(cells)) :], report)
 
     def _fit(self) -> None:
-        rows, rate, most = np.vstack(self._rows), self._rate, _MOST_ROWS[self._is_clean]
+        rows = np.vstack(self._rows)
+        rate = self._rate
+        most = _MOST_ROWS[self._is_clean]
         if self._window is not None:
             rows = rows[-self._window :].copy()
         elif len(rows) > most:

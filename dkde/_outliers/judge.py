@@ -55,7 +55,8 @@ def _density(
     """Return a density whose answers do not depend on how much it has been asked."""
     if eps is None:
         eps = 0.0 if len(snapshot.ids) <= _FEW_POINTS else 0.1
-    bandwidth, settings = resolve(width, snapshot.points.shape[1]), Settings(eps, 0.05, 0.0, "auto", window)
+    bandwidth = resolve(width, snapshot.points.shape[1])
+    settings = Settings(eps, 0.05, 0.0, "auto", window)
     density = Density(Model(snapshot, bandwidth, as_kernel("gaussian"), settings, key))
     if eps:
         density.planner.expect_many()
@@ -97,16 +98,16 @@ class Judge:
     @classmethod
     def fit(cls, cells: np.ndarray, labels: Labels, mode: Mode, window: int | None, rng: np.random.Generator) -> Judge:
         scales = fit_scales(cells, labels)
-        given, unit, key = (
-            scales.points(cells, mode.knee),
-            math.sqrt(max(scales.varying, 1)),
-            int(rng.integers(1, 2**63)),
-        )
-        relations, missing = fit_relations(given), np.isnan(given)
+        given = scales.points(cells, mode.knee)
+        unit = math.sqrt(max(scales.varying, 1))
+        key = int(rng.integers(1, 2**63))
+        relations = fit_relations(given)
+        missing = np.isnan(given)
         usual = _denser(relations.filled(given), mode.usual, _FIRST_WIDTH * unit, rng)
         if not usual.all():
             relations = fit_relations(given[usual])
-        points, folds = relations.filled(given), np.arange(len(cells)) % _FOLDS
+        points = relations.filled(given)
+        folds = np.arange(len(cells)) % _FOLDS
         for fold in range(_FOLDS if missing.any() and usual.sum() >= 4 * _FOLDS else 0):
             others = _density(_numbered(points[usual & (folds != fold)]), mode.width * unit, key)
             points[folds == fold] = _climbed(others, points[folds == fold], missing[folds == fold])
@@ -132,7 +133,8 @@ class Judge:
 
     def _scores(self, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Score complete points, each without the stored point that has its id, if there is one."""
-        contents, sums = self.density.contents, np.empty(len(points))
+        contents = self.density.contents
+        sums = np.empty(len(points))
         is_stored = contents.ledger.stored_among(ids) & (contents.total > 1.5)
         for rows, left_out in (is_stored, contents.ledger.slots_of(ids[is_stored])), (~is_stored, NO_EXCLUSIONS):
             if rows.any():
@@ -162,7 +164,8 @@ class Judge:
     def add(self, cells: np.ndarray, usual_up_to: float) -> np.ndarray:
         """Score rows that are new, and then store them."""
         points = np.vstack([points for _, points, _ in self._blocks(cells)])
-        scores, ids = self._scores(points, self._copies(cells)), self.density.contents.next_id + np.arange(len(cells))
+        scores = self._scores(points, self._copies(cells))
+        ids = self.density.contents.next_id + np.arange(len(cells))
         usual = scores <= usual_up_to
         self.density.apply(Contents.insert, ids, points, None if usual.all() else usual * 1.0)
         self._remember(cells[usual], ids[usual])
@@ -170,7 +173,8 @@ class Judge:
 
     def contributions(self, cells: np.ndarray, report: Report = no_progress) -> np.ndarray:
         """Return each column's share of the squared step that would make a row usual, and of what it breaks."""
-        shares, width = np.zeros(cells.shape), self.density.bandwidth.value
+        shares = np.zeros(cells.shape)
+        width = self.density.bandwidth.value
         for block, points, missing in self._blocks(cells):
             blame = np.square(self.density.gradients(points).gradients * width**2) + self.relations.blame(points)
             # A fitted row may need no step. What sets it apart from the mean then decides.

@@ -17,6 +17,8 @@ _RIDGE = 0.02
 _BROKEN, _BEYOND = 3.0, 1.3
 # With fewer rows than this for each coordinate, thin directions are chance.
 _ROWS_A_COORDINATE = 10
+# A coordinate with less variance among the usual points, such as a mostly-zero one, is thin without any relation.
+_QUIET = 0.15
 # Points are cut back to this many spreads, so that a few far ones make no relation.
 _CLIPPED, _SWEEPS = 6.0, 4
 
@@ -34,7 +36,8 @@ class Relations(NamedTuple):
         rows = np.flatnonzero(np.isnan(points).any(1))
         if not len(rows):
             return points
-        missing, precision = np.isnan(points[rows]), self.axes @ self.axes.T
+        missing = np.isnan(points[rows])
+        precision = self.axes @ self.axes.T
         offsets = np.where(missing, 0, (points[rows] - self.mean).clip(-_CLIPPED, _CLIPPED))
         gaps = [(j, np.flatnonzero(missing[:, j])) for j in np.flatnonzero(missing.any(0))]
         for _ in range(_SWEEPS):
@@ -52,7 +55,9 @@ class Relations(NamedTuple):
 
     def blame(self, points: np.ndarray) -> np.ndarray:
         """Share those amounts among the coordinates, by how far each has pushed a point along the axis."""
-        axes, offsets, blame = self.axes[:, self.thinness > 0], points - self.mean, np.zeros(points.shape)
+        axes = self.axes[:, self.thinness > 0]
+        offsets = points - self.mean
+        blame = np.zeros(points.shape)
         for axis, amounts in zip(axes.T, self.breaks(points).T, strict=True):
             rows = np.flatnonzero(amounts)
             pushes = np.maximum(offsets[rows] * axis * np.sign(offsets[rows] @ axis)[:, None], 0)
@@ -61,9 +66,13 @@ class Relations(NamedTuple):
 
 
 def _of_complete(points: np.ndarray) -> Relations:
-    clipped, (count, dims) = points.clip(-_CLIPPED, _CLIPPED), points.shape
+    clipped = points.clip(-_CLIPPED, _CLIPPED)
+    (count, dims) = points.shape
     mean = clipped.mean(0)
-    variances, axes = np.linalg.eigh((clipped - mean).T @ (clipped - mean) / count)
+    covariance = (clipped - mean).T @ (clipped - mean) / count
+    quiet = np.flatnonzero(np.diag(covariance) < _QUIET)
+    covariance[quiet, quiet] = 1
+    variances, axes = np.linalg.eigh(covariance)
     is_known = count >= _ROWS_A_COORDINATE * dims
     axes = axes / np.sqrt(variances.clip(0) + (_RIDGE if is_known else 1))
     usual = np.quantile(np.abs((points[:: count // 8192 + 1] - mean) @ axes), 0.99, axis=0)

@@ -70,7 +70,8 @@ def decode_adapted(fields: dict[str, Any], arrays: Arrays, model: Model) -> Adap
     """Check what `encode_adapted` wrote."""
     if model.kernel.name != "gaussian" or model.robustness.strategy or model.settings.method != "auto":
         raise ValueError("its settings are not those of an AdaptiveKDE")
-    shape, dims = _shape(arrays, model), model.snapshot.points.shape[1]
+    shape = _shape(arrays, model)
+    dims = model.snapshot.points.shape[1]
     ids, serials = as_ids(arrays["renamed_ids"])[0], as_ids(arrays["serials"])[0]
     next_serial = as_count(fields["next_serial"], "next_serial", model.snapshot.next_id, MAX_ID)
     unrenamed = np.setdiff1d(model.snapshot.ids, ids, assume_unique=True)

@@ -7,10 +7,10 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 
-def is_stream(path: Any) -> bool:
+def is_stream(path: str | bytes | os.PathLike) -> bool:
     """Tell whether a path is a pipe or a device, which is written through and has no folder to work in."""
     return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
 
@@ -74,7 +74,7 @@ def _beside(target: str) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def replacing(path: Any) -> Iterator[BinaryIO]:
+def replacing(path: str | bytes | os.PathLike) -> Iterator[BinaryIO]:
     """Yield a file beside `path` that is flushed to disk and only then takes its name."""
     try:
         with open(path, "wb") if is_stream(path) else _beside(os.path.realpath(os.fsdecode(path))) as file:

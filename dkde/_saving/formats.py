@@ -61,7 +61,8 @@ def encode(model: Model, plan: Plan, adapted: Adapted | None = None) -> Arrays:
         arrays |= {"kernel_knots": model.kernel.table.knots, "kernel_pieces": model.kernel.table.pieces}
     if adapted is not None:
         fields, more = encode_adapted(adapted)
-        header, arrays = header | {"adaptive": fields}, arrays | more
+        header = header | {"adaptive": fields}
+        arrays = arrays | more
     return pack(header | (robustness._asdict() if robustness.strategy else {}), arrays)
 
 
@@ -70,8 +71,10 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays, methods: Iterable[st
     settings = Settings(header["eps"], header["delta"], header["min_density"], method, header["window"])
     if arrays["points"].ndim != 2 or arrays["ids"].ndim != 1:
         raise ValueError("its points or ids have the wrong shape")
-    points, ids = as_data(arrays["points"], copied=False), as_ids(arrays["ids"], distinct=False)[0]
-    next_id, columns = as_count(header["next_id"], "next_id", 0, MAX_ID), header["columns"]
+    points = as_data(arrays["points"], copied=False)
+    ids = as_ids(arrays["ids"], distinct=False)[0]
+    next_id = as_count(header["next_id"], "next_id", 0, MAX_ID)
+    columns = header["columns"]
     if len(ids) != len(points) or (np.diff(ids, append=next_id) <= 0).any() or len(ids) > (settings.window or len(ids)):
         raise ValueError("its ids do not rise, or do not match its points or its window")
     if columns is not None and 0 < len(columns) < points.shape[1]:  # of a table that had a column of vectors
@@ -93,7 +96,8 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays, methods: Iterable[st
         for name in methods
         if usable(name, settings, robustness.strategy) and not METHODS[name].unsuited(kernel, points.shape[1])
     ]
-    bandwidth, key = resolve(arrays["bandwidth"], points.shape[1]), as_count(header["key"], "key", 1, 2**63 - 1)
+    bandwidth = resolve(arrays["bandwidth"], points.shape[1])
+    key = as_count(header["key"], "key", 1, 2**63 - 1)
     return Saved(Model(snapshot, bandwidth, kernel, settings, key, columns, robustness), decode_plan(header, names))
 
 

@@ -38,7 +38,8 @@ class Shards:
     def __init__(self, client: Any, size: int) -> None:
         if client.asynchronous:
             raise ValueError("client is asynchronous; a blocking distributed.Client is accepted")
-        self._client, self.workers = client, sorted(client.nthreads())
+        self._client = client
+        self.workers = sorted(client.nthreads())
         if not self.workers:
             raise ValueError("client has no workers; start some, or call client.wait_for_workers first")
         self._wait_while_paused(self.workers)
@@ -49,7 +50,8 @@ class Shards:
             ]
             for name, address in zip(self._names, self.workers, strict=True)
         ]
-        self._heard, self._turn = [0] * len(self.workers), 0
+        self._heard = [0] * len(self.workers)
+        self._turn = 0
         self.last_save: str | None = None
         self._failure: str | None = None
         self._running: dict[int, futures.Future] = {}
@@ -57,7 +59,8 @@ class Shards:
 
     def _wait_while_paused(self, addresses: list[str]) -> None:
         """Refuse to wait long for workers that Dask gives no tasks."""
-        client, deadline = self._client, time.monotonic() + _PATIENCE
+        client = self._client
+        deadline = time.monotonic() + _PATIENCE
         while paused := set(addresses) & set(client.nthreads()) - set(client.sync(client.scheduler.ncores_running)):
             if time.monotonic() > deadline:
                 raise MemoryError(
@@ -142,11 +145,15 @@ class Shards:
         self.call("stage", np.empty((0, 1)), 0, None)  # so that each shard is there for its tasks
         blocks = self._client.compute(list(points.to_delayed().ravel()))
         weights = [None] * len(blocks) if weights is None else self._client.compute(list(weights.to_delayed()))
-        loads, first_id, tasks = [0] * len(self.workers), 0, dict[Any, int]()
-        for block, own, rows in zip(blocks, weights, points.chunks[0], strict=True):
+        loads = [0] * len(self.workers)
+        first_id = 0
+        tasks = dict[Any, int]()
+        for block, block_weights, rows in zip(blocks, weights, points.chunks[0], strict=True):
             shard = loads.index(min(loads))
             stage = partial(worker.stage, self._names[shard])  # as an argument, Dask would take the name for its ticket
-            tasks[self._client.submit(stage, block, first_id, own, workers=[self.workers[shard]], pure=False)] = shard
+            tasks[
+                self._client.submit(stage, block, first_id, block_weights, workers=[self.workers[shard]], pure=False)
+            ] = shard
             loads[shard], first_id = loads[shard] + rows, first_id + int(rows)
         while waiting := {shard for task, shard in tasks.items() if not task.done()}:
             time.sleep(_WATCH / 10)

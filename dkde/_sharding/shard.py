@@ -90,8 +90,8 @@ class Shard:
         old = self._density
         if old.settings.exact or not self.contents.total:
             return None
-        if (own := self._own_settings(self.contents.count, old.settings.method == "cells")) != old.settings:
-            self._density = old.with_settings(method=own.method)
+        if (settings := self._own_settings(self.contents.count, old.settings.method == "cells")) != old.settings:
+            self._density = old.with_settings(method=settings.method)
         method = self._density.planner.method(True)
         return method if isinstance(method, Index) else None
 
@@ -109,8 +109,8 @@ class Shard:
         """Return the curves of some of the kept queries, and how many rows of points that took."""
         if not (index := self._method()):
             return exact_curves(self.log_sums(rows)), len(rows) * self.contents.count
-        curves, read = index.curves(own := self._density.rows(self._queries[rows]), quota, np.array(floors), STEPS)
-        blurred = self._density.blurred(own)
+        curves, read = index.curves(asked := self._density.rows(self._queries[rows]), quota, np.array(floors), STEPS)
+        blurred = self._density.blurred(asked)
         curves[blurred] = exact_curves(self.log_sums(rows[blurred]))
         return curves, read
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engine.search import GRID
+from .._engine.sampling.search import GRID
 
 STEPS = 24
 # Asks the shards about some rows of a batch, with a quota for each shard and a floor for each row.
@@ -37,7 +37,8 @@ def _on_grid(levels: np.ndarray | float) -> np.ndarray:
 def _totals(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest level that every shard has searched, and the log totals from there up: NaN where unknown."""
     bases, estimates = curves[:, :, 0], curves[:, :, 1:]
-    lowest, flat = bases.max(0), (bases == -np.inf) | (estimates[:, :, -1] == -np.inf)
+    lowest = bases.max(0)
+    flat = (bases == -np.inf) | (estimates[:, :, -1] == -np.inf)
     steps = np.nan_to_num(np.rint((lowest - bases) / GRID)).clip(0, STEPS).astype(int)[:, :, None] + np.arange(STEPS)
     values = np.take_along_axis(estimates, np.minimum(steps, STEPS - 1), 2)
     shift = np.maximum(values.max((0, 2)), -1e308)[:, None]
@@ -54,14 +55,16 @@ def find_sums(ask: Ask, least: np.ndarray, shards: int, quota: float, log_guess:
     A query that no common level settles gets NaN.
     """
     least, rows, log_quota = _on_grid(least), np.arange(len(least)), math.log(quota)
-    answers, share = np.full(len(rows), np.nan), quota / shards
+    answers = np.full(len(rows), np.nan)
+    share = quota / shards
     floors = np.maximum(least, _on_grid(log_guess - log_quota - _FIRST_DEPTH))
     own_quota = min(quota, share + 2.5 * math.sqrt(share))
     for _ in range(_MOST_ROUNDS):
         curves = ask(rows, own_quota, floors)
         lowest, totals = _totals(curves)
         filled = (totals >= lowest[:, None] + GRID * np.arange(STEPS) + log_quota - 1e-9).sum(1)
-        known, rough = (~np.isnan(totals)).sum(1), np.logaddexp.reduce(curves[:, :, 1], axis=0)
+        known = (~np.isnan(totals)).sum(1)
+        rough = np.logaddexp.reduce(curves[:, :, 1], axis=0)
         bottom = (lowest <= least[rows] + GRID / 2) & (filled == 0) & (known > 0)
         exact = lowest == -np.inf
         coarse = (lowest < -_LARGEST_LEVEL) & ~exact
@@ -74,8 +77,11 @@ def find_sums(ask: Ask, least: np.ndarray, shards: int, quota: float, log_guess:
         floors = np.where(safe, lowest + GRID * np.maximum(filled - 1, 0), np.minimum(aim, lowest - GRID))
         # So do the exact sums, which count in full at every level.
         summed = np.logaddexp.reduce(np.where(curves[:, :, 0] == -np.inf, curves[:, :, 1], -np.inf), axis=0)
-        floors, left = _on_grid(np.maximum(floors, summed - log_quota)), ~(done | coarse)
-        floors, rows, own_quota = np.maximum(floors, least[rows])[left], rows[left], quota
+        floors = _on_grid(np.maximum(floors, summed - log_quota))
+        left = ~(done | coarse)
+        floors = np.maximum(floors, least[rows])[left]
+        rows = rows[left]
+        own_quota = quota
         if not len(rows):
             break
     return answers

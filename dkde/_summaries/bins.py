@@ -52,7 +52,8 @@ class Design(NamedTuple):
 
 def _spline_weights(fractions: np.ndarray) -> np.ndarray:
     """Return (4, ...) weights of the nodes around places that are these fractions of a step past the second."""
-    weights, rest = np.empty((4, *fractions.shape), fractions.dtype), 1 - fractions
+    weights = np.empty((4, *fractions.shape), fractions.dtype)
+    rest = 1 - fractions
     weights[0], weights[3] = rest * rest * rest / 6, fractions * fractions * fractions / 6
     weights[1] = 2 / 3 - fractions * fractions + 3 * weights[3]
     weights[2] = 2 / 3 - rest * rest + 3 * weights[0]
@@ -62,7 +63,8 @@ def _spline_weights(fractions: np.ndarray) -> np.ndarray:
 @cache
 def _series_terms() -> np.ndarray:
     """Return (terms, distances) bounds on the error's series at a step of one bandwidth. Term k grows as step**k."""
-    fractions, orders = np.linspace(0, 1, 129), np.arange(_TERMS + 1)
+    fractions = np.linspace(0, 1, 129)
+    orders = np.arange(_TERMS + 1)
     offsets = (np.arange(-1, 3)[:, None] - fractions) * math.sqrt(3)
     moments = np.einsum("nf,nfk->fk", _spline_weights(fractions), hermite_e.hermevander(offsets, _TERMS))
     one_spline = np.abs(moments).max(0) * 3.0 ** (-orders / 2) / np.append(1, orders[1:].cumprod(dtype=float))
@@ -74,7 +76,8 @@ def _series_terms() -> np.ndarray:
 
 def excess_of(step: float, ripple: float) -> float:
     """Bound what the two splines add to the error of a kernel value, beyond `ripple` of that value."""
-    errors, deviation = step ** np.arange(_TERMS + 1) @ _series_terms(), step * math.sqrt(2 / 3)
+    errors = step ** np.arange(_TERMS + 1) @ _series_terms()
+    deviation = step * math.sqrt(2 / 3)
     later_terms = 480 * deviation ** (_TERMS + 1) / (1 - deviation)
     return float(max((errors - ripple * np.exp(-(_DISTANCES**2) / 2)).max(), errors[-1])) + later_terms
 
@@ -103,9 +106,11 @@ class _Lattice(NamedTuple):
 def _lattice(part: Part, axes: list[Axis], plan: Design) -> _Lattice | None:
     """Return a lattice for the points that can reach the axes, or None if it would be too large."""
     ends = np.array([(axis.nodes[0], axis.nodes[-1]) for axis in axes])
-    origin, matrix = ends[:, 0], part.bandwidth.to_units / plan.step
+    origin = ends[:, 0]
+    matrix = part.bandwidth.to_units / plan.step
     spans = matrix * (ends[:, 1] - origin)
-    low, high = np.minimum(spans, 0).sum(1) - (plan.radius + 4), np.maximum(spans, 0).sum(1) + (plan.radius + 4)
+    low = np.minimum(spans, 0).sum(1) - (plan.radius + 4)
+    high = np.maximum(spans, 0).sum(1) + (plan.radius + 4)
     if math.prod((high - low).tolist()) > 20 * len(part.points) + 4096:  # the points may cover much less
         sampled = column_ranges((part.points[:: len(part.points) // 1000 + 1] - origin) @ matrix.T).clip(low, high)
         if math.prod(np.ptp(sampled, axis=0).tolist()) > _MOST_NODES:
@@ -127,11 +132,15 @@ def _plain_bins(part: Part, lattice: _Lattice) -> np.ndarray:
         places = (matrix @ (points - origin).T if len(sizes) > 1 else (points.T - origin) * matrix) - firsts[:, None]
         inside = ((places >= 0) & (places < np.subtract(sizes, 3)[:, None])).all(0)
         if not inside.all():
-            places, weights = places[:, inside], weights[inside] if len(weights) else weights
-        cells, offsets, shares = 0, np.zeros(1, np.intp), weights[None] if len(weights) else None
+            places = places[:, inside]
+            weights = weights[inside] if len(weights) else weights
+        cells = 0
+        offsets = np.zeros(1, np.intp)
+        shares = weights[None] if len(weights) else None
         for along, size in zip(places, sizes, strict=True):
             wholes = along.astype(np.intp)
-            cells, offsets = cells * size + wholes, (offsets[:, None] * size + np.arange(4)).ravel()
+            cells = cells * size + wholes
+            offsets = (offsets[:, None] * size + np.arange(4)).ravel()
             new = _spline_weights(along - wholes)
             shares = new if shares is None else (shares[:, None] * new).reshape(len(offsets), -1)
         for offset, row in zip(offsets, shares, strict=True):  # type: ignore[arg-type]
@@ -140,7 +149,8 @@ def _plain_bins(part: Part, lattice: _Lattice) -> np.ndarray:
 
 
 def _bins(part: Part, lattice: _Lattice) -> np.ndarray:
-    (count, dims), nodes = part.points.shape, math.prod(lattice.sizes)
+    (count, dims) = part.points.shape
+    nodes = math.prod(lattice.sizes)
     if passes.is_small_job(count, 2 * count * 4**dims, bin_points):
         return _plain_bins(part, lattice)
     tasks = passes.task_count(count * 4**dims * _WEIGHT_COST, nodes)
@@ -156,7 +166,8 @@ def _bins(part: Part, lattice: _Lattice) -> np.ndarray:
 
 def _banded(values: np.ndarray, starts: np.ndarray, band: np.ndarray) -> np.ndarray:
     """Return rows ``band[i] @ values[starts[i]:]``, for starts that never fall. Rows beyond `values` count as 0."""
-    width, out = band.shape[1], np.zeros((len(starts) + 3, values.shape[1]), values.dtype)
+    width = band.shape[1]
+    out = np.zeros((len(starts) + 3, values.shape[1]), values.dtype)
     if values.dtype == np.float32 and values.shape[1] >= BAND_LANES:
         multiply_band(np.ascontiguousarray(values), starts.astype(np.int64), np.ascontiguousarray(band), out)
         return out[:-3]
@@ -164,7 +175,8 @@ def _banded(values: np.ndarray, starts: np.ndarray, band: np.ndarray) -> np.ndar
     reached = np.flatnonzero((starts > -width) & (starts < len(values)))
     for first in reached[::_BAND].tolist():
         block = slice(first, min(first + _BAND, reached[-1] + 1))
-        low, high = int(starts[first]), int(starts[block.stop - 1]) + width
+        low = int(starts[first])
+        high = int(starts[block.stop - 1]) + width
         matrix = np.zeros((block.stop - first, high - low))
         matrix[np.arange(len(matrix))[:, None], (starts[block] - low)[:, None] + np.arange(width)] = band[block]
         np.matmul(matrix[:, max(-low, 0) : len(values) - low], values[max(low, 0) : high], out=out[block])
@@ -189,7 +201,8 @@ def _read_straight(values: np.ndarray, places: np.ndarray, plan: Design) -> np.n
 
 def _read_sheared(values: np.ndarray, places: np.ndarray, plan: Design) -> np.ndarray:
     """Do the same for (nodes, rest, done) values and (done, count) places, as (rest, done, count)."""
-    (size, rest, done), margin = values.shape, plan.radius + 4
+    (size, rest, done) = values.shape
+    margin = plan.radius + 4
     nodes = np.arange(-margin, size + margin)
     starts, shares = _split(places, size, margin, values.dtype)
     smooth = _banded(values.reshape(size, -1), nodes - plan.radius, plan.taps[None]).reshape(-1, rest, done)
@@ -209,7 +222,9 @@ def _read_line(values: np.ndarray, places: np.ndarray, plan: Design) -> np.ndarr
 
 def _sums(part: Part, axes: list[Axis], plan: Design, lattice: _Lattice) -> Sums:
     origin, matrix, firsts, sizes = lattice
-    values, dims, is_sheared = _bins(part, lattice), len(axes), part.bandwidth.whitening is not None
+    values = _bins(part, lattice)
+    dims = len(axes)
+    is_sheared = part.bandwidth.whitening is not None
     rounding = dims * (len(plan.taps) + 10) * 2.0**-24  # of sums of positive float32 terms
     is_single = dims > 1 and rounding <= _ROUNDING_SHARE * dims * plan.ripple and passes.is_loaded(bin_points)
     values = np.multiply(values, 1 / part.total, out=np.empty(len(values), np.float32) if is_single else values)
@@ -238,7 +253,8 @@ def by_bins(part: Part, axes: list[Axis], relative: float, absolute: float) -> W
     plan = design(relative / dims, math.ceil(-math.log2(absolute / (1.1 * dims))))
     if (lattice := _lattice(part, axes, plan)) is None:
         return None
-    counts, margins = [len(axis.nodes) for axis in axes], 2 * plan.radius * (part.bandwidth.whitening is not None)
+    counts = [len(axis.nodes) for axis in axes]
+    margins = 2 * plan.radius * (part.bandwidth.whitening is not None)
     held = [
         math.prod(counts[:j]) * (lattice.sizes[j] + margins) * math.prod(lattice.sizes[j + 1 :]) for j in range(dims)
     ]

@@ -102,7 +102,8 @@ def climb(
     """Climb until the mean shift is under a tolerance, or `has_arrived` gives a place a number of 0 or more."""
     places = ground.kept_inside(starts)
     logs, slopes = ground.slopes(places, eps)
-    ends, todo = Climbed(places, logs, np.full(len(places), -1)), np.arange(len(places))
+    ends = Climbed(places, logs, np.full(len(places), -1))
+    todo = np.arange(len(places))
     gains = np.ones(len(places))  # a step is this many mean shifts
     for _ in range(most_steps):
         shifts = ground.by_kernel(places, slopes, _mean_shifts) * (slopes != 0)

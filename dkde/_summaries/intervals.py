@@ -77,7 +77,8 @@ def intervals(source: Source, mass: float) -> np.ndarray:
         return np.array([[edges[0], edges[0]]])
     for _ in range(_ROUNDS):
         masses = _masses(source, edges)
-        chosen, densities = _densest(edges, masses, mass), masses / np.diff(edges)
+        chosen = _densest(edges, masses, mass)
+        densities = masses / np.diff(edges)
         is_end = np.convolve(np.diff(chosen), [1, 1]) > 0
         # A cell that is far thinner than its neighbour may hide a gap between two peaks.
         around = np.maximum(np.append(densities[1:], 0), np.append(0, densities[:-1]))

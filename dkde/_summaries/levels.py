@@ -41,9 +41,11 @@ def free_spaced_axes(source: Source, sizes: list[int] | None, limits: np.ndarray
 
 def sizes_that_resolve(source: Source, limits: np.ndarray, nodes_a_bandwidth: float) -> list[int]:
     """Return how many nodes each axis needs for the kernels that hold nearly all of the mass."""
-    lengths, parts = np.array(cell_sizes(source, list(limits))), source.parts()
+    lengths = np.array(cell_sizes(source, list(limits)))
+    parts = source.parts()
     needs = np.array([np.linalg.norm(part.bandwidth.to_units * lengths, axis=0) for part in parts])
-    shares, sizes = np.array([part.share for part in parts]), []
+    shares = np.array([part.share for part in parts])
+    sizes = []
     for column in needs.T:
         order = np.argsort(column)
         need = column[order[shares[order].cumsum().searchsorted(0.98 * shares.sum())]]
@@ -53,7 +55,8 @@ def sizes_that_resolve(source: Source, limits: np.ndarray, nodes_a_bandwidth: fl
 
 def ranking_of_picture(axes: list[np.ndarray], values: np.ndarray) -> Ranking:
     """Rank the nodes of a picture that have some density."""
-    masses, values = node_masses(axes, values)[values > 0], values[values > 0]
+    masses = node_masses(axes, values)[values > 0]
+    values = values[values > 0]
     order = np.argsort(values)[::-1]
     return Ranking(np.log(values[order]), masses[order].cumsum())
 

@@ -63,10 +63,12 @@ def _bulk(values: np.ndarray, shares: np.ndarray | None, margin: float) -> tuple
     trimmed = max(0.01, min(1.5 / len(values), 0.3))  # a small set may have an outlier too
     if shares is None:
         values = np.sort(values)
-        first, last = math.ceil(trimmed * len(values)) - 1, math.ceil((1 - trimmed) * len(values)) - 1
+        first = math.ceil(trimmed * len(values)) - 1
+        last = math.ceil((1 - trimmed) * len(values)) - 1
     else:
         order = np.argsort(values)
-        values, ends = values[order], shares[order].cumsum()
+        values = values[order]
+        ends = shares[order].cumsum()
         first, last = ends.searchsorted([trimmed * ends[-1], (1 - trimmed) * ends[-1]])
     low, high = float(values[first]), float(values[last])
     fence = (high - low) * (0.5 + 20 * (trimmed - 0.01)) + margin
@@ -79,9 +81,12 @@ def bulk_limits(source: Source) -> np.ndarray:
     """Return (d, 2) limits around the bulk of a density, in the user's units."""
     reach = min(source.kernel.reach(6.0), 8)
     if len(source.parts()) == 1:
-        (points, shares), margins = typical_points(source), reach * source.parts()[0].bandwidth.spreads
+        (points, shares) = typical_points(source)
+        margins = reach * source.parts()[0].bandwidth.spreads
     else:  # kernels of many sizes have no one margin, and draws have their own
-        points, shares, margins = source.draw(4 * _SAMPLE, np.random.default_rng(0)), None, np.zeros(source.dims)
+        points = source.draw(4 * _SAMPLE, np.random.default_rng(0))
+        shares = None
+        margins = np.zeros(source.dims)
         points = points if source.domain is None else source.domain.to_free(points)
     limits = np.array(
         [_bulk(values, shares, margin) for values, margin in zip(points.T, margins.tolist(), strict=True)]

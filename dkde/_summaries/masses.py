@@ -79,7 +79,8 @@ def _kernel_mass(code: int, starts: np.ndarray, stops: np.ndarray, lengths: np.n
 
 def _running_sums(values: np.ndarray) -> np.ndarray:
     """Return 0 and the running sums along the last axis. They go by runs, which keeps their rounding small."""
-    count, run = values.shape[-1], math.isqrt(values.shape[-1]) + 1
+    count = values.shape[-1]
+    run = math.isqrt(values.shape[-1]) + 1
     padded = np.zeros((*values.shape[:-1], run * run))
     padded[..., 1 : count + 1] = values
     sums = padded.reshape(*values.shape[:-1], run, run).cumsum(-1)
@@ -92,8 +93,10 @@ class _GaussianTable:
 
     def __init__(self, line: Line, cells: np.ndarray, firsts: np.ndarray, places: np.ndarray) -> None:
         self._line, self._cells, self._places = line, cells[firsts], places
-        size, orders = int(places[-1]) + _CELL_REACH + 2, np.arange(_TERMS)
-        offsets, terms = cells / _CELLS - line.in_bandwidths(line.centres), line.weights.copy()
+        size = int(places[-1]) + _CELL_REACH + 2
+        orders = np.arange(_TERMS)
+        offsets = cells / _CELLS - line.in_bandwidths(line.centres)
+        terms = line.weights.copy()
         moments = np.zeros((_TERMS, size + 2 * _CELL_REACH))
         for order in orders:
             moments[order, places + _CELL_REACH] = np.add.reduceat(terms, firsts)
@@ -129,7 +132,8 @@ class _GaussianTable:
     def _borders(self) -> np.ndarray:
         """Where the nearest cell with points changes, looking only at those that a shortened gap parts."""
         parted = np.flatnonzero(np.diff(self._cells) > 2 * _CELL_REACH + 2)
-        lasts, firsts = np.append(parted, len(self._cells) - 1), np.append(0, parted + 1)
+        lasts = np.append(parted, len(self._cells) - 1)
+        firsts = np.append(0, parted + 1)
         middles = (self._cells[parted] + self._cells[parted + 1]) / 2
         ends = self._cells[firsts] - _CELL_REACH - 1, self._cells[lasts] + _CELL_REACH + 1
         return np.array([np.append(middles, np.inf), *ends, self._places[firsts] - self._cells[firsts]])
@@ -137,9 +141,11 @@ class _GaussianTable:
     def below(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mass below values, and bounds on its error."""
         values = self._line.in_bandwidths(values).clip(-2 * _FARTHEST, 2 * _FARTHEST)
-        cells, borders = np.rint(values * _CELLS), self._borders
+        cells = np.rint(values * _CELLS)
+        borders = self._borders
         _, low, high, shift = borders.take(borders[0].searchsorted(cells), 1) if borders.shape[1] > 1 else borders
-        offsets, places = values - cells / _CELLS, (np.minimum(np.maximum(cells, low), high) + shift).astype(np.intp)
+        offsets = values - cells / _CELLS
+        places = (np.minimum(np.maximum(cells, low), high) + shift).astype(np.intp)
         masses = self._series[-1].take(places)
         for row in self._series[-2::-1]:
             masses *= offsets
@@ -154,7 +160,8 @@ class _MomentTable:
     """
 
     def __init__(self, line: Line) -> None:
-        self._line, self._centres = line, line.in_bandwidths(line.centres)
+        self._line = line
+        self._centres = line.in_bandwidths(line.centres)
         offsets = self._centres - np.floor(self._centres)
         if line.code == COSINE:
             shapes = [np.ones(len(offsets)), np.cos(np.pi / 2 * offsets), np.sin(np.pi / 2 * offsets)]
@@ -175,7 +182,8 @@ class _MomentTable:
         """Return the mass below values, and bounds on its error."""
         order = np.argsort(values)  # searches in order stay in the cache
         values = self._line.in_bandwidths(values[order]).clip(-2 * _FARTHEST, 2 * _FARTHEST)
-        cells, results = np.floor(values), np.empty((2, len(values)))
+        cells = np.floor(values)
+        results = np.empty((2, len(values)))
         marks = [self._centres.searchsorted(mark) for mark in (values - 1, cells, values, cells + 1, values + 1)]
         sums = [self._sums.take(mark, 1) for mark in marks]
         masses = sums[0][0].copy()
@@ -191,7 +199,8 @@ class _ExponentialTable:
     """For each point, the weights before and after it, each discounted by its distance."""
 
     def __init__(self, line: Line) -> None:
-        self._line, centres = line, line.in_bandwidths(line.centres)
+        self._line = line
+        centres = line.in_bandwidths(line.centres)
         self._before, self._after = line.weights.copy(), line.weights.copy()
         span = 1
         while span < len(centres):  # each turn doubles how many neighbours the sums cover
@@ -204,7 +213,8 @@ class _ExponentialTable:
 
     def below(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mass below values, and bounds on its error."""
-        counts, values = self._line.centres.searchsorted(values), self._line.in_bandwidths(values).clip(-1e300, 1e300)
+        counts = self._line.centres.searchsorted(values)
+        values = self._line.in_bandwidths(values).clip(-1e300, 1e300)
         ahead = self._after[counts] * np.exp(values - self._centres[counts + 1])
         behind = self._before[counts] * np.exp(self._centres[counts] - values)
         masses = self._line.before[counts] + (ahead - behind) / 2
@@ -217,11 +227,13 @@ class Line:
     def __init__(self, part: Part, code: int, side: int) -> None:
         centres = side * part.points[:, 0].astype(np.float64)
         if part.weights is None:
-            self.centres, self.weights = np.sort(centres), np.full(len(centres), 1 / len(centres))
+            self.centres = np.sort(centres)
+            self.weights = np.full(len(centres), 1 / len(centres))
         else:
             order = np.argsort(centres)
             order = order[part.weights[order] > 0]
-            self.centres, self.weights = centres[order], part.weights[order] / part.total
+            self.centres = centres[order]
+            self.weights = part.weights[order] / part.total
         self.code, self.width, self.before = code, float(part.bandwidth.spreads[0]), _running_sums(self.weights)
         self.reach, self._whole = _REACHES.get(code, (1.0, 1.0))
         self._origin = float(self.centres[len(self.centres) // 2])
@@ -240,7 +252,9 @@ class Line:
         return masses, errors + masses * np.minimum(np.abs(self.in_bandwidths(values)) * 1e-14, 1)
 
     def _summed(self, starts: np.ndarray, stops: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        centres, width, is_open = self.centres, self.width, starts == -np.inf
+        centres = self.centres
+        width = self.width
+        is_open = starts == -np.inf
         firsts = centres.searchsorted(np.where(is_open, stops - self._whole * width, starts - self.reach * width))
         masses = np.where(is_open, self.before[firsts], 0.0)
         # Below a value, the points further out than these add nothing beside the next one, or beside those before.
@@ -267,11 +281,13 @@ class Line:
         masses, errors = self._below(stops)
         if starts is not None:
             start_masses, start_errors = self._below(starts)
-            masses, errors = masses - start_masses, errors + start_errors
+            masses = masses - start_masses
+            errors = errors + start_errors
         return masses, errors
 
     def summed(self, starts: np.ndarray | None, stops: np.ndarray, lengths: np.ndarray | None) -> np.ndarray:
         """Return the same masses from the points themselves."""
         if starts is None or lengths is None:
-            starts, lengths = np.full(len(stops), -np.inf), np.full(len(stops), np.inf)
+            starts = np.full(len(stops), -np.inf)
+            lengths = np.full(len(stops), np.inf)
         return self._summed(starts, stops, lengths) if len(stops) else stops

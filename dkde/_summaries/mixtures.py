@@ -24,7 +24,8 @@ class Mixture(NamedTuple):
 @cache
 def exponential_mixture(relative: float, reach: int) -> Mixture:
     """Apply the trapezoid rule, with widths that are spaced evenly above 1 and geometrically below."""
-    t, step = np.append(0, np.geomspace(relative / 100, reach, 2000)), 1.2
+    t = np.append(0, np.geomspace(relative / 100, reach, 2000))
+    step = 1.2
     while True:  # ends, since the rule's error falls with its step, and the widths left out hold under half of it
         places = np.arange(math.log(relative / 2), math.sqrt(reach) + 3.5, step)
         widths = np.log1p(np.exp(places))

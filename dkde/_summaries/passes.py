@@ -39,7 +39,8 @@ class Axis(NamedTuple):
         if sums.ndim == 1:
             return np.bincount(self.owners, sums, self.size)
         sums = np.moveaxis(sums, axis, 0)
-        folded, order = np.zeros((self.size, *sums.shape[1:]), sums.dtype), np.argsort(self.owners, kind="stable")
+        folded = np.zeros((self.size, *sums.shape[1:]), sums.dtype)
+        order = np.argsort(self.owners, kind="stable")
         owners = self.owners[order]
         ranks = np.arange(len(owners)) - owners.searchsorted(owners)
         for rank in range(ranks.max() + 1):

@@ -30,7 +30,9 @@ def _nudged(ground: Ground, places: np.ndarray) -> np.ndarray:
 
 def _merged(ground: Ground, ends: Climbed, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the highest of each cluster of ends, highest first, and the sums of their counts."""
-    left, peaks, totals = np.argsort(-ends.logs, kind="stable"), [], []
+    left = np.argsort(-ends.logs, kind="stable")
+    peaks = []
+    totals = []
     while len(left):
         near = ground.distances(ends.places[left], ends.places[left[0]]) < _SAME
         peaks.append(ends.places[left[0]])
@@ -66,7 +68,8 @@ def modes(source: Source) -> np.ndarray:
 
 def basins(source: Source, points: np.ndarray) -> np.ndarray:
     """Do what `DynamicKDE.basins` does."""
-    (ground, peaks), domain = _free_peaks(source, "basins"), source.domain
+    (ground, peaks) = _free_peaks(source, "basins")
+    domain = source.domain
     gaps = [np.delete(ground.distances(peaks, peak), k).min(initial=np.inf) for k, peak in enumerate(peaks)]
     reaches = np.clip(np.divide(gaps, 4), _SAME, _REACHED)
 
@@ -87,5 +90,6 @@ def basins(source: Source, points: np.ndarray) -> np.ndarray:
             if len(rows):
                 ends = climb(ground, places, eps, _ROUGH / 10, steps, has_arrived)
                 labels[rows] = ends.arrivals
-                rows, places = rows[ends.arrivals < 0], _nudged(ground, ends.places[ends.arrivals < 0])
+                rows = rows[ends.arrivals < 0]
+                places = _nudged(ground, ends.places[ends.arrivals < 0])
     return labels

@@ -42,9 +42,11 @@ def _free_axes(source: Source, axes: list[np.ndarray]) -> list[Axis]:
     """Return the free coordinates of the values that are inside the domain, in the user's order."""
     if (domain := source.domain) is None:
         return [Axis(values, None, len(values)) for values in axes]
-    free_axes, folds = [], {fold.column: fold for fold in domain.folds}
+    free_axes = []
+    folds = {fold.column: fold for fold in domain.folds}
     for j, values in enumerate(axes):
-        fold, inside = folds.get(j), slice(values.searchsorted(0, "right") if domain.log_scale[j] else 0, len(values))
+        fold = folds.get(j)
+        inside = slice(values.searchsorted(0, "right") if domain.log_scale[j] else 0, len(values))
         if fold and not fold.periodic:
             first = max(int(inside.start), int(values.searchsorted(domain.low[j])))
             inside = slice(first, max(first, int(values.searchsorted(domain.high[j], "right"))))
@@ -63,7 +65,8 @@ def _with_images(axis: Axis, fold: Fold | None, reach: float) -> Axis:
     nodes, owners = axis.nodes, axis.owners
     if fold is not None:
         images = fold.images(nodes, reach)
-        nodes, owners = np.concatenate([nodes, images.values]), np.concatenate([owners, owners[images.parents]])
+        nodes = np.concatenate([nodes, images.values])
+        owners = np.concatenate([owners, owners[images.parents]])
     order = np.argsort(nodes, kind="stable")
     return Axis(nodes[order], owners[order], axis.size)
 
@@ -90,7 +93,8 @@ def _mixture_way(part: Part, axes: list[Axis], relative: float, absolute: float)
 
 def _way(source: Source, kernel: NamedKernel, part: Part, axes: list[Axis], absolute: float) -> Way | None:
     """Return the cheapest way to a part's mean kernel values, folded, or None if there are too many images."""
-    folds, reach = {fold.column: fold for fold in source.folds}, kernel.reach(12 - math.log(absolute))
+    folds = {fold.column: fold for fold in source.folds}
+    reach = kernel.reach(12 - math.log(absolute))
     reaches = (reach * part.bandwidth.spreads).tolist() if folds else [0.0] * len(axes)
     turns = math.prod(1 + 2 * reaches[j] / fold.width for j, fold in folds.items())
     if turns > 4 and turns * math.prod(axis.size for axis in axes) > _MOST_NODES:
@@ -115,7 +119,10 @@ def _with_error_of_images(way: Way, images: int, dropped: float) -> Sums:
 
 def _in_one_pass(source: Source, axes: list[Axis], allowed: float) -> Sums | None:
     """Return the free density with about this absolute error, or None if it is better asked for node by node."""
-    kernel, parts, ways, heights = source.kernel, source.parts(), [], []
+    kernel = source.kernel
+    parts = source.parts()
+    ways = []
+    heights = []
     if not isinstance(kernel, NamedKernel) or not (source.eps or kernel.bounded):
         return None
     for part in parts:
@@ -127,14 +134,16 @@ def _in_one_pass(source: Source, axes: list[Axis], allowed: float) -> Sums | Non
         if (way := _way(source, kernel, part, axes, absolute)) is None:
             return None
         ways.append(way)
-    count, nodes = sum(len(part.points) for part in parts), math.prod(axis.size for axis in axes)
+    count = sum(len(part.points) for part in parts)
+    nodes = math.prod(axis.size for axis in axes)
     if sum(way.cost for way in ways) > _START_COST + count * _POINT_COST + nodes * min(2 * count, _NODE_COST):
         return None
     total, relative, absolute = 0.0, 0.0, 0.0
     for way, height in zip(ways, heights, strict=True):
         sums = way.run()
         total = total + height * sums.values
-        relative, absolute = max(relative, sums.relative), absolute + height * sums.absolute
+        relative = max(relative, sums.relative)
+        absolute = absolute + height * sums.absolute
     return Sums(np.asarray(total), relative, absolute)
 
 
@@ -153,7 +162,8 @@ def _finer_bound(source: Source) -> float:
 
 def _uncertified(source: Source, sums: Sums, values: np.ndarray, stretches: np.ndarray | float) -> np.ndarray | None:
     """Return a mask of the values that cannot be shown to be within their bound, or None if there is none."""
-    errors, relative = sums.absolute / stretches, sums.relative
+    errors = sums.absolute / stretches
+    relative = sums.relative
     if not sums.absolute:
         return None
     fine = _finer_bound(source)
@@ -161,7 +171,8 @@ def _uncertified(source: Source, sums: Sums, values: np.ndarray, stretches: np.n
     peak = (float(values.max()) - worst) / (1 + relative)  # the true one is no lower
     if worst <= min((source.eps - relative) * FLOOR, (fine - relative) * _FINE_FROM) * peak:
         return None
-    least, most = (values - errors) / (1 + relative), (values + errors) / (1 - relative)
+    least = (values - errors) / (1 + relative)
+    most = (values + errors) / (1 - relative)
     unsure = errors > (source.eps - relative) * np.maximum(least, FLOOR * peak)
     unsure |= (most > _FINE_FROM * peak) & (errors > (fine - relative) * np.maximum(least, _FINE_FROM * peak))
     return unsure if unsure.any() else None
@@ -173,7 +184,8 @@ def _node_by_node(source: Source, axes: list[np.ndarray], numbers: np.ndarray, l
     def places(chosen: np.ndarray) -> np.ndarray:
         return np.column_stack(list(map(np.take, axes, np.unravel_index(chosen, [len(axis) for axis in axes]))))
 
-    log_floor, logs = -math.inf, np.empty(len(numbers))
+    log_floor = -math.inf
+    logs = np.empty(len(numbers))
     if source.eps and len(numbers) > 4 * _PEAK_SAMPLE and least_stretch > 0:
         probes = places(np.random.default_rng(0).choice(numbers, _PEAK_SAMPLE))
         log_peak = float(source.log_densities(probes, source.eps).max())
@@ -187,7 +199,8 @@ def _node_by_node(source: Source, axes: list[np.ndarray], numbers: np.ndarray, l
 def _guess_of_peak(source: Source, axes: list[np.ndarray]) -> float:
     """Return a density that the picture's peak is likely to pass. A higher one makes the pass cheaper."""
     even = 1 / max(math.prod(float(axis[-1]) - float(axis[0]) for axis in axes), 1e-300)
-    part, is_logged = source.parts()[0], source.domain is not None and source.domain.logged
+    part = source.parts()[0]
+    is_logged = source.domain is not None and source.domain.logged
     if (
         len(part.points) * 4**source.dims < _WORTH_A_LOOK
         or is_logged
@@ -206,7 +219,8 @@ def _guess_of_peak(source: Source, axes: list[np.ndarray]) -> float:
 
 def density_on(source: Source, axes: list[np.ndarray]) -> np.ndarray:
     """Return the density at every combination of some rising coordinates."""
-    shape, free_axes = [len(axis) for axis in axes], _free_axes(source, axes)
+    shape = [len(axis) for axis in axes]
+    free_axes = _free_axes(source, axes)
     if not all(len(axis.nodes) for axis in free_axes):
         return np.zeros(shape)
     stretches = _stretches(source, axes)

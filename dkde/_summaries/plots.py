@@ -41,7 +41,8 @@ def _widened(source: Source, axes: list[np.ndarray]) -> Source:
 
     if source.kernel.table is not None or not any(map(is_narrow, source.parts())):
         return source
-    parts, drawn = [widen(part) if is_narrow(part) else part for part in source.parts()], copy.copy(source)
+    parts = [widen(part) if is_narrow(part) else part for part in source.parts()]
+    drawn = copy.copy(source)
     vars(drawn).update(parts=lambda: parts, eps=source.eps or 1e-3, cache={})
     return drawn
 

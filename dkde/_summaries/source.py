@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -47,7 +48,7 @@ class Source(Protocol):
     columns: Columns | None
     domain: Domain | None
     folds: list[Fold]  # where the parts reflect or wrap. At any other bound they are cut off
-    cache: dict[Any, Any]  # is emptied when the density changes
+    cache: dict[Hashable, Any]  # is emptied when the density changes
 
     def parts(self) -> list[Part]:
         """Return the parts."""
@@ -86,7 +87,8 @@ class DensitySource:
             density.domain,
         )
         self.eps = 0.0 if density.settings.exact else density.settings.eps
-        self.folds, self.cache = density.domain.folds if density.domain else [], density.cache
+        self.folds = density.domain.folds if density.domain else []
+        self.cache = density.cache
         self._parts: list[Part] = []
         self._plain_ones: dict[tuple[float, float], Density] = {}
 
@@ -128,7 +130,8 @@ class DensitySource:
         return [self._density.bandwidth], np.zeros(len(free), np.intp)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        contents, slots = self._density.contents, self._density.contents.slots()
+        contents = self._density.contents
+        slots = self._density.contents.slots()
         require_room_for_draws(count, self.dims)
         offsets = contents.bandwidth.stretch(draw_offsets(self.kernel, rng, count, self.dims))
         shares = contents.weights[slots] / contents.total if contents.store.weighted else None

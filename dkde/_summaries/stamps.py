@@ -34,9 +34,12 @@ _MOST_RUNNING = 2**24
 
 def _new_job(part: Part, kernel: NamedKernel, axes: list[Axis], reach: float) -> Stamping:
     dims, bandwidth = len(axes), part.bandwidth
-    most, matrix = max(len(axis.nodes) for axis in axes), np.eye(3)
+    most = max(len(axis.nodes) for axis in axes)
+    matrix = np.eye(3)
     matrix[3 - dims :, 3 - dims :] = np.diag(bandwidth.scale) if bandwidth.whitening is None else bandwidth.whitening
-    nodes, sizes, per_cell = np.zeros((3, most + SPARE)), np.ones(3, np.int64), np.ones(3)
+    nodes = np.zeros((3, most + SPARE))
+    sizes = np.ones(3, np.int64)
+    per_cell = np.ones(3)
     before = np.zeros((3, _CELLS * most + 1), np.int64)
     before[: 3 - dims, 1:] = 1
     for j, (values, _, _) in enumerate(axes, 3 - dims):
@@ -51,7 +54,8 @@ def _new_job(part: Part, kernel: NamedKernel, axes: list[Axis], reach: float) ->
 
 
 def _nodes_near(job: Stamping, axis: int, middles: np.ndarray, halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    halves, last_cell = halves * (1 + WIDER) + np.abs(middles) * BLUR, job.before.shape[1] - 2
+    halves = halves * (1 + WIDER) + np.abs(middles) * BLUR
+    last_cell = job.before.shape[1] - 2
     low = ((middles - halves - job.nodes[axis, 0]) * job.per_cell[axis]).clip(0, last_cell)
     high = ((middles + halves - job.nodes[axis, 0]) * job.per_cell[axis]).clip(-1, last_cell) + 1
     return job.before[axis].take(low.astype(np.intp)), job.before[axis].take(high.astype(np.intp))
@@ -70,10 +74,13 @@ def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, s
             missed = missed[squares[missed] + lengths * lengths >= job.width2]
     if not (reached := firsts < stops).all():
         weights, rows, values, shifts, squares, firsts, stops = (one[reached] for one in (weights, rows, *stretch))
-    centres, bends = (values - job.middle) * scale - shifts, weights * (-(job.code != TOPHAT) / job.width2)
+    centres = (values - job.middle) * scale - shifts
+    bends = weights * (-(job.code != TOPHAT) / job.width2)
     slopes = bends * centres
     steps = None, weights + bends * squares + slopes * centres, -2 * slopes, bends
-    firsts, stops, sums = rows + firsts, rows + stops, job.sums.reshape(-1, 4)
+    firsts = rows + firsts
+    stops = rows + stops
+    sums = job.sums.reshape(-1, 4)
     for power, rise in enumerate(steps):
         sums[:, power] += np.bincount(firsts, rise, len(sums)) - np.bincount(stops, rise, len(sums))
 
@@ -82,9 +89,12 @@ def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> Non
     """Be the NumPy twin of `stamp_points`. Along each axis in turn, an entry becomes one for each node in reach."""
     dims, matrix = points.shape[1], job.matrix
     owners = np.flatnonzero(weights) if len(weights) else np.arange(len(points))
-    rows, squares, shifts = np.zeros_like(owners), np.zeros(len(owners)), np.zeros((dims, len(owners)))
+    rows = np.zeros_like(owners)
+    squares = np.zeros(len(owners))
+    shifts = np.zeros((dims, len(owners)))
     for axis in range(3 - dims, 3):
-        values, scale = points[:, axis - 3 + dims].take(owners), matrix[axis, axis]
+        values = points[:, axis - 3 + dims].take(owners)
+        scale = matrix[axis, axis]
         halves = np.sqrt(np.maximum(job.reach2 - squares, 0)) / scale
         firsts, stops = _nodes_near(job, axis, values - shifts[0] / scale, halves)
         rows = rows * (job.sizes[axis] + SPARE * (axis == 2))
@@ -94,9 +104,12 @@ def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> Non
             return
         counts = np.maximum(stops - firsts, 0)
         nodes = np.arange(counts.sum()) + (stops - counts.cumsum()).repeat(counts)
-        gaps, shifts = job.nodes[axis].take(nodes) - values.repeat(counts), shifts.repeat(counts, 1)
+        gaps = job.nodes[axis].take(nodes) - values.repeat(counts)
+        shifts = shifts.repeat(counts, 1)
         squares = squares.repeat(counts) + np.square(gaps * scale + shifts[0])
-        owners, rows, shifts = owners.repeat(counts), rows.repeat(counts) + nodes, shifts[1:]
+        owners = owners.repeat(counts)
+        rows = rows.repeat(counts) + nodes
+        shifts = shifts[1:]
         shifts += matrix[axis + 1 :, axis, None] * gaps
     values = np.exp(plain_log_kernel(job.code, squares, job.width2))
     np.add.at(job.sums[0], rows, values * weights.take(owners) if len(weights) else values)
@@ -125,14 +138,17 @@ def _running_error(part: Part, axes: list[Axis]) -> float:
 def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, reached: list[float]) -> Sums:
     count, dims = part.points.shape
     reach = kernel.reach(math.inf if kernel.bounded else -math.log(absolute))
-    job, shape = _new_job(part, kernel, axes, reach), [len(axis.nodes) for axis in axes]
-    size, rows = math.prod(shape[:-1]) * (shape[-1] + SPARE), math.prod(reached[:-1])
+    job = _new_job(part, kernel, axes, reach)
+    shape = [len(axis.nodes) for axis in axes]
+    size = math.prod(shape[:-1]) * (shape[-1] + SPARE)
+    rows = math.prod(reached[:-1])
     may_run = _may_run(part, kernel, axes, absolute)
     routine = stamp_products if kernel.code == GAUSSIAN and part.bandwidth.whitening is None else stamp_points
     plain_values = 3 * rows * (min(reached[-1], _LONG_PLAIN_STRETCH) if may_run else reached[-1])
     is_plain = passes.is_small_job(count, count * plain_values, routine)
     job.running = may_run and reached[-1] >= (_LONG_PLAIN_STRETCH if is_plain else _LONG_STRETCH)
-    size, cost = size * (4 if job.running else 1), _point_cost(kernel, routine is stamp_products, may_run, reached)
+    size = size * (4 if job.running else 1)
+    cost = _point_cost(kernel, routine is stamp_products, may_run, reached)
     tasks = 1 if is_plain else passes.task_count(count * cost, size)
     job.sums, job.lanes = np.zeros((tasks, size)), np.arange(4, dtype=np.float64)
     job.factors = np.zeros((tasks, job.nodes.size))

@@ -35,7 +35,8 @@ class Tail:
         self.lines = [(part.share, Line(part, source.kernel.code, side)) for part in source.parts()]
         ends = np.ravel(source.domain.free_bounds) if source.domain else np.array([-np.inf, np.inf])
         self.low, self.high = sorted((side * ends).tolist())
-        self.is_folded, self.is_periodic = bool(source.folds), bool(source.folds and source.folds[0].periodic)
+        self.is_folded = bool(source.folds)
+        self.is_periodic = bool(source.folds and source.folds[0].periodic)
         self._tolerance = max(source.eps / 100, 5e-11)
         self._first = min(line.centres[0] - line.reach * line.width for _, line in self.lines)
         self._last = max(line.centres[-1] + line.reach * line.width for _, line in self.lines)
@@ -50,7 +51,8 @@ class Tail:
         return [self.low + turn * period for turn in turns]
 
     def _intervals(self, values: np.ndarray) -> list[_Intervals]:
-        owners, lengths = np.arange(len(values)), values - self.low
+        owners = np.arange(len(values))
+        lengths = values - self.low
         mirrors = self.is_folded and not self.is_periodic
         if self.low < self._first:  # nothing reaches the lower bound, which may be too far to measure from
             found = [_Intervals(owners, None, values, None)]
@@ -63,13 +65,15 @@ class Tail:
                 found.append(_Intervals(owners, np.full(len(values), self.high), self.high + lengths, lengths))
             return found
         anchors = np.array(self._anchors())[:, None]
-        starts, stops = anchors - lengths * mirrors, np.where(anchors == self.low, values, anchors + lengths)
+        starts = anchors - lengths * mirrors
+        stops = np.where(anchors == self.low, values, anchors + lengths)
         kept = (stops > self._first) & (starts < self._last)
         owners = np.nonzero(kept)[1]
         return [_Intervals(owners, starts[kept], stops[kept], lengths[owners] * (1 + mirrors))]
 
     def _block(self, values: np.ndarray, slack: float) -> np.ndarray:
-        groups, count = self._intervals(values), len(values)
+        groups = self._intervals(values)
+        count = len(values)
         masses, errors = np.zeros(count), np.zeros(count)
         for share, line in self.lines:
             for owners, starts, stops, _ in groups:
@@ -86,7 +90,8 @@ class Tail:
     def masses(self, values: np.ndarray, slack: float = 0.0) -> np.ndarray:
         """Return the mass between the lower bound and each value. An absolute `slack` spares long sums in far tails."""
         inside = (values > max(self.low, -math.inf if self.is_folded else self._first)) & (values < self.high)
-        masses, wanted = (values >= self.high).astype(np.float64), np.flatnonzero(inside)
+        masses = (values >= self.high).astype(np.float64)
+        wanted = np.flatnonzero(inside)
         step = _BLOCK // (1 if self.low < self._first else len(self._anchors())) + 1
         with np.errstate(all="ignore"):
             for first in range(0, len(wanted), step):
@@ -95,7 +100,8 @@ class Tail:
 
     def knots(self) -> np.ndarray:
         """Return rising values that cut the mass into small shares, from one below it all to one above it all."""
-        ends, found = [max(self.low, -1e307), min(self.high, 1e307)], []
+        ends = [max(self.low, -1e307), min(self.high, 1e307)]
+        found = []
         for _, line in self.lines:
             count = _KNOTS // len(self.lines) + 2
             middles = line.centres[line.before[1:-1].searchsorted(np.linspace(0, 1, count))]
@@ -153,18 +159,28 @@ def _solve(source: Source, side: int, shares: np.ndarray) -> np.ndarray:
         source.cache["knots", side] = knots, np.maximum.accumulate(tail.masses(knots))
     knots, masses = source.cache["knots", side]
     above = masses.searchsorted(shares).clip(1, len(knots) - 1)
-    low, high, found, todo = knots[above - 1], knots[above], np.empty(len(shares)), np.arange(len(shares))
-    older, newer, older_miss, newer_miss = low, high, np.log(masses[above - 1] / shares), np.log(masses[above] / shares)
+    low = knots[above - 1]
+    high = knots[above]
+    found = np.empty(len(shares))
+    todo = np.arange(len(shares))
+    older = low
+    newer = high
+    older_miss = np.log(masses[above - 1] / shares)
+    newer_miss = np.log(masses[above] / shares)
     for step in range(_SECANT_STEPS + 66):  # by then a range of floats has been halved to one
-        guess, middle = newer - newer_miss * (newer - older) / (newer_miss - older_miss), _halfway(low, high)
+        guess = newer - newer_miss * (newer - older) / (newer_miss - older_miss)
+        middle = _halfway(low, high)
         if step < _SECANT_STEPS:
             middle = np.where((low < low / 2 + high / 2) & (step < 4), low / 2 + high / 2, middle)
             middle = np.where((low < guess) & (guess < high), guess, middle)
         miss = np.log(tail.masses(middle) / shares[todo])
-        settled, exhausted = np.abs(miss) <= _SETTLED, (middle <= low) | (middle >= high)
+        settled = np.abs(miss) <= _SETTLED
+        exhausted = (middle <= low) | (middle >= high)
         settled |= (np.abs(middle - newer) <= 4e-16 * np.abs(middle)) & (np.abs(miss) < 1e-9)
         found[todo] = np.where(settled, middle, high)
-        low, high, left = np.where(miss < 0, middle, low), np.where(miss < 0, high, middle), ~(settled | exhausted)
+        low = np.where(miss < 0, middle, low)
+        high = np.where(miss < 0, high, middle)
+        left = ~(settled | exhausted)
         older, older_miss, newer, newer_miss = newer[left], newer_miss[left], middle[left], miss[left]
         low, high, todo = low[left], high[left], todo[left]
         if not len(todo):
@@ -188,7 +204,8 @@ def _support(source: Source, tail: Tail) -> tuple[float, float]:
     if not source.kernel.bounded:
         return tail.low, tail.high
     ((_, line),) = tail.lines
-    first, last = line.centres[0] - line.width, line.centres[-1] + line.width
+    first = line.centres[0] - line.width
+    last = line.centres[-1] + line.width
     if tail.is_periodic and (first < tail.low or last > tail.high):
         return tail.low, tail.high
     return max(first, tail.low), min(last, tail.high)
@@ -197,7 +214,8 @@ def _support(source: Source, tail: Tail) -> tuple[float, float]:
 def quantile(source: Source, shares: np.ndarray, upper: bool) -> np.ndarray:
     """Do what `DynamicKDE.quantile` does. Each share uses its smaller tail."""
     require_one_column(source, "quantile")
-    smaller, from_above = np.minimum(shares, 1 - shares), (shares < 0.5) if upper else (shares > 0.5)
+    smaller = np.minimum(shares, 1 - shares)
+    from_above = (shares < 0.5) if upper else (shares > 0.5)
     first, last = _support(source, _tail(source, 1))
     values = np.where(from_above, last, first)
     for side, chosen in (1, ~from_above & (smaller > 0)), (-1, from_above & (smaller > 0)):

@@ -80,7 +80,8 @@ def _compile_aside(job: Job, lost: float) -> None:
     _rehearsals[kind] = before + lost
     if before + lost >= _WORTH_COMPILING and not getattr(sys, "frozen", False):
         with contextlib.suppress(OSError, TypeError):
-            command, quiet = [sys.executable, "-c", _REHEARSAL, *map(str, kind)], subprocess.DEVNULL
+            command = [sys.executable, "-c", _REHEARSAL, *map(str, kind)]
+            quiet = subprocess.DEVNULL
             process = _rehearsals[kind] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
             atexit.register(process.wait)
             atexit.register(process.terminate)

@@ -45,7 +45,8 @@ class _StandIn:
         tree, logs = self._tree, None
 
         def seconds() -> float:
-            timed, start = X[:: len(X) // _TIMED + 1], time.perf_counter()
+            timed = X[:: len(X) // _TIMED + 1]
+            start = time.perf_counter()
             tree.kernel_density(timed, **options)
             return (time.perf_counter() - start) * len(X) / len(timed)
 

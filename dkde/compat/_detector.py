@@ -118,7 +118,8 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         2
         """
         self._validate_params()
-        table, rng = self._as_table(X), np.random.default_rng(check_random_state(self.random_state).randint(2**31))
+        table = self._as_table(X)
+        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31))
         detector = Detector(*read_cells(table, "X"), bool(self.novelty), self.window and int(self.window), rng)
         validate_data(self, table, reset=True, skip_check_array=True)
         self._detector = detector

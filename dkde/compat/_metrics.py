@@ -13,7 +13,7 @@ from .._data import contents
 from .._data.contents import Snapshot
 from .._data.inputs import as_real
 from .._engine.machine.parallel import run, thread_count
-from .._engine.metrics import RUN, MetricScan, scan_metric
+from .._engine.scans.metrics import RUN, MetricScan, scan_metric
 from .._engine.store import padded
 from .._methods import costs
 from .._options.bandwidth import resolve
@@ -72,9 +72,12 @@ def as_metric(name: str, parameters: dict[str, Any] | None, dims: int) -> Metric
 
 def metric_logpdf(snapshot: Snapshot, queries: np.ndarray, power: float, kernel_name: str, h: float) -> np.ndarray:
     """Scan under a metric. As in scikit-learn, the normalising constant is the Euclidean one."""
-    (count, dims), kernel = snapshot.points.shape, NamedKernel(kernel_name)
-    bandwidth, weights = resolve(h, dims), np.ones(count) if snapshot.weights is None else snapshot.weights
-    columns, log_weights = np.zeros((dims, padded(count, RUN))), np.full(padded(count, RUN), -np.inf)
+    (count, dims) = snapshot.points.shape
+    kernel = NamedKernel(kernel_name)
+    bandwidth = resolve(h, dims)
+    weights = np.ones(count) if snapshot.weights is None else snapshot.weights
+    columns = np.zeros((dims, padded(count, RUN)))
+    log_weights = np.full(padded(count, RUN), -np.inf)
     columns[:, :count] = snapshot.points.T
     log_weights[:count] = contents.log_weights(weights)
     scan = MetricScan(
@@ -84,7 +87,8 @@ def metric_logpdf(snapshot: Snapshot, queries: np.ndarray, power: float, kernel_
         columns=columns,
         log_weights=log_weights,
     )
-    out, step = np.empty(len(queries)), int(costs.PER_CALL / (columns.size * 20)) + 2
+    out = np.empty(len(queries))
+    step = int(costs.PER_CALL / (columns.size * 20)) + 2
     for first in range(0, len(queries), step):
         scan.queries, scan.out = (
             np.array(queries[first : first + step], np.float64, order="C"),

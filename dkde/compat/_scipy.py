@@ -183,10 +183,8 @@ def tiny_job_pdf(kde: Any, points: np.ndarray) -> np.ndarray | None:
     """Return the density at (d, m) points, if that is over before an estimator would be made and is just as exact."""
     if points.ndim != 2 or not 0 < points.shape[1] * kde.dataset.size <= _TINY_JOB:
         return None
-    colouring, origin = (
-        np.linalg.cholesky(np.asarray(kde.covariance, np.float64)),
-        kde.dataset[:, :1].astype(np.float64),
-    )
+    colouring = np.linalg.cholesky(np.asarray(kde.covariance, np.float64))
+    origin = kde.dataset[:, :1].astype(np.float64)
     with np.errstate(all="ignore"):
         rows = (
             np.subtract(np.concatenate([kde.dataset, points], axis=1), origin, order="C").T @ np.linalg.inv(colouring).T

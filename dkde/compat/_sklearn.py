@@ -114,7 +114,8 @@ class KernelDensity(BaseEstimator):
 
     def _live_settings(self, h: float, dims: int) -> dict[str, Any]:
         """Return the settings that take effect without a new `fit`, as they do in scikit-learn."""
-        eps, min_density = min(self.rtol, _LARGEST_EPS), 0.0
+        eps = min(self.rtol, _LARGEST_EPS)
+        min_density = 0.0
         if eps > 0 and self.atol > 0:
             log_peak = -log_normaliser(as_kernel(self.kernel), resolve(h, dims))
             min_density = math.exp(min(math.log(self.atol / eps) - log_peak, 0))
@@ -122,7 +123,8 @@ class KernelDensity(BaseEstimator):
 
     def _fitted(self) -> DynamicKDE:
         check_is_fitted(self, "bandwidth_")
-        kde, settings = self._kde, self._live_settings(self.bandwidth_, self._kde.dims)
+        kde = self._kde
+        settings = self._live_settings(self.bandwidth_, self._kde.dims)
         if any(getattr(kde, name) != value for name, value in settings.items()):
             kde.set_params(**settings)
         return kde
@@ -161,7 +163,8 @@ class KernelDensity(BaseEstimator):
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the log density at each row."""
-        kde, queries = self._fitted(), self._metric.apply(self._check(X, None, reset=False)[0])
+        kde = self._fitted()
+        queries = self._metric.apply(self._check(X, None, reset=False)[0])
         return metric_log_densities(kde, self._metric.power, queries)
 
     def score(self, X: ArrayLike, y: None = None) -> float:
@@ -170,7 +173,8 @@ class KernelDensity(BaseEstimator):
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
         """Draw (n_samples, n_features) points, for any kernel. As in scikit-learn, the kernel is taken as Euclidean."""
-        (points, _, weights, _), rng = self._fitted()._snapshot(), check_random_state(random_state)
+        (points, _, weights, _) = self._fitted()._snapshot()
+        rng = check_random_state(random_state)
         ends = np.arange(1.0, len(points) + 1) if weights is None else weights.cumsum()
         centres = points[ends.searchsorted(rng.uniform(0, 1, n_samples) * ends[-1], "right")]
         if self._metric.transform is not None:

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import dkde
+import dkde.accel
 import dkde.distributed
 import dkde.jit
 from dkde.__main__ import main
@@ -54,6 +55,23 @@ def estimators():
     return made
 
 
+def adaptive_estimators():
+    """These are saved from format 3 on."""
+    frame = pd.DataFrame(POINTS, columns=["a", "b"])
+    made = {
+        "adaptive": dkde.AdaptiveKDE(POINTS, weights=WEIGHTS, seed=1),
+        "adaptive_domain": dkde.AdaptiveKDE(frame, window=600, bounds={"a": (-1, 1), "b": (-3, 3)}, periodic="b"),
+        "adaptive_few": dkde.AdaptiveKDE(POINTS[:9], eps=0),
+    }
+    for kde in made.values():
+        kde.update(3, [0.5, 0.5])
+    return made
+
+
+def labelled_table():
+    return pd.DataFrame({"a": POINTS[:, 0], "b": POINTS[:, 1], "kind": np.where(WEIGHTS > 2, "x", "y")})
+
+
 def drop_ins():
     return {
         "sklearn": dkde.KernelDensity(bandwidth=0.5).fit(POINTS, sample_weight=WEIGHTS),
@@ -89,7 +107,12 @@ def describe(value):
 def surface():
     """Every public name, with its parameters if it can be called, and the command's flags."""
     names = {}
-    for module, extra in (dkde, ["KernelDensity", "gaussian_kde"]), (dkde.jit, []), (dkde.distributed, []):
+    for module, extra in (
+        (dkde, ["KernelDensity", "gaussian_kde", "OutlierDetector"]),
+        (dkde.accel, []),
+        (dkde.jit, []),
+        (dkde.distributed, []),
+    ):
         for name in [*module.__all__, *extra]:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             is_class = inspect.isclass(value)
@@ -114,6 +137,17 @@ def freeze(folder):
         answers = kde.logpdf(QUERIES.T) if name.startswith("scipy") else kde.score_samples(QUERIES)
         record["drop_ins"][name] = answers.tolist()
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(kde))
+    record["adaptive"], record["detectors"] = {}, {}
+    for name, kde in adaptive_estimators().items():
+        record["adaptive"][name] = {"repr": repr(kde), "logpdf": kde.logpdf(QUERIES).tolist()}
+        kde.save(folder / f"{name}.npz")
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(kde))
+    for name, novelty in ("detector", False), ("detector_novelty", True):
+        detector = dkde.OutlierDetector(novelty=novelty, window=500, random_state=0).fit(labelled_table()[:550])
+        record["detectors"][name] = (
+            detector.partial_fit(labelled_table()[550:580]).decision_function(labelled_table()[580:]).tolist()
+        )
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(detector))
     (folder / "explanation.pickle").write_bytes(pickle.dumps(dkde.DynamicKDE([0.0, 0.1, 1.5], 1.0).explain(0.0)))
     (folder / "record.json").write_text(json.dumps(record))
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import dkde
 import naive
-from dkde._engine.coarse import BALL, CLAMP, Run, new_coarse, pack_run, round_to_bytes
 from dkde._engine.machine.compile import entry
-from dkde._engine.sketch import RADIUS
+from dkde._engine.sketches.coarse import BALL, CLAMP, Run, new_coarse, pack_run, round_to_bytes
+from dkde._engine.sketches.sketch import RADIUS
 from invariants import check_indexes
 
 

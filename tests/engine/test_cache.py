@@ -75,7 +75,7 @@ def test_two_processes_that_compile_at_once_share_no_file(tmp_path):
     """Each compiles one signature of one routine. A name in common would let one's index point at the other's code."""
     script = """
         import sys, numpy as np
-        from dkde._engine.ranks import take_numbers
+        from dkde._engine.sampling.ranks import take_numbers
         print(take_numbers(np.array([0, 5]), np.dtype(sys.argv[1]).type(1)))
     """
     with ThreadPoolExecutor(2) as pool:

@@ -13,7 +13,7 @@ import dkde
 import naive
 from dkde._engine.lsh.collision import choose_probe, digit_collision
 from dkde._engine.machine import simd, vecmath
-from dkde._engine.sketch import sketch_limit
+from dkde._engine.sketches.sketch import sketch_limit
 from dkde._methods.index import boosts_of
 from helpers import log_query
 from invariants import sketches_of

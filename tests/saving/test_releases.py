@@ -18,7 +18,7 @@ each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: fol
 
 
 def saved(group):
-    cases = [(folder, name) for folder in FOLDERS for name in RECORDS[folder][group]]
+    cases = [(folder, name) for folder in FOLDERS for name in RECORDS[folder].get(group, ())]
     return pytest.mark.parametrize(("folder", "name"), cases, ids=lambda value: getattr(value, "name", value))
 
 
@@ -52,6 +52,24 @@ def test_an_estimator_opens_whole_and_takes_updates(folder, name, form):
         images = [freeze.QUERIES * [1, sign] + [2 * turn, 3 * sign - 3] for turn in range(-4, 5) for sign in (1, -1)]
         truth = sum(naive.query(kde.points(), own, 0.5) for own in images)
     np.testing.assert_allclose(kde.set_params(eps=0).query(queries), truth, 1e-9)
+
+
+@saved("adaptive")
+@pytest.mark.parametrize("form", ["file", "pickle"])
+def test_an_adaptive_estimator_opens_whole_and_takes_updates(folder, name, form):
+    kde = dkde.load(folder / f"{name}.npz") if form == "file" else unpickle(folder, name)
+    record = RECORDS[folder]["adaptive"][name]
+    assert repr(kde) == record["repr"]
+    np.testing.assert_allclose(kde.logpdf(freeze.QUERIES), record["logpdf"], atol=1e-6)
+    kde.update(3, freeze.QUERIES[0])
+    assert kde.logpdf(freeze.QUERIES[0]) > record["logpdf"][0]
+
+
+@saved("detectors")
+def test_a_detector_opens_whole_and_goes_on(folder, name):
+    detector, rows = unpickle(folder, name), freeze.labelled_table()[580:]
+    np.testing.assert_allclose(detector.decision_function(rows), RECORDS[folder]["detectors"][name], atol=1e-6)
+    assert detector.partial_fit(freeze.labelled_table()[:300]).predict(rows.assign(kind="z")).max() == -1
 
 
 @saved("drop_ins")

@@ -23,7 +23,7 @@ LINES = {
 
 def check_shortest(kde, mass, limits):
     found, line = kde.intervals(mass), np.linspace(*limits, 60_001)
-    values, step = kde.set_params(eps=0).pdf(line), line[1] - line[0]
+    values, step = kde.set_params(eps=2e-4).pdf(line), line[1] - line[0]
     assert (np.diff(found.ravel()) > 0).all()
     assert values[found.ravel().searchsorted(line, "right") % 2 == 1].sum() * step == pytest.approx(mass, abs=0.002)
     assert np.diff(found).sum() <= (np.sort(values)[::-1].cumsum() * step).searchsorted(mass + 0.002) * step

@@ -34,10 +34,11 @@ def _split(heads: np.ndarray, boosts: np.ndarray, members: np.ndarray, by_boost:
         axis, keys = BY_BOOST, boosts[members]
         low = (leaves - max(1, leaves // _SHELL_RATIO)) * FILL
     else:
-        some = heads[members[:: len(members) // _AXIS_SAMPLE]].astype(np.float32)
-        some -= some.sum(0) / len(some)
-        axis = int(np.einsum("ij,ij->j", some, some).argmax())
-        keys, low = heads[:, axis][members].astype(np.int32), leaves // 2 * FILL
+        sample = heads[members[:: len(members) // _AXIS_SAMPLE]].astype(np.float32)
+        sample -= sample.sum(0) / len(sample)
+        axis = int(np.einsum("ij,ij->j", sample, sample).argmax())
+        keys = heads[:, axis][members].astype(np.int32)
+        low = leaves // 2 * FILL
         if leaves > 2 * LANES:
             low = round(leaves / 2 / LANES) * LANES * FILL  # whole groups on the low side keep group boxes tight
     order = np.argpartition(keys, low)
@@ -59,7 +60,8 @@ def _grow(
         if len(members) <= (largest if node else max(largest, BUCKET)):
             yield node, (points[0].take(members, 0), boosts[members], points[2][members]), by_boost
             continue
-        by_boost, child = by_boost and len(members) > _SHELL_RATIO * FILL, len(cells.axes) - cells.spare_nodes
+        by_boost = by_boost and len(members) > _SHELL_RATIO * FILL
+        child = len(cells.axes) - cells.spare_nodes
         cells.axes[node], cells.splits[node], low = _split(heads, boosts, members, by_boost)
         cells.children[node], cells.parents[child : child + 2] = (child, child + 1), node
         cells.spare_nodes -= 2
@@ -69,7 +71,8 @@ def _grow(
 
 def plant(cells: Cells, sketches: np.ndarray, boosts: np.ndarray, slots: np.ndarray) -> Iterator[None]:
     """Grow the tree of an empty index and fill its buckets, pausing after each split and each bucket."""
-    varied, bucket = len(boosts) > 0 and bool(np.ptp(boosts) > 1), 0
+    varied = len(boosts) > 0 and bool(np.ptp(boosts) > 1)
+    bucket = 0
     cells.spare_nodes -= 1
     for piece in _grow(cells, 0, (sketches, boosts, slots), varied, _PIECE):
         yield
@@ -88,7 +91,8 @@ def enlarge(cells: Cells, buckets: int, capacity: int) -> Cells:
     stacks = {"free_buckets": "spare_buckets", "free_nodes": "spare_nodes"}
     for name, old in vars(cells).items():
         if name in stacks:  # the new numbers are already at the bottom
-            added, spare = len(getattr(larger, name)) - len(old), getattr(cells, stacks[name])
+            added = len(getattr(larger, name)) - len(old)
+            spare = getattr(cells, stacks[name])
             getattr(larger, name)[added : added + spare] = old[:spare]
             setattr(larger, stacks[name], added + spare)
         elif name == "sketches":

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..batch import Batch, deliver, take_group
-from ..coarse import SHIFT, pack_run
 from ..machine import simd
 from ..machine.arrays import on_stack
 from ..machine.compile import entry, helper, inline
 from ..machine.state import state_at
 from ..machine.tiles import load_pairs, pair_squares
-from ..ranks import draw_children
-from ..search import end_pass, lend, reclaim
-from ..sketch import RADIUS, sketch_limit, sketch_rows
+from ..sampling.batch import Batch, deliver, take_group
+from ..sampling.ranks import draw_children
+from ..sampling.search import end_pass, lend, reclaim
+from ..sketches.coarse import SHIFT, pack_run
+from ..sketches.sketch import RADIUS, sketch_limit, sketch_rows
 from .sift import pack_stage, sift
 from .state import BLOCK_DEPTH, BUCKET, BUCKET_DEPTH, GROUP_DEPTH, LANES, PAIRINGS, Cells, Walk, node_number
 
@@ -34,11 +34,13 @@ _ANY_SQUARE = 4.2 * RADIUS**2
 @inline
 def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q: int) -> Any:
     """Return the squared distances from a query's sketch to the boxes of a node's sixteen children."""
-    squares, own = simd.splat(np.int32(0), LANES), q * sketches.shape[1]
+    squares = simd.splat(np.int32(0), LANES)
+    first = q * sketches.shape[1]
     for j in range(0, dims, 4):
         at = (parent * dims + j) * 2 * LANES
-        low, high = simd.load(boxes, at, _CORNERS), simd.load(boxes, at + _CORNERS, _CORNERS)
-        query = load_pairs(sketches, own + j, low)
+        low = simd.load(boxes, at, _CORNERS)
+        high = simd.load(boxes, at + _CORNERS, _CORNERS)
+        query = load_pairs(sketches, first + j, low)
         squares = squares + pair_squares(simd.minimum(simd.maximum(query, low), high) - query)
     return simd.convert(squares, np.float32)
 
@@ -46,10 +48,12 @@ def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q
 @inline
 def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, depth: int) -> Any:
     """Return the sketch limits of a node's sixteen children, which are at `depth`."""
-    search, lifts = walk.search, simd.load(tops, parent * LANES, LANES)
+    search = walk.search
+    lifts = simd.load(tops, parent * LANES, LANES)
     if len(search.rule.stream):
         time = walk.times[q, (depth - 1) * LANES + parent % LANES] if depth else np.float32(-1)
-        size, at = BUCKET * LANES >> 4 * depth, (3 * q + depth) * LANES
+        size = BUCKET * LANES >> 4 * depth
+        at = (3 * q + depth) * LANES
         lifts = lifts + draw_children(search.keys[q], node_number(parent, depth), time, size, walk.times, at)
     return sketch_limit(cells.frame, search.rule.kernel, lifts, search.cuts[q])
 
@@ -83,12 +87,17 @@ def _narrow(walk: Walk, count: int, child: int, depth: int) -> int:
 @helper
 def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
     """Pair up to sixteen queries with the blocks of a bucket that they reach, and sift those once enough wait."""
-    search, masks, limits = walk.search, on_stack(LANES, np.int64), on_stack(BUCKET, np.int32)
+    search = walk.search
+    masks = on_stack(LANES, np.int64)
+    limits = on_stack(BUCKET, np.int32)
     for i, q in enumerate(queries):
-        own = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
-        masks[np.uint64(i)] = simd.bits(_box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q) <= own)
-        simd.store(limits, i * LANES, simd.convert(simd.minimum(own * (1 + 1e-6), _ANY_SQUARE), np.int32))
-    blocks, paired = simd.convert(simd.lane_numbers() + bucket * LANES, np.uint32), walk.pairings
+        block_limits = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
+        masks[np.uint64(i)] = simd.bits(
+            _box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q) <= block_limits
+        )
+        simd.store(limits, i * LANES, simd.convert(simd.minimum(block_limits * (1 + 1e-6), _ANY_SQUARE), np.int32))
+    blocks = simd.convert(simd.lane_numbers() + bucket * LANES, np.uint32)
+    paired = walk.pairings
     for i, q in enumerate(queries):
         mask = masks[np.uint64(i)]
         simd.store(walk.paired_queries, paired, simd.splat(q, LANES))

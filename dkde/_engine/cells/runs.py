@@ -21,7 +21,9 @@ _AHEAD = 4
 @helper
 def sort_by_block(walk: Walk, count: int) -> None:
     """Put the near pairings that share a block side by side. Those of one bucket are already together."""
-    near, blocks, places = walk.near, walk.paired_blocks, on_stack(LANES, np.int32)
+    near = walk.near
+    blocks = walk.paired_blocks
+    places = on_stack(LANES, np.int32)
     if count < _SHARING or walk.search.waiting < _SHARING:
         return
     simd.store(places, 0, simd.splat(np.int32(0), LANES))
@@ -51,7 +53,9 @@ def _word(walk: Walk, at: int) -> int:
 @inline
 def _finish(cells: Cells, walk: Walk, i: int, stage: int, biases: Any, sums: Any) -> None:
     """Add a run's bound to a near pairing's surpluses, and write its mask of the lanes that are out of reach."""
-    run, first, pairing = np.uint64(stage - cells.fine_stages), _words_of(walk, i), walk.near[np.uint64(i)]
+    run = np.uint64(stage - cells.fine_stages)
+    first = _words_of(walk, i)
+    pairing = walk.near[np.uint64(i)]
     dots = byte_dots(sums, _word(walk, first + cells.stages[np.uint64(len(cells.stages) - 1)] + np.int64(run)))
     bounds = biases + _word(walk, first + cells.stages[np.uint64(stage)]) - dots * (2 * cells.frame.coarse.factors[run])
     # A bound must never fall from one stage to the next, since a later pass takes the last for the largest.
@@ -67,16 +71,22 @@ def mark_far_by_bytes(cells: Cells, walk: Walk, count: int, stage: int) -> None:
     """Read one more run of the near pairings, and write the masks of their lanes that are out of reach."""
     points, words, blocks, near = cells.sketches, walk.words, walk.paired_blocks, walk.near
     first_row = cells.stages[stage]
-    first, rows, i = stage_at(cells, 0, stage), cells.stages[stage + 1] - first_row, 0
+    first = stage_at(cells, 0, stage)
+    rows = cells.stages[stage + 1] - first_row
+    i = 0
     while i < count:
         block = blocks[near[np.uint64(i)]]
-        at, coming = first + block * rows * LANES, first + blocks[near[np.uint64(i + _AHEAD)]] * rows * LANES
-        biases, a = simd.load(points, at, LANES), simd.splat(np.int32(0), LANES)
+        at = first + block * rows * LANES
+        coming = first + blocks[near[np.uint64(i + _AHEAD)]] * rows * LANES
+        biases = simd.load(points, at, LANES)
+        a = simd.splat(np.int32(0), LANES)
         b = c = d = a
         last = i + _SHARING - 1
         if last < count and blocks[near[np.uint64(last)]] == block and _is_one_block(walk, i, block):
-            word_a, word_b = _words_of(walk, i) + first_row, _words_of(walk, i + 1) + first_row
-            word_c, word_d = _words_of(walk, i + 2) + first_row, _words_of(walk, last) + first_row
+            word_a = _words_of(walk, i) + first_row
+            word_b = _words_of(walk, i + 1) + first_row
+            word_c = _words_of(walk, i + 2) + first_row
+            word_d = _words_of(walk, last) + first_row
             for row in range(1, rows):
                 simd.prefetch(points, coming + row * LANES, 0)
                 quads = simd.load(points, at + row * LANES, LANES)

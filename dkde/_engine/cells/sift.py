@@ -17,9 +17,9 @@ from ..machine import simd
 from ..machine.arrays import on_stack
 from ..machine.compile import helper, inline
 from ..machine.tiles import add_products
-from ..ranks import draw_children
-from ..search import absorb
-from ..sketch import sketch_limit
+from ..sampling.ranks import draw_children
+from ..sampling.search import absorb
+from ..sketches.sketch import sketch_limit
 from ..store import prefetch_row
 from .runs import mark_far_by_bytes, sort_by_block
 from .state import LANE_DEPTH, LANES, OFFERS, Cells, Walk, node_number, stage_at
@@ -37,11 +37,14 @@ def pack_stage(
     cells: Cells, sketch: np.ndarray, stage: int, factor: int, out: np.ndarray, first: int, step: int
 ) -> int:
     """Write one stage's pairs, times a factor, to every `step`-th word after the first. Return its squared norm."""
-    axis, norm = 2 * (cells.stages[stage] - stage), np.int64(0)
+    axis = 2 * (cells.stages[stage] - stage)
+    norm = np.int64(0)
     for row in range(1, cells.stages[stage + 1] - cells.stages[stage]):
-        even, odd = np.int64(sketch[np.uint64(axis)]), np.int64(sketch[np.uint64(axis + 1)])
+        even = np.int64(sketch[np.uint64(axis)])
+        odd = np.int64(sketch[np.uint64(axis + 1)])
         out[np.uint64(first + row * step)] = factor * even & 0xFFFF | factor * odd << 16
-        axis, norm = axis + 2, norm + even * even + odd * odd
+        axis = axis + 2
+        norm = norm + even * even + odd * odd
     return int(norm)
 
 
@@ -53,43 +56,48 @@ def _prefetch_rows(points: np.ndarray, at: int, rows: int) -> None:
 
 
 @inline
-def _multiply(sums: Any, points: np.ndarray, at: int, words: np.ndarray, own: int, rows: int) -> Any:
+def _multiply(sums: Any, points: np.ndarray, at: int, words: np.ndarray, word: int, rows: int) -> Any:
     """Add the products of the pairs that follow a block's norms and a query's."""
     if rows == 17:
-        return add_products(sums, points, at + LANES, words, own + 1, 16)
+        return add_products(sums, points, at + LANES, words, word + 1, 16)
     if rows == 9:
-        return add_products(sums, points, at + LANES, words, own + 1, 8)
-    sums = add_products(sums, points, at + LANES, words, own + 1, 2)
+        return add_products(sums, points, at + LANES, words, word + 1, 8)
+    sums = add_products(sums, points, at + LANES, words, word + 1, 2)
     if rows > 3:
-        sums = add_products(sums, points, at + 3 * LANES, words, own + 3, 2)
-    return add_products(sums, points, at + 5 * LANES, words, own + 5, 2) if rows > 5 else sums
+        sums = add_products(sums, points, at + 3 * LANES, words, word + 3, 2)
+    return add_products(sums, points, at + 5 * LANES, words, word + 5, 2) if rows > 5 else sums
 
 
 @inline
 def _mark_far(cells: Cells, walk: Walk, count: int, stage: int, rows: int) -> None:
     """Read one more stage of the near pairings, and write the masks of their lanes that are out of reach."""
     points, words, blocks, near = cells.sketches, walk.words, walk.paired_blocks, walk.near
-    first, row, fetched = stage_at(cells, 0, stage), cells.stages[stage], on_stack(16, np.uint32)
+    first = stage_at(cells, 0, stage)
+    row = cells.stages[stage]
+    fetched = on_stack(16, np.uint32)
     simd.store(fetched, 0, simd.splat(np.uint32(2**32 - 1), LANES))
     for pairing in near[: min(count, _AHEAD)]:
         _prefetch_rows(points, first + blocks[pairing] * rows * LANES, rows)
     for i in range(count):
-        pairing, coming = near[i], blocks[near[np.uint64(i + _AHEAD)]]
+        pairing = near[i]
+        coming = blocks[near[np.uint64(i + _AHEAD)]]
         if fetched[coming % LANES] != coming:
             fetched[coming % LANES] = coming
             _prefetch_rows(points, first + coming * rows * LANES, rows)
-        at, own = first + blocks[pairing] * rows * LANES, walk.paired_queries[pairing] * words.shape[1] + row
+        at = first + blocks[pairing] * rows * LANES
+        word = walk.paired_queries[pairing] * words.shape[1] + row
         sums = simd.load(points, at, LANES)
         sums = sums + simd.load(walk.surpluses, pairing * LANES, LANES) if stage else sums - walk.limits[pairing]
-        sums = _multiply(sums, points, at, words, own, rows)
+        sums = _multiply(sums, points, at, words, word, rows)
         simd.store(walk.surpluses, pairing * LANES, sums)
-        walk.masks[i] = simd.bits(sums > simd.total(simd.load(words, own, 1)))
+        walk.masks[i] = simd.bits(sums > simd.total(simd.load(words, word, 1)))
 
 
 @helper
 def _sift_stage(cells: Cells, walk: Walk, count: int, stage: int) -> int:
     """Read one more stage of the near pairings, and return how many are still near."""
-    rows, kept = cells.stages[stage + 1] - cells.stages[stage], 0
+    rows = cells.stages[stage + 1] - cells.stages[stage]
+    kept = 0
     if stage >= cells.fine_stages:
         mark_far_by_bytes(cells, walk, count, stage)
     elif rows == 17:  # each shape gets a loop of its own, in which the tests of it fold away
@@ -118,9 +126,11 @@ def _mark_new(cells: Cells, walk: Walk, near: np.ndarray) -> None:
         simd.prefetch(cells.boosts, blocks[pairing] * LANES, 0)
         simd.prefetch(cells.slots, blocks[pairing] * LANES, 0)
     for i, pairing in enumerate(near):
-        q, lifts = walk.paired_queries[pairing], simd.load(cells.boosts, blocks[pairing] * LANES, LANES)
+        q = walk.paired_queries[pairing]
+        lifts = simd.load(cells.boosts, blocks[pairing] * LANES, LANES)
         if len(search.rule.stream):
-            node, time = node_number(np.int64(blocks[pairing]), LANE_DEPTH), walk.paired_times[pairing]
+            node = node_number(np.int64(blocks[pairing]), LANE_DEPTH)
+            time = walk.paired_times[pairing]
             lifts = lifts + draw_children(search.keys[q], node, time, 1, walk.lifts, i * LANES)
         rest = walk.limits[pairing] - walk.words[q, last]
         squares = simd.convert(simd.load(walk.surpluses, pairing * LANES, LANES) + rest, np.float32)
@@ -136,7 +146,9 @@ def _offer(cells: Cells, walk: Walk, near: np.ndarray) -> None:
     """Offer the estimator the lanes that `_mark_new` has marked."""
     search, store, held = walk.search, walk.search.rule.store, 0
     for i, pairing in enumerate(near):
-        q, place, lanes = walk.paired_queries[pairing], walk.paired_blocks[pairing] * LANES, walk.masks[np.uint64(i)]
+        q = walk.paired_queries[pairing]
+        place = walk.paired_blocks[pairing] * LANES
+        lanes = walk.masks[np.uint64(i)]
         prefetch_row(store, cells.slots[np.uint64(place + simd.lowest_bit(lanes | 1 << LANES - 1))])
         at = q * search.offer_slots.shape[1] + search.offered[q]
         simd.store_where(search.offer_slots, at, simd.load(cells.slots, place, LANES), lanes)

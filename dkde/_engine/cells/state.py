@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..batch import Batch, new_solo
 from ..machine.compile import inline
 from ..machine.state import (
     Amount,
@@ -27,8 +26,9 @@ from ..machine.state import (
     State,
     aligned,
 )
-from ..search import Rule, Search, new_search
-from ..sketch import Frame
+from ..sampling.batch import Batch, new_solo
+from ..sampling.search import Rule, Search, new_search
+from ..sketches.sketch import Frame
 from ..store import padded
 
 LANES = 16
@@ -133,8 +133,10 @@ def stage_rows(run_starts: Sequence[int]) -> np.ndarray:
 
 def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
     """Allocate an index with no buckets in use and no tree."""
-    buckets, stages = padded(buckets, LANES), stage_rows(frame.coarse.starts.tolist())
-    groups, box_dims = padded(buckets // LANES, LANES), min(frame.dims, BOXED)
+    buckets = padded(buckets, LANES)
+    stages = stage_rows(frame.coarse.starts.tolist())
+    groups = padded(buckets // LANES, LANES)
+    box_dims = min(frame.dims, BOXED)
     return Cells(
         frame=frame,
         key=key,
@@ -167,7 +169,8 @@ def new_cells(frame: Frame, key: int, buckets: int, capacity: int) -> Cells:
 
 def new_walk(cells: Cells, rule: Rule, size: int) -> Walk:
     """Allocate scratch for `size` queries."""
-    room, pairings = padded(size, LANES) + LANES, PAIRINGS + BUCKET + 2 * LANES
+    room = padded(size, LANES) + LANES
+    pairings = PAIRINGS + BUCKET + 2 * LANES
     return Walk(
         index=cells,
         share=-1,

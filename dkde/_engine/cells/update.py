@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..coarse import SHIFT, pack_run, unpack_run
 from ..machine import simd
 from ..machine.arrays import on_stack, zeros
 from ..machine.compile import entry, helper, inline
 from ..moves import BROKEN, DECLINED, FOLLOWED, Move, write_point
-from ..ranks import boost_of, hash_word
-from ..sketch import OUTSIDE_WEAR, SKETCH_ROWS, sketch_rows, sketch_slots
+from ..sampling.ranks import boost_of, hash_word
+from ..sketches.coarse import SHIFT, pack_run, unpack_run
+from ..sketches.sketch import OUTSIDE_WEAR, SKETCH_ROWS, sketch_rows, sketch_slots
 from ..store import Store, copy_query
 from .sift import pack_stage
 from .state import BOXED, BUCKET, BY_BOOST, FILL, LANES, LEAF, Cells, stage_at
@@ -31,7 +31,8 @@ _DEPTH_WEAR = 1 / 128
 @inline
 def _cover(boxes: np.ndarray, tops: np.ndarray, node: int, dims: int, sketch: np.ndarray, boost: float) -> None:
     """Stretch a box and its top over a point."""
-    empty, first = tops[node] == -np.inf, node // LANES * dims * 2 * LANES + node % LANES * 2
+    empty = tops[node] == -np.inf
+    first = node // LANES * dims * 2 * LANES + node % LANES * 2
     tops[node] = max(tops[node], boost)
     for axis in range(0, dims, 2):
         at = first + ((axis & -4) * 2 + (axis & 2)) * LANES
@@ -82,7 +83,8 @@ def _sort_widest(sketches: np.ndarray, dims: int, order: np.ndarray) -> int:
     origin = simd.convert(simd.load(sketches, order[0] * sketches.shape[1], BOXED), np.float32)
     for i in order:
         values = simd.convert(simd.load(sketches, i * sketches.shape[1], BOXED), np.float32) - origin
-        first, second = first + values, simd.fma(values, values, second)
+        first = first + values
+        second = simd.fma(values, values, second)
     spreads = simd.where(simd.lane_numbers() < dims, second - first * first / len(order), -np.inf)
     axis = simd.lowest_bit(simd.bits(spreads == simd.largest(spreads)))
     keys = on_stack(_KEYS, np.int32)  # the value, then the point, so that no two are equal
@@ -133,14 +135,16 @@ def _take_out(cells: Cells, bucket: int) -> tuple:
     for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
         if cells.boosts[place] > -np.inf:
             for stage in range(len(cells.stages) - 1):
-                first, at = cells.stages[stage], stage_at(cells, place // LANES, stage) + place % LANES
+                first = cells.stages[stage]
+                at = stage_at(cells, place // LANES, stage) + place % LANES
                 if stage >= cells.fine_stages:
                     unpack_run(
                         cells.frame.coarse, cells.sketches, stage - cells.fine_stages, at, LANES, sketches[count]
                     )
                     continue
                 for row in range(1, cells.stages[stage + 1] - first):
-                    pair, axis = cells.sketches[np.uint64(at + row * LANES)], np.uint64(2 * (first - stage + row - 1))
+                    pair = cells.sketches[np.uint64(at + row * LANES)]
+                    axis = np.uint64(2 * (first - stage + row - 1))
                     sketches[count, axis], sketches[count, axis + np.uint64(1)] = pair, pair >> 16
             boosts[count], slots[count] = cells.boosts[place], cells.slots[place]
             count += 1
@@ -163,7 +167,8 @@ def _tidy(cells: Cells, bucket: int) -> None:
     points = _take_out(cells, bucket)
     order = _count_up(len(points[2]))
     if len(order) > FILL + LANES:
-        axis, node = _sort_widest(points[0], cells.box_dims, order), np.int64(cells.leaves[bucket])
+        axis = _sort_widest(points[0], cells.box_dims, order)
+        node = np.int64(cells.leaves[bucket])
         cells.spare_buckets -= 1
         other = np.int64(cells.free_buckets[cells.spare_buckets])
         cells.axes[node], cells.splits[node] = axis, points[0][order[BUCKET // 2], axis]
@@ -243,21 +248,21 @@ def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
     sketches = zeros((min(SKETCH_ROWS, len(slots)), cells.frame.width), np.int16)
     boosts = on_stack(SKETCH_ROWS, np.float32)
     for first in range(0, len(slots), SKETCH_ROWS):
-        some = slots[first : first + SKETCH_ROWS]
+        piece = slots[first : first + SKETCH_ROWS]
         for slot in slots[first + SKETCH_ROWS : first + 2 * SKETCH_ROWS]:
             simd.prefetch(cells.places, slot, 0)
             simd.prefetch(store.ids, slot, 0)
             simd.prefetch(store.log_weights, slot, 0)
-        cells.wear += len(some) + OUTSIDE_WEAR * sketch_slots(cells.frame, store, some, sketches)
-        for i in range(-_AHEAD, len(some)):
+        cells.wear += len(piece) + OUTSIDE_WEAR * sketch_slots(cells.frame, store, piece, sketches)
+        for i in range(-_AHEAD, len(piece)):
             coming = np.uint64(i + _AHEAD)
-            if coming < np.uint64(len(some)):
-                slot = some[coming]
+            if coming < np.uint64(len(piece)):
+                slot = piece[coming]
                 simd.prefetch(cells.boosts, cells.places[slot], 0)
                 boosts[coming] = boost_of(store, cells.key, np.int64(slot))
                 if boosts[coming] > -np.inf:
                     _prefetch_end(cells, _route(cells, sketches[coming], boosts[coming], np.int64(slot))[0])
-            if i >= 0 and not _replace(cells, sketches[i], boosts[i], some[i]):
+            if i >= 0 and not _replace(cells, sketches[i], boosts[i], piece[i]):
                 return False
     return True
 
@@ -275,7 +280,8 @@ def move(cells: Cells, job: Move, slot: int) -> int:
 @entry
 def home_buckets(cells: Cells, store: Store, queries: np.ndarray, out: np.ndarray) -> None:
     """Find the bucket of low boosts that each query falls in. Neighbouring numbers are neighbours in space."""
-    rows, sketches = zeros((SKETCH_ROWS, len(store.scale)), np.float64), zeros((SKETCH_ROWS, BOXED), np.int16)
+    rows = zeros((SKETCH_ROWS, len(store.scale)), np.float64)
+    sketches = zeros((SKETCH_ROWS, BOXED), np.int16)
     for first in range(0, len(queries), SKETCH_ROWS):
         count = min(SKETCH_ROWS, len(queries) - first)
         for i in range(count):

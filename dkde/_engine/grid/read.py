@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from ..batch import Batch
 from ..handle import scan_solo
 from ..machine import simd
 from ..machine.compile import entry, helper, inline
 from ..machine.state import State
-from ..scan import Scan
+from ..sampling.batch import Batch
+from ..scans.scan import Scan
 from ..store import square
 from .state import LAST_NODE, QUAD, SIDE, Lattice, Window
 from .window import (
@@ -65,14 +65,16 @@ def _gather(lattice: Lattice, window: Window, nodes: np.ndarray) -> float:
                     plane = simd.load(nodes, at, SIDE)
                 elif at >= 0:
                     for i in range(a * QUAD, a * QUAD + QUAD):
-                        plane, at = simd.fma(simd.load(nodes, at, SIDE), factors[np.uint64(i)], plane), at + SIDE
+                        plane = simd.fma(simd.load(nodes, at, SIDE), factors[np.uint64(i)], plane)
+                        at = at + SIDE
             sums = simd.fma(plane, plane_of(factors, 0, b, c), sums)
     return simd.total(sums)
 
 
 @inline
 def _blocks_near(reader: Reader, axis: int) -> range:
-    first, reach = reader.window.firsts[axis], reader.reach if axis >= 3 - reader.lattice.dims else 0
+    first = reader.window.firsts[axis]
+    reach = reader.reach if axis >= 3 - reader.lattice.dims else 0
     return range(first - reach >> 2, (first + reach >> 2) + 1)
 
 
@@ -90,12 +92,12 @@ def _loose_nearby(reader: Reader) -> bool:
 def _certified_sum(reader: Reader, query: np.ndarray, excluded: int, log_slack: float) -> float:
     """Return the log sum at a query, or NaN if its error cannot be shown to be within the tolerance or the slack."""
     lattice, window, store = reader.lattice, reader.window, reader.scan.store
-    own, first = 0.0, 3 - lattice.dims
+    left_out, first = 0.0, 3 - lattice.dims
     if excluded >= 0:
         read_point(store, lattice.dims, excluded, window)
         for j in range(first, 3):
-            own -= 0.5 * square((window.point[j] - query[j - first]) * lattice.per_bandwidth[j])
-        own = math.exp(own + store.log_weights[excluded] + math.log(lattice.unit))
+            left_out -= 0.5 * square((window.point[j] - query[j - first]) * lattice.per_bandwidth[j])
+        left_out = math.exp(left_out + store.log_weights[excluded] + math.log(lattice.unit))
     for j in range(first, 3):
         window.point[j] = query[j - first]
     if not locate(lattice, window, LAST_NODE / 2) or (lattice.loose_total and _loose_nearby(reader)):
@@ -105,9 +107,10 @@ def _certified_sum(reader: Reader, query: np.ndarray, excluded: int, log_slack: 
     write_factors(lattice, window, 1)
     added = lattice.cell * _gather(lattice, window, lattice.added)
     removed = lattice.cell * _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
-    total, value = math.exp(store.log_total + math.log(lattice.unit)), added - removed - own
-    rounding = _ROUNDING * (window.terms + _ROUNDINGS) * (removed + own)
-    error = reader.cut * total + rounding + reader.ripple * own + 1e-280
+    total = math.exp(store.log_total + math.log(lattice.unit))
+    value = added - removed - left_out
+    rounding = _ROUNDING * (window.terms + _ROUNDINGS) * (removed + left_out)
+    error = reader.cut * total + rounding + reader.ripple * left_out + 1e-280
     if error <= reader.allowed * (value - error):
         return math.log(value) - math.log(lattice.unit)
     if excluded < 0 and 2 * error <= reader.allowed * reader.min_density * total:

@@ -86,9 +86,11 @@ def new_window() -> Window:
 
 def new_lattice(widths: np.ndarray, step: float, quads: int, total: float, most_blocks: int, capacity: int) -> Lattice:
     """Allocate an empty lattice with no nodes yet, for bandwidths in the rows' units and a step in bandwidths."""
-    dims, widths = len(widths), np.append(np.ones(3 - len(widths)), widths)
+    dims = len(widths)
+    widths = np.append(np.ones(3 - len(widths)), widths)
     fractions, exponents = np.frexp(step * widths)
-    spacings, lanes = np.ldexp(np.floor(fractions * 256) / 256, exponents), np.arange(QUAD)
+    spacings = np.ldexp(np.floor(fractions * 256) / 256, exponents)
+    lanes = np.arange(QUAD)
     return Lattice(
         dims=dims,
         quads=quads,

@@ -79,7 +79,10 @@ def _add_two_planes(window: Window, nodes: np.ndarray, run: int, b: int, c: int,
     for k in range(run):
         left, right = simd.load(factors, factor_at(k, 2, c), QUAD), simd.load(factors, factor_at(k, 2, d), QUAD)
         at = np.uint64(factor_at(k, 1, b))
-        w, x, y, z = factors[at], factors[at + np.uint64(1)], factors[at + np.uint64(2)], factors[at + np.uint64(3)]
+        w = factors[at]
+        x = factors[at + np.uint64(1)]
+        y = factors[at + np.uint64(2)]
+        z = factors[at + np.uint64(3)]
         c0, c1, c2, c3 = simd.fma(left, w, c0), simd.fma(left, x, c1), simd.fma(left, y, c2), simd.fma(left, z, c3)
         d0, d1, d2, d3 = simd.fma(right, w, d0), simd.fma(right, x, d1), simd.fma(right, y, d2), simd.fma(right, z, d3)
     _add_rows(nodes, quad_at(window, 0, b, c), (c0, c1, c2, c3))
@@ -98,7 +101,8 @@ def _spread(job: Job, nodes: np.ndarray, run: int) -> None:
             lattice.terms[np.uint64(max(window.starts[i], 0) >> 4 * dims)] += 1  # a stale one only adds
     if dims == 1:
         for c in range(quads):
-            at, line = quad_at(window, 0, 0, c), simd.splat(0.0, QUAD)
+            at = quad_at(window, 0, 0, c)
+            line = simd.splat(0.0, QUAD)
             for k in range(run):
                 line = line + simd.load(factors, factor_at(k, 2, c), QUAD)
             simd.store(nodes, at, line + simd.load(nodes, at, QUAD))
@@ -116,11 +120,10 @@ def _spread(job: Job, nodes: np.ndarray, run: int) -> None:
                 for i in range(0, QUAD, 2):  # two planes at a time fill half of the registers
                     even = odd = simd.splat(0.0, SIDE)
                     for k in range(run):
-                        plane, own = simd.load(planes, k * SIDE, SIDE), np.uint64(factor_at(k, 0, a) + i)
-                        even, odd = (
-                            simd.fma(plane, factors[own], even),
-                            simd.fma(plane, factors[own + np.uint64(1)], odd),
-                        )
+                        plane = simd.load(planes, k * SIDE, SIDE)
+                        factor = np.uint64(factor_at(k, 0, a) + i)
+                        even = simd.fma(plane, factors[factor], even)
+                        odd = simd.fma(plane, factors[factor + np.uint64(1)], odd)
                     simd.store(nodes, at, even + simd.load(nodes, at, SIDE))
                     simd.store(nodes, at + SIDE, odd + simd.load(nodes, at + SIDE, SIDE))
                     at += 2 * SIDE
@@ -171,7 +174,9 @@ def claim_blocks(store: Store, job: Job, keys: np.ndarray, claimed: np.ndarray) 
     `claimed` has the last window claimed under each key.
     """
     dims = job.axes.ndim
-    lattice, window, bits = job.lattice, job.window, KEY_BITS // dims
+    lattice = job.lattice
+    window = job.window
+    bits = KEY_BITS // dims
     if lattice.dims != dims:  # never; it tells LLVM that the two are the same
         return
     for slot in job.slots:

@@ -78,8 +78,11 @@ def open_window(lattice: Lattice, window: Window) -> None:
         j = np.uint64(axis)
         window.opened[j] = firsts[j]
         for quad in range(lattice.quads):
-            own = (firsts[j] & 3) + quad
-            places[j, quad], places[j + np.uint64(3), quad] = (own >> 2) * between_starts, (own & 3) * between_quads
+            position = (firsts[j] & 3) + quad
+            places[j, quad], places[j + np.uint64(3), quad] = (
+                (position >> 2) * between_starts,
+                (position & 3) * between_quads,
+            )
         between_starts, between_quads = between_starts * SPAN, between_quads * QUAD
 
 
@@ -102,7 +105,8 @@ def note_point(lattice: Lattice, window: Window, point: int, weight: float) -> N
     """Take the point of a located window into a run."""
     window.weights[np.uint64(point)] = weight
     for axis in range(3 - lattice.dims, 3):
-        j, at = np.uint64(axis), np.uint64(2 * (point * lattice.dims + 2 - axis))
+        j = np.uint64(axis)
+        at = np.uint64(2 * (point * lattice.dims + 2 - axis))
         gap = (window.firsts[j] * QUAD * lattice.spacings[j] - window.point[j]) * lattice.per_bandwidth[j]
         window.exponents[at], window.exponents[at + np.uint64(1)] = -gap * gap, -2 * gap * lattice.steps[j]
 
@@ -113,7 +117,9 @@ def write_factors(lattice: Lattice, window: Window, run: int) -> None:
 
     At k steps s past a gap g, a factor is ``exp(-g**2) * exp(-2 * g * s)**k * exp(-(k * s)**2)``.
     """
-    seeds, lanes, dims = window.seeds, simd.load(window.lanes, 0, QUAD), lattice.dims
+    seeds = window.seeds
+    lanes = simd.load(window.lanes, 0, QUAD)
+    dims = lattice.dims
     for i in range(0, 2 * dims * run, QUAD):
         simd.store(seeds, i, vecmath.exp(simd.load(window.exponents, i, QUAD)))
     for axis in range(3 - dims, 3):
@@ -126,7 +132,8 @@ def write_factors(lattice: Lattice, window: Window, run: int) -> None:
             ratio = seeds[at + np.uint64(1)]
             square = ratio * ratio
             factors = simd.where(lanes & 1 > 0, bends * ratio, bends) * first
-            factors, ratios = simd.where(lanes > 1, factors * square, factors), turns * (square * square)
+            factors = simd.where(lanes > 1, factors * square, factors)
+            ratios = turns * (square * square)
             for quad in range(lattice.quads):  # from one quad to the next the ratio changes by a constant
                 simd.store(window.factors, factor_at(point, axis, quad), factors)
                 factors, ratios = factors * ratios, ratios * curvature
@@ -135,6 +142,9 @@ def write_factors(lattice: Lattice, window: Window, run: int) -> None:
 @inline
 def quad_at(window: Window, a: int, b: int, c: int) -> int:
     """Return where the nodes of a window's quad (a, b, c) start; a negative number if its block is not stored."""
-    places, i, j, k = window.places, np.uint64(a), np.uint64(b), np.uint64(c)
+    places = window.places
+    i = np.uint64(a)
+    j = np.uint64(b)
+    k = np.uint64(c)
     start = window.starts[np.uint64(places[0, i] + places[1, j] + places[2, k])]
     return start + places[3, i] + places[4, j] + places[5, k]

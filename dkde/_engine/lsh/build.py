@@ -9,8 +9,8 @@ import numpy as np
 
 from ..machine.parallel import run, thread_count
 from ..machine.state import aligned
-from ..panels import to_panels
-from ..sketch import SKETCH_ROWS, Frame
+from ..scans.panels import to_panels
+from ..sketches.sketch import SKETCH_ROWS, Frame
 from ..sorting import sort_by_key
 from ..store import Store, padded
 from .collision import widths_apart
@@ -46,7 +46,9 @@ def table_count(points: int) -> int:
 
 def cut_shells(boosts: np.ndarray) -> list[Shell]:
     """Group points by boost into shells of falling size."""
-    ordered, start, shells = np.sort(boosts), 0, list[Shell]()
+    ordered = np.sort(boosts)
+    start = 0
+    shells = list[Shell]()
     while start < len(ordered):
         rest, stop = len(ordered) - start, len(ordered)
         if rest > _LAST_SHELL and len(shells) + 1 < _MOST_SHELLS:
@@ -61,7 +63,8 @@ def new_tables(
     store: Store, frame: Frame, key: int, shells: list[Shell], log_miss: float, distances: list[float]
 ) -> Tables:
     """Allocate empty tables. `distances` says how far typical queries search each shell, in sketch units."""
-    capacity, count = len(store.ids), table_count(sum(shell.size for shell in shells))
+    capacity = len(store.ids)
+    count = table_count(sum(shell.size for shell in shells))
     rng = np.random.default_rng([key % 2**64, count])
     bases = np.cumsum([0] + [2**shell.digits for shell in shells], dtype=np.int64)
     ring = padded(max(int(capacity * _LOG_SHARE), 4 * count), count + 1)
@@ -89,11 +92,11 @@ def fill(tables: Tables, store: Store, slots: np.ndarray, work: float) -> Iterat
     step = int(work * _PER_WORK / (len(tables.phases) * (store.dims + 16))) + 1
     for first in range(0, len(slots), step):
         yield
-        some = slots[first : first + step]
-        write_entries(tables, store, some)
-        job = Hashing(tables=tables, store=store, slots=some, keys=tables.slots, column=first, table=-1)
+        piece = slots[first : first + step]
+        write_entries(tables, store, piece)
+        job = Hashing(tables=tables, store=store, slots=piece, keys=tables.slots, column=first, table=-1)
         job.cursor = np.zeros(1, np.int64)
-        run(hash_and_merge, job, range(thread_count(len(some) > 4 * SKETCH_ROWS)))
+        run(hash_and_merge, job, range(thread_count(len(piece) > 4 * SKETCH_ROWS)))
     for listed, offsets in zip(tables.slots, tables.offsets, strict=True):
         yield
         # A slot that was emptied during a pause has no key, and may be listed under any.

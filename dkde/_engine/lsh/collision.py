@@ -41,7 +41,9 @@ def choose_probe(distance: float, digits: int, tables: int, log_miss: float) -> 
 
 def widths_apart(digits: int, tables: int, log_miss: float) -> float:
     """Return the largest distance, in widths, that the full key serves."""
-    needed, low, high = (-math.expm1(log_miss / tables)) ** (1 / digits), 0.0, 1.0
+    needed = (-math.expm1(log_miss / tables)) ** (1 / digits)
+    low = 0.0
+    high = 1.0
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (middle, high) if digit_collision(middle) >= needed else (low, middle)

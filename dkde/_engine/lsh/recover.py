@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from ..batch import Batch, deliver, take_group
 from ..machine import simd
 from ..machine.compile import entry, helper
 from ..machine.tiles import load_pairs, pair_squares
-from ..search import absorb, end_pass
-from ..sketch import place, project, sketch_limit, sketch_rows, tile_for
+from ..sampling.batch import Batch, deliver, take_group
+from ..sampling.search import absorb, end_pass
+from ..sketches.sketch import place, project, sketch_limit, sketch_rows, tile_for
 from .collision import choose_probe
 from .state import ENTRY, HEAD, QUEUE, Probe, Tables
 from .update import key_digits
@@ -60,14 +60,15 @@ def _enqueue(tables: Tables, probe: Probe, slots: np.ndarray) -> None:
     probe.search.effort += len(slots)
     while done < len(slots):
         queued = np.uint64(probe.queued)
-        some = slots[done : done + QUEUE - probe.queued]
-        for slot in some:
-            word, bit = np.uint64(slot) >> np.uint64(6), 1 << (slot & 63)
+        piece = slots[done : done + QUEUE - probe.queued]
+        for slot in piece:
+            word = np.uint64(slot) >> np.uint64(6)
+            bit = 1 << (slot & 63)
             queue[queued] = slot
             queued += np.uint64(seen[word] & bit == 0)
             seen[word] |= bit
         probe.queued = queued
-        done += len(some)
+        done += len(piece)
         if queued == QUEUE:
             _drain(tables, probe)
 
@@ -80,10 +81,14 @@ def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, firs
     """
     offsets, ranges, base, digits = tables.offsets, probe.ranges, tables.shell_bases[shell], tables.shell_digits[shell]
     prefix, count = choose_probe(distance / tables.shell_widths[shell], digits, len(offsets), tables.log_miss)
-    start, stop, listed, rest = offsets[0, base], offsets[0, tables.shell_bases[shell + 1]], 0, digits - prefix
+    start = offsets[0, base]
+    stop = offsets[0, tables.shell_bases[shell + 1]]
+    listed = 0
+    rest = digits - prefix
     for table in range(count):
         key = base + (key_digits(tables, probe.projections, 0, table, shell) >> rest << rest)
-        low, high = offsets[table, key], offsets[table, key + (1 << rest)]
+        low = offsets[table, key]
+        high = offsets[table, key + (1 << rest)]
         ranges[first + table, 0], ranges[first + table, 1], ranges[first + table, 2] = table, low, high
         listed += np.int64(high) - np.int64(low)
     if prefix == 0 or listed > 2 * (np.int64(stop) - np.int64(start)):  # a repeat costs under half of a new read
@@ -129,7 +134,9 @@ def _answer_group(tables: Tables, probe: Probe) -> None:
     while search.waiting:  # `end_pass` says why this ends
         if search.old_cuts[0] == np.inf:
             _clear(probe.offered)
-        tops, runs, listed = simd.load(tables.shell_tops, 0, 16), 0, min(tables.logged, len(tables.log_slots))
+        tops = simd.load(tables.shell_tops, 0, 16)
+        runs = 0
+        listed = min(tables.logged, len(tables.log_slots))
         simd.store(limits, 0, sketch_limit(tables.frame, search.rule.kernel, tops, search.cuts[0]))
         for shell in range(len(tables.shell_floors) - 1, -1, -1):
             if limits[shell] >= 0:
@@ -140,9 +147,10 @@ def _answer_group(tables: Tables, probe: Probe) -> None:
         else:
             _clear(probe.seen)
             for run in range(runs):
-                coming, own = probe.ranges[min(run + 8, runs - 1)], probe.ranges[run]
+                coming = probe.ranges[min(run + 8, runs - 1)]
+                listed = probe.ranges[run]
                 simd.prefetch(tables.slots, coming[0] * tables.slots.shape[1] + coming[1], 0)
-                _enqueue(tables, probe, tables.slots[own[0]][own[1] : own[2]])
+                _enqueue(tables, probe, tables.slots[listed[0]][listed[1] : listed[2]])
             _enqueue(tables, probe, tables.log_slots[: tables.logged])
             _drain(tables, probe)
         end_pass(search)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..batch import Batch, new_solo
 from ..machine.state import (
     Amount,
     Count,
@@ -26,8 +25,9 @@ from ..machine.state import (
     State,
     aligned,
 )
-from ..search import Rule, Search, new_search
-from ..sketch import Frame
+from ..sampling.batch import Batch, new_solo
+from ..sampling.search import Rule, Search, new_search
+from ..sketches.sketch import Frame
 
 # Digits in a full key: one vector of projections for each table.
 DIGITS = 16

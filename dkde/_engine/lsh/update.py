@@ -9,8 +9,8 @@ from ..machine.compile import entry, helper, inline
 from ..machine.parallel import run, thread_count
 from ..machine.state import Indices, Indices2, Longs, State
 from ..moves import DECLINED, FOLLOWED, Move, write_point
-from ..ranks import boost_of
-from ..sketch import OUTSIDE_WEAR, SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
+from ..sampling.ranks import boost_of
+from ..sketches.sketch import OUTSIDE_WEAR, SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
 from ..sorting import sort_by_key
 from ..store import Store
 from .state import DIGITS, ENTRY, HEAD, Tables
@@ -53,18 +53,20 @@ def write_entries(tables: Tables, store: Store, slots: np.ndarray) -> None:
 @helper
 def _hash_slots(tables: Tables, store: Store, slots: np.ndarray, keys: np.ndarray, column: int) -> None:
     """Write the keys of slots whose entries are current, from a column of `keys` on."""
-    rows, tile = np.zeros((SKETCH_ROWS, len(store.scale))), tile_for(store, SKETCH_ROWS)
-    projections, shells = np.zeros((SKETCH_ROWS, len(tables.phases)), np.float32), np.empty(SKETCH_ROWS, np.int64)
+    rows = np.zeros((SKETCH_ROWS, len(store.scale)))
+    tile = tile_for(store, SKETCH_ROWS)
+    projections = np.zeros((SKETCH_ROWS, len(tables.phases)), np.float32)
+    shells = np.empty(SKETCH_ROWS, np.int64)
     for first in range(0, len(slots), SKETCH_ROWS):
-        some = slots[first : first + SKETCH_ROWS]
-        copy_rows(store, some, rows)
-        place(tables.frame, store, rows, len(some), tile)
-        project(tile, len(some), tables.directions, projections)
-        for i in range(len(some)):
-            boost = tables.boosts[some[i], ENTRY // 2 - 1]
+        piece = slots[first : first + SKETCH_ROWS]
+        copy_rows(store, piece, rows)
+        place(tables.frame, store, rows, len(piece), tile)
+        project(tile, len(piece), tables.directions, projections)
+        for i in range(len(piece)):
+            boost = tables.boosts[piece[i], ENTRY // 2 - 1]
             shells[i] = _shell_of(tables, boost) if boost > -np.inf else -1
         for table in range(len(keys)):
-            for i in range(len(some)):
+            for i in range(len(piece)):
                 shell = max(shells[i], 0)
                 key = tables.shell_bases[shell] + key_digits(
                     tables, projections, i * projections.shape[1], table, shell
@@ -88,8 +90,11 @@ class Hashing(State):
 @helper
 def _merge(tables: Tables, table: int, upto: int) -> None:
     """Drop the slots in the log from one table, and list them again under their newest keys."""
-    offsets, slots, ring = tables.offsets[table], tables.slots[table], len(tables.log_slots)
-    stale, count = np.zeros(len(tables.entries) // 32 + 1, np.uint32), 0
+    offsets = tables.offsets[table]
+    slots = tables.slots[table]
+    ring = len(tables.log_slots)
+    stale = np.zeros(len(tables.entries) // 32 + 1, np.uint32)
+    count = 0
     new_keys, new_slots, arrivals = np.empty(ring, np.uint32), np.empty(ring, np.uint32), np.empty(ring, np.uint32)
     at = upto % ring
     for _ in range(upto - tables.merged[table]):
@@ -101,7 +106,9 @@ def _merge(tables: Tables, table: int, upto: int) -> None:
     arrival_offsets = np.empty(len(offsets), np.uint32)
     sort_by_key(new_keys[:count], new_slots, arrival_offsets, arrivals)
     # One sweep, sixteen at a time, into a spare list. Each key's arrivals go after what it keeps.
-    merged, kept, start = np.empty(offsets[len(offsets) - 1] + count + 16, np.uint32), 0, 0
+    merged = np.empty(offsets[len(offsets) - 1] + count + 16, np.uint32)
+    kept = 0
+    start = 0
     for key in range(1, len(offsets)):
         stop = np.int64(offsets[key])
         for i in range(start, stop, 16):
@@ -148,7 +155,8 @@ def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
         tables.log_slots[at : at + count], slots = slots[:count], slots[count:]
         tables.logged = logged = tables.logged + count
         if logged % stretch == 0:
-            start, table = at + count - stretch, logged // stretch % len(tables.merged)
+            start = at + count - stretch
+            table = logged // stretch % len(tables.merged)
             job = Hashing(
                 tables=tables, store=store, slots=tables.log_slots[start : start + stretch], keys=tables.log_keys
             )

@@ -14,7 +14,9 @@ from .simd import I64, literal_intrinsic
 
 def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], meminfo: Any = None) -> Any:
     """Emit a contiguous array over some memory, which it owns only if it has a `meminfo`."""
-    array, strides, count = context.make_array(kind)(context, builder), [I64(kind.dtype.bitwidth // 8)], shape[0]
+    array = context.make_array(kind)(context, builder)
+    strides = [I64(kind.dtype.bitwidth // 8)]
+    count = shape[0]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
         count = builder.mul(count, length)

@@ -42,10 +42,10 @@ _pool = _Pool()
 
 
 @partial(entry, parallel=True)
-def _run_in_parallel(address: int, shared: int, owns: np.ndarray) -> None:
-    for task in prange(len(owns)):
-        owns[task] = call_at(address, shared, owns[task])[1]
-    for error in owns:  # an exception raised inside `prange` can be lost
+def _run_in_parallel(address: int, shared: int, tasks: np.ndarray) -> None:
+    for task in prange(len(tasks)):
+        tasks[task] = call_at(address, shared, tasks[task])[1]
+    for error in tasks:  # an exception raised inside `prange` can be lost
         raise_if(error)
 
 
@@ -76,12 +76,14 @@ def thread_count(wanted: bool = True) -> int:
     return _start_pool()() or numba.get_num_threads()  # the second takes two locks
 
 
-def run(routine: Any, shared: State, owns: Sequence[Any]) -> None:
+def run(routine: Any, shared: State, tasks: Sequence[Any]) -> None:
     """Call ``routine(shared, own)`` for each of `owns`, which are task numbers or states: in parallel, or in turn."""
-    if len(owns) == 1 or _pool.claim.locked():
-        for own in owns:
-            routine(shared, own)
+    if len(tasks) == 1 or _pool.claim.locked():
+        for task in tasks:
+            routine(shared, task)
         return
-    address = address_of(routine, shared._numba_type_, getattr(owns[0], "_numba_type_", types.int64))
+    address = address_of(routine, shared._numba_type_, getattr(tasks[0], "_numba_type_", types.int64))
     with _pool.claim:
-        _run_in_parallel(address, shared.address, np.array([getattr(own, "address", own) for own in owns], np.int64))
+        _run_in_parallel(
+            address, shared.address, np.array([getattr(task, "address", task) for task in tasks], np.int64)
+        )

@@ -23,7 +23,8 @@ class _LoopsAsWritten(lowering.Lower):
     """Routines are vectorised by hand. LLVM would unroll loops and copy helpers, and slow the compile."""
 
     def lower_function_body(self) -> Any:
-        entry_block, module = super().lower_function_body(), self.module
+        entry_block = super().lower_function_body()
+        module = self.module
         hints = [["llvm.loop.unroll.disable"], ["llvm.loop.isvectorized", ir.IntType(32)(1)]]
         records = [module.add_metadata(hint) for hint in hints]
         loop = ir.MDValue(module, [], str(len(module.metadata)))
@@ -50,9 +51,9 @@ class _EntryLibrary(codegen.JITCodeLibrary):
         manager.run(self._final_module, *rest)
 
     def add_linking_library(self, library: Any) -> None:
-        for own in library, *(library._linking_libraries if isinstance(library, _HelperLibrary) else ()):
-            if own not in self._linking_libraries:
-                super().add_linking_library(own)
+        for linked in library, *(library._linking_libraries if isinstance(library, _HelperLibrary) else ()):
+            if linked not in self._linking_libraries:
+                super().add_linking_library(linked)
 
     def _link_into(self, module: Any) -> Any:
         for library in self._linking_libraries:

@@ -89,7 +89,8 @@ def _define_operator(function: Any, on_floats: str, on_integers: str = "") -> No
         return typer
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, (a, b) = _common(*signature.args), _broadcast(context, builder, signature.args, args)
+        kind = _common(*signature.args)
+        (a, b) = _broadcast(context, builder, signature.args, args)
         if compares:
             return _compare(builder, kind, on_floats, a, b)
         return getattr(builder, on_floats if kind.floating else on_integers)(a, b)
@@ -188,13 +189,15 @@ def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
             return
         step = 256 // width if "avx2" in CPU_FEATURES else 1
         for first in range(0, lanes, step):
-            own = builder.and_(builder.lshr(args[3], I64(first)), I64(2**step - 1))
-            some = pick(builder, values, range(first, first + step))
+            part_mask = builder.and_(builder.lshr(args[3], I64(first)), I64(2**step - 1))
+            part = pick(builder, values, range(first, first + step))
             if step > 1:
-                some = builder.bitcast(some, ir.VectorType(I32, 8))
-                some = call(builder, "llvm.x86.avx2.permd", some.type, some, _set_lanes(builder, own, width // 32))
-            builder.store(some, builder.bitcast(cell, some.type.as_pointer()), align=1)
-            cell = builder.gep(cell, [builder.ctpop(own)])
+                part = builder.bitcast(part, ir.VectorType(I32, 8))
+                part = call(
+                    builder, "llvm.x86.avx2.permd", part.type, part, _set_lanes(builder, part_mask, width // 32)
+                )
+            builder.store(part, builder.bitcast(cell, part.type.as_pointer()), align=1)
+            cell = builder.gep(cell, [builder.ctpop(part_mask)])
 
     return (types.void(array, types.intp, vector, types.int64), emit) if array.dtype == vector.dtype else None
 
@@ -214,10 +217,8 @@ def outer(_: Any, a: Any, b: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = range(a.lanes * b.lanes)
-        left, right = (
-            pick(builder, args[0], [i // b.lanes for i in lanes]),
-            pick(builder, args[1], [i % b.lanes for i in lanes]),
-        )
+        left = pick(builder, args[0], [i // b.lanes for i in lanes])
+        right = pick(builder, args[1], [i % b.lanes for i in lanes])
         return builder.fmul(left, right)
 
     return Vector(a.dtype, a.lanes * b.lanes)(a, b), emit
@@ -295,7 +296,8 @@ def _reduction(combine: Callable[[Any, Vector, Any, Any], Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             value = args[0]
             while (lanes := value.type.count) > 1:
-                low, high = pick(builder, value, range(lanes // 2)), pick(builder, value, range(lanes // 2, lanes))
+                low = pick(builder, value, range(lanes // 2))
+                high = pick(builder, value, range(lanes // 2, lanes))
                 value = combine(builder, vector, low, high)
             return builder.extract_element(value, I32(0))
 
@@ -329,7 +331,8 @@ def row_totals(_: Any, array: Any, offset: Any) -> Any:
         first = builder.bitcast(first, context.get_value_type(signature.return_type).as_pointer())
         rows = [builder.load(builder.gep(first, [I64(i)]), align=1) for i in range(8)]
         for lanes, step in (neighbours, 1), (neighbours, 1), ([0, 1, 2, 3, 8, 9, 10, 11], 4):
-            pairs, others = zip(rows[::2], rows[1::2], strict=True), [lane + step for lane in lanes]
+            pairs = zip(rows[::2], rows[1::2], strict=True)
+            others = [lane + step for lane in lanes]
             rows = [builder.fadd(pick(builder, a, lanes, b), pick(builder, a, others, b)) for a, b in pairs]
         return rows[0]
 

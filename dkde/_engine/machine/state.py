@@ -101,17 +101,17 @@ class State:
 
     def __setattr__(self, name: str, value: Any) -> None:
         word, kind = self._numba_type_.fields[name]
-        own = self.__dict__
+        attributes = self.__dict__
         if kind is _FLOAT:
-            own["_floats"][word] = float(value)
+            attributes["_floats"][word] = float(value)
         elif kind is _INT:
-            own["_ints"][word] = int(value)
+            attributes["_ints"][word] = int(value)
         elif isinstance(kind, StateType):
-            own["_ints"][word], own[name] = value.address, value
+            attributes["_ints"][word], attributes[name] = value.address, value
         elif value.dtype == self._dtypes[name] and value.ndim == kind.ndim and value.flags.c_contiguous:
             for place, number in enumerate((value.ctypes.data, *value.shape), word):
-                own["_ints"][place] = number
-            own[name] = value
+                attributes["_ints"][place] = number
+            attributes[name] = value
         else:
             raise TypeError(f"{name} must be {kind}")
 

@@ -30,14 +30,16 @@ def emit_multiply_add(builder: Any, features: set[str], sums: Any, a: Any, b: An
     if "avx512bw" in features:
         return builder.add(sums, call(builder, "llvm.x86.avx512.pmaddw.d.512", _ROW, a, b))
     if "avx2" in features:
-        halves = ([pick(builder, own, range(start, start + 16)) for own in (a, b)] for start in (0, 16))
+        halves = ([pick(builder, operand, range(start, start + 16)) for operand in (a, b)] for start in (0, 16))
         low, high = (call(builder, "llvm.x86.avx2.pmadd.wd", _HALF, *half) for half in halves)
         return builder.add(sums, pick(builder, low, range(16), high))
     if "neon" in features:  # widening products of the even and of the odd lanes become `smlal`
         for lanes in range(0, 32, 2), range(1, 32, 2):
-            sums = builder.add(sums, builder.mul(*(builder.sext(pick(builder, own, lanes), _ROW) for own in (a, b))))
+            sums = builder.add(
+                sums, builder.mul(*(builder.sext(pick(builder, operand, lanes), _ROW) for operand in (a, b)))
+            )
         return sums
-    products = builder.mul(*(builder.sext(own, ir.VectorType(I32, 32)) for own in (a, b)))
+    products = builder.mul(*(builder.sext(operand, ir.VectorType(I32, 32)) for operand in (a, b)))
     return builder.add(
         sums, builder.add(pick(builder, products, range(0, 32, 2)), pick(builder, products, range(1, 32, 2)))
     )
@@ -54,10 +56,10 @@ def add_products(_: Any, sums: Any, points: Any, first: Any, query: Any, pair: A
         tile = vector_at(context, builder, points, args[1], args[2], ir.VectorType(I32, 16 * count))
         pairs = vector_at(context, builder, query, args[3], args[4], ir.VectorType(I32, count))
         for row in map(I64, range(count)):
-            own = builder.load(builder.gep(builder.bitcast(tile, _SHORTS.as_pointer()), [row]), align=1)
+            point_pairs = builder.load(builder.gep(builder.bitcast(tile, _SHORTS.as_pointer()), [row]), align=1)
             one = builder.load(builder.gep(builder.bitcast(pairs, I32.as_pointer()), [row]))
             totals = emit_multiply_add(
-                builder, CPU_FEATURES, totals, own, builder.bitcast(spread(builder, one, 16), _SHORTS)
+                builder, CPU_FEATURES, totals, point_pairs, builder.bitcast(spread(builder, one, 16), _SHORTS)
             )
         return totals
 

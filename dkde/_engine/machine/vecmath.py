@@ -27,7 +27,8 @@ class _Emitter:
         self.builder, self.floats, self.width = builder, floats, width
         self.integers = ir.VectorType(ir.IntType(width), floats.count)
         info = np.finfo(f"f{width // 8}")
-        self.mantissa, self.bias = int(info.nmant), int(info.maxexp) - 1
+        self.mantissa = int(info.nmant)
+        self.bias = int(info.maxexp) - 1
 
     def real(self, value: float) -> Any:
         return self.floats([self.floats.element(value)] * self.floats.count)

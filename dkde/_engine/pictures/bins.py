@@ -51,10 +51,13 @@ def _add_plane(bins: np.ndarray, at: int, stride: int, fraction: float, row: Any
 def bin_points(job: Binning, task: int) -> float:
     """Add one task's share of the points to its own bins."""
     points, origin, matrix, sizes, spline = job.points, job.origin, job.matrix, job.sizes, job.spline
-    (count, dims), bins, tasks = points.shape, job.bins[task], len(job.bins)
+    (count, dims) = points.shape
+    bins = job.bins[task]
+    tasks = len(job.bins)
     for row in range(count * task // tasks, count * (task + 1) // tasks):
         i = np.uint64(row)
-        weight, x = job.weights[i] if len(job.weights) else 1.0, points[i, 0] - origin[0]
+        weight = job.weights[i] if len(job.weights) else 1.0
+        x = points[i, 0] - origin[0]
         u = matrix[0, 0] * x - job.firsts[0]
         if not 0 <= u < sizes[0] - 3:
             continue
@@ -90,7 +93,8 @@ def multiply_band(values: np.ndarray, starts: np.ndarray, band: np.ndarray, out:
     factors = zeros(4 * count, np.float32)
     for i in range(0, len(starts), 4):
         rows = min(4, len(starts) - i)
-        low, high = max(starts[i], 0), min(starts[i + rows - 1] + width, count)
+        low = max(starts[i], 0)
+        high = min(starts[i + rows - 1] + width, count)
         for k in range(low, high):
             for row in range(rows):
                 tap = k - starts[i + row]
@@ -100,8 +104,10 @@ def multiply_band(values: np.ndarray, starts: np.ndarray, band: np.ndarray, out:
             a = b = c = d = simd.splat(np.float32(0), BAND_LANES)
             at = low * columns + first_column
             for k in range(low, high):
-                line, at = simd.load(values, at, BAND_LANES), at + columns
-                a, b = simd.fma(line, factors[np.uint64(4 * k)], a), simd.fma(line, factors[np.uint64(4 * k + 1)], b)
+                line = simd.load(values, at, BAND_LANES)
+                at = at + columns
+                a = simd.fma(line, factors[np.uint64(4 * k)], a)
+                b = simd.fma(line, factors[np.uint64(4 * k + 1)], b)
                 c, d = (
                     simd.fma(line, factors[np.uint64(4 * k + 2)], c),
                     simd.fma(line, factors[np.uint64(4 * k + 3)], d),

@@ -54,7 +54,9 @@ def _coordinate(job: Stamping, i: int, axis: int) -> float:
 def _nodes_near(job: Stamping, axis: int, middle: float, half: float) -> tuple[int, int]:
     """Return a range that holds all the nodes within `half` of a value."""
     half = half * (1 + WIDER) + abs(middle) * BLUR
-    first, per_cell, last_cell = job.nodes[axis, 0], job.per_cell[axis], job.before.shape[1] - 2.0
+    first = job.nodes[axis, 0]
+    per_cell = job.per_cell[axis]
+    last_cell = job.before.shape[1] - 2.0
     low = min(max((middle - half - first) * per_cell, 0.0), last_cell)
     high = min(max((middle + half - first) * per_cell, -1.0), last_cell)
     return job.before[axis, np.uint64(np.int64(low))], job.before[axis, np.uint64(np.int64(high + 1))]
@@ -101,7 +103,8 @@ def _add_steps(
     while first < stop and _is_missed(job, stop - 1, z, shift, square):
         stop -= 1
     if first < stop:  # a count of the points, and the factors of 1, s and s**2 for a node at s
-        centre, bend = (z - job.middle) * job.matrix[2, 2] - shift, weight * ((job.code != TOPHAT) / job.width2)
+        centre = (z - job.middle) * job.matrix[2, 2] - shift
+        bend = weight * ((job.code != TOPHAT) / job.width2)
         lanes = simd.load(job.lanes, 0, 4)
         steps = simd.where(lanes < 3, simd.splat(2 * bend * centre, 4), -bend)
         steps = simd.where(lanes < 1, 1.0, simd.where(lanes < 2, weight - bend * (square + centre * centre), steps))
@@ -124,7 +127,10 @@ def _add_row(
     if job.running:
         _add_steps(job, sums, row, span, z, shift, square, weight)
         return
-    scale, per_width2, node, last_axis = job.matrix[2, 2], 1 / job.width2, span[0], 2 * job.nodes.shape[1]
+    scale = job.matrix[2, 2]
+    per_width2 = 1 / job.width2
+    node = span[0]
+    last_axis = 2 * job.nodes.shape[1]
     while node < span[1]:
         lengths = simd.fma(simd.load(job.nodes, last_axis + node, _LANES) - z, scale, shift)
         values = _kernel_values(job, lengths * lengths + square, per_width2)
@@ -136,10 +142,14 @@ def _add_row(
 def stamp_points(job: Stamping, task: int) -> float:
     """Add one task's share of the points to its own sums, a row of nodes at a time."""
     matrix, nodes, sums, (count, dims) = job.matrix, job.nodes, job.sums[task], job.points.shape
-    reach, unit_y, unit_z, tasks = math.sqrt(job.reach2), 1 / matrix[1, 1], 1 / matrix[2, 2], len(job.sums)
+    reach = math.sqrt(job.reach2)
+    unit_y = 1 / matrix[1, 1]
+    unit_z = 1 / matrix[2, 2]
+    tasks = len(job.sums)
     span_varies = job.running or matrix[2, 0] != 0 or matrix[2, 1] != 0  # otherwise the widest serves each row
     for i in range(count * task // tasks, count * (task + 1) // tasks):
-        weight, z = job.weights[np.uint64(i)] if len(job.weights) else 1.0, _coordinate(job, i, 2)
+        weight = job.weights[np.uint64(i)] if len(job.weights) else 1.0
+        z = _coordinate(job, i, 2)
         if not weight:
             continue
         span = _nodes_near(job, 2, z, reach * unit_z)
@@ -150,13 +160,15 @@ def stamp_points(job: Stamping, task: int) -> float:
         first_a, stop_a = _nodes_near(job, 0, x, reach / matrix[0, 0]) if dims > 2 else (0, 1)
         for a in range(first_a, stop_a):
             gap_x = nodes[0, np.uint64(a)] - x
-            square_x, shift_y = (gap_x * matrix[0, 0]) * (gap_x * matrix[0, 0]), gap_x * matrix[1, 0]
+            square_x = (gap_x * matrix[0, 0]) * (gap_x * matrix[0, 0])
+            shift_y = gap_x * matrix[1, 0]
             half = math.sqrt(max(job.reach2 - square_x, 0.0))
             first_b, stop_b = _nodes_near(job, 1, y - shift_y * unit_y, half * unit_y)
             for b in range(first_b, stop_b):
                 gap_y = nodes[1, np.uint64(b)] - y
                 length = gap_y * matrix[1, 1] + shift_y
-                square, shift = square_x + length * length, gap_x * matrix[2, 0] + gap_y * matrix[2, 1]
+                square = square_x + length * length
+                shift = gap_x * matrix[2, 0] + gap_y * matrix[2, 1]
                 if span_varies:
                     span = _nodes_near(job, 2, z - shift * unit_z, math.sqrt(max(job.reach2 - square, 0.0)) * unit_z)
                 _add_row(job, sums, (a * job.sizes[1] + b) * (job.sizes[2] + SPARE), span, z, shift, square, weight)
@@ -166,16 +178,25 @@ def stamp_points(job: Stamping, task: int) -> float:
 @entry
 def stamp_products(job: Stamping, task: int) -> float:
     """Do the same for a Gaussian kernel and a diagonal matrix, where a value is a product of one factor an axis."""
-    nodes, sums, count, tasks = job.nodes, job.sums[task], len(job.points), len(job.sums)
-    factors, spans, stride = job.factors[task], on_stack(6, np.int64), nodes.shape[1]
-    reach, per_square = math.sqrt(job.reach2), -0.5 / job.width2
-    rows, columns, unit_y = job.sizes[1], job.sizes[2] + SPARE, 1 / job.matrix[1, 1]
+    nodes = job.nodes
+    sums = job.sums[task]
+    count = len(job.points)
+    tasks = len(job.sums)
+    factors = job.factors[task]
+    spans = on_stack(6, np.int64)
+    stride = nodes.shape[1]
+    reach = math.sqrt(job.reach2)
+    per_square = -0.5 / job.width2
+    rows = job.sizes[1]
+    columns = job.sizes[2] + SPARE
+    unit_y = 1 / job.matrix[1, 1]
     for axis in range(3):
         factors[axis * stride], spans[2 * axis], spans[2 * axis + 1] = 1.0, 0, 1
     for i in range(count * task // tasks, count * (task + 1) // tasks):
         weight = job.weights[np.uint64(i)] if len(job.weights) else 1.0
         for axis in range(3 - job.points.shape[1], 3):
-            value, scale = _coordinate(job, i, axis), job.matrix[axis, axis]
+            value = _coordinate(job, i, axis)
+            scale = job.matrix[axis, axis]
             first, stop = _nodes_near(job, axis, value, reach / scale)
             spans[2 * axis], spans[2 * axis + 1] = first, stop
             for at in range(axis * stride + first, axis * stride + stop, SPARE):
@@ -188,7 +209,8 @@ def stamp_products(job: Stamping, task: int) -> float:
             for a in range(spans[0], spans[1]):
                 length = (nodes[0, np.uint64(a)] - x) * job.matrix[0, 0]
                 first_b, stop_b = _nodes_near(job, 1, y, math.sqrt(max(job.reach2 - length * length, 0.0)) * unit_y)
-                plane, at = line * factors[np.uint64(a)], (a * rows + first_b) * columns + c
+                plane = line * factors[np.uint64(a)]
+                at = (a * rows + first_b) * columns + c
                 for b in range(stride + first_b, stride + stop_b):
                     simd.store(sums, at, simd.fma(plane, factors[np.uint64(b)], simd.load(sums, at, SPARE)))
                     at += columns

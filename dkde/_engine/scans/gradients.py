@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from .batch import Batch
-from .kernel import GAUSSIAN, Kernel, log_kernel, log_slope
-from .machine import simd, vecmath
-from .machine.arrays import zeros
-from .machine.compile import entry, helper
-from .machine.state import Doubles, Doubles2, Indices, State
-from .search import Search
-from .store import STEP, Store, copy_query, read, squared_distances
+from ..kernel import GAUSSIAN, Kernel, log_kernel, log_slope
+from ..machine import simd, vecmath
+from ..machine.arrays import zeros
+from ..machine.compile import entry, helper
+from ..machine.state import Doubles, Doubles2, Indices, State
+from ..sampling.batch import Batch
+from ..sampling.search import Search
+from ..store import STEP, Store, copy_query, read, squared_distances
 
 # A term this far below the largest changes no digit of a gradient.
 _NEGLIGIBLE = 1e-26
@@ -38,7 +38,9 @@ def _write_gradient(
     Shares are taken against the nearest point and normalised here. Beside a huge exponent, weights and the log of a
     count would round away. `scratch` has two rows, each at least 8 longer than `slots`.
     """
-    count, squares, shares = len(slots), scratch[0], scratch[1]
+    count = len(slots)
+    squares = scratch[0]
+    shares = scratch[1]
     squared_distances(store, row, slots, squares)
     for i in range(0, count, 8):
         simd.store(shares, i, simd.load(squares, i, 8))
@@ -49,20 +51,23 @@ def _write_gradient(
     for i in range(count):
         log_weight = store.log_weights[slots[i]] if store.weighted else 0.0
         shares[i] = max(shares[i] - nearest + log_weight, level - nearest)
-    top, totals = _largest(shares, count), simd.splat(0.0, 8)
+    top = _largest(shares, count)
+    totals = simd.splat(0.0, 8)
     for i in range(0, count, 8):
         values = vecmath.exp(simd.load(shares, i, 8) - top)
         values = simd.where(values > _NEGLIGIBLE, values, 0.0)
         simd.store(shares, i, values)
         totals = totals + values
-    total, factor = simd.total(totals), -1 / kernel.width2
+    total = simd.total(totals)
+    factor = -1 / kernel.width2
     if kernel.code != GAUSSIAN:
         factor = 2.0
         for i in range(count):
             if shares[i]:
                 shares[i] *= log_slope(kernel, squares[i])
     for j in range(0, len(row), STEP):
-        query, scale = simd.load(row, j, STEP), simd.load(store.scale, j, STEP)
+        query = simd.load(row, j, STEP)
+        scale = simd.load(store.scale, j, STEP)
         even = odd = simd.splat(0.0, STEP)
         for i in range(count):
             even, odd = odd, simd.fma((query - read(store, slots[i] * store.dims + j)) * scale, shares[i], even)
@@ -87,7 +92,8 @@ class GradientScan(State):
 @entry
 def scan_gradients(scan: GradientScan, task: int) -> float:
     """Answer one task's share of the queries."""
-    row, scratch = zeros(len(scan.store.scale), np.float64), zeros((2, len(scan.slots) + 8), np.float64)
+    row = zeros(len(scan.store.scale), np.float64)
+    scratch = zeros((2, len(scan.slots) + 8), np.float64)
     for q in range(task, len(scan.queries), scan.tasks):
         copy_query(scan.store, scan.queries[q], row)
         scan.log_sums[q] = _write_gradient(
@@ -100,7 +106,8 @@ def scan_gradients(scan: GradientScan, task: int) -> float:
 def deliver_gradients(batch: Batch, search: Search) -> float:
     """Be a batch's `on_answers`: write the gradients of the group that a search has just answered."""
     room, rule = search.slots.shape[1], search.rule
-    sampled, scratch = zeros(room + 8, np.uint32), zeros((2, room + 8), np.float64)
+    sampled = zeros(room + 8, np.uint32)
+    scratch = zeros((2, room + 8), np.float64)
     for q in range(search.size):
         count = 0
         for i in range(search.found[q]):

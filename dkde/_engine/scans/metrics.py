@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .kernel import Kernel, log_kernel
-from .machine import simd
-from .machine.compile import entry, helper
-from .machine.state import Doubles, Doubles2, State
+from ..kernel import Kernel, log_kernel
+from ..machine import simd
+from ..machine.compile import entry, helper
+from ..machine.state import Doubles, Doubles2, State
 from .scan import log_sum
 
 # Points handled together: their distances stay in the L1 cache.

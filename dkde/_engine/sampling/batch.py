@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .machine import simd
-from .machine.calls import call_at, raise_if
-from .machine.compile import helper, inline
-from .machine.state import Doubles, Doubles2, Longs, State, address_in
+from ..machine import simd
+from ..machine.calls import call_at, raise_if
+from ..machine.compile import helper, inline
+from ..machine.state import Doubles, Doubles2, Longs, State, address_in
+from ..store import copy_query
 from .search import Search, begin, write_curve
-from .store import copy_query
 
 
 class Batch(State):

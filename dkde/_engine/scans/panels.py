@@ -11,9 +11,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from .machine import simd
-from .machine.compile import CPU_FEATURES, helper
-from .machine.state import aligned
+from ..machine import simd
+from ..machine.compile import CPU_FEATURES, helper
+from ..machine.state import aligned
 
 # Four rows against four 512-bit or two 256-bit registers keep every accumulator in a register.
 ROWS = 4
@@ -27,7 +27,8 @@ def panel_lanes(dtype: Any) -> int:
 
 def to_panels(columns: np.ndarray, dtype: Any) -> np.ndarray:
     """Turn (count, dims) vectors into (panels, dims, lanes), padded with zeros."""
-    lanes, (count, dims) = panel_lanes(dtype), columns.shape
+    lanes = panel_lanes(dtype)
+    (count, dims) = columns.shape
     whole, rest = divmod(count, lanes)
     panels = aligned((whole + bool(rest), dims, lanes), dtype)
     panels[:whole] = columns[: whole * lanes].reshape(whole, lanes, dims).transpose(0, 2, 1)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .machine import simd, vecmath
-from .machine.arrays import zeros
-from .machine.compile import entry, helper, inline
-from .machine.state import Doubles, Doubles2, Doubles3, Flags, Longs, Longs2, State
-from .store import Store
+from ..machine import simd, vecmath
+from ..machine.arrays import zeros
+from ..machine.compile import entry, helper, inline
+from ..machine.state import Doubles, Doubles2, Doubles3, Flags, Longs, Longs2, State
+from ..store import Store
 
 # Points handled together: their columns stay in the L1 cache.
 _TILE, _LANES = 128, 16
@@ -53,9 +53,12 @@ def _tile_terms(
     for i in range(0, _TILE, _LANES):
         logs, product = simd.splat(0.0, _LANES), simd.splat(1.0, _LANES)
         for j in range(dims):
-            values, scale, count = simd.load(columns, j * _TILE + i, _LANES), scan.per_bandwidth[j], scan.counts[q, j]
+            values = simd.load(columns, j * _TILE + i, _LANES)
+            scale = scan.per_bandwidth[j]
+            count = scan.counts[q, j]
             pull = (values - images[j, 0]) * scale
-            nearest, total = pull * pull, simd.convert(simd.splat(1.0, _LANES), like.dtype)
+            nearest = pull * pull
+            total = simd.convert(simd.splat(1.0, _LANES), like.dtype)
             if scan.wraps[j]:
                 for k in range(1, count):
                     gap = (values - images[j, np.uint64(k)]) * scale
@@ -70,16 +73,20 @@ def _tile_terms(
                     pull = simd.fma(simd.convert(factor, np.float64) * signs[j, k], gap, pull)
             if len(scan.gradients):
                 simd.store(pulls, j * _TILE + i, pull / simd.convert(total, np.float64))
-            logs, product = simd.fma(nearest, -0.5, logs), product * simd.convert(total, np.float64)
+            logs = simd.fma(nearest, -0.5, logs)
+            product = product * simd.convert(total, np.float64)
             if j % _COLUMNS_A_LOG == _COLUMNS_A_LOG - 1 or j == dims - 1:
-                logs, product = logs + vecmath.log(product), simd.splat(1.0, _LANES)
+                logs = logs + vecmath.log(product)
+                product = simd.splat(1.0, _LANES)
         simd.store(terms, i, logs)
 
 
 @entry
 def scan_products(scan: ProductScan, task: int) -> float:
     """Answer one task's share of the queries. Sums are kept relative to their largest term."""
-    store, dims, count = scan.store, scan.store.dims, len(scan.log_sums)
+    store = scan.store
+    dims = scan.store.dims
+    count = len(scan.log_sums)
     columns, pulls = zeros((dims, _TILE), np.float64), zeros((dims, _TILE), np.float64)
     terms, totals = zeros(_TILE, np.float64), zeros(count, np.float64)
     queries = range(count * task // scan.tasks, count * (task + 1) // scan.tasks)
@@ -105,7 +112,8 @@ def scan_products(scan: ProductScan, task: int) -> float:
                 counted = scan.starts[q] <= first + i < scan.stops[q] and first + i != scan.excluded[q]
                 terms[i] = terms[i] + store.log_weights[first + i] if counted else -np.inf
                 top = max(top, terms[i])
-            rescale, added = math.exp(scan.log_sums[q] - top), simd.splat(0.0, _LANES)
+            rescale = math.exp(scan.log_sums[q] - top)
+            added = simd.splat(0.0, _LANES)
             for i in range(0, _TILE, _LANES):
                 shares = _exp(scan, simd.load(terms, i, _LANES) - top)
                 simd.store(terms, i, shares)

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .machine import simd, vecmath
-from .machine.compile import helper, inline
-from .machine.state import Ints, Longs, Singles, State
+from ..machine import simd, vecmath
+from ..machine.compile import helper, inline
+from ..machine.state import Ints, Longs, Singles, State
 
 # The longest run. Rounding then adds at most 5.7 to a norm of `BALL`, and a dot product of two still fits int16.
 LONGEST_RUN, BALL = 128, 175.0
@@ -96,7 +96,9 @@ def pack_run(coarse: Coarse, sketch: np.ndarray, run: int, shift: int, out: np.n
         word, at = 0, at + step
         for k in range(4):
             value = np.int64(sketch[np.uint64(axis + k)])
-            word, norm, total = word | (value + shift & 0xFF) << 8 * k, norm + value * value, total + value
+            word = word | (value + shift & 0xFF) << 8 * k
+            norm = norm + value * value
+            total = total + value
         out[np.uint64(at)] = word
     out[first] = coarse.factors[run] * norm - coarse.pads[run] * np.int64(sketch[_error_at(coarse, run)])
     return total

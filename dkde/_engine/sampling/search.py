@@ -15,13 +15,13 @@ import math
 
 import numpy as np
 
-from .kernel import Kernel, log_kernel
-from .machine import simd, vecmath
-from .machine.compile import helper, inline
-from .machine.state import Count, Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
+from ..kernel import Kernel, log_kernel
+from ..machine import simd, vecmath
+from ..machine.compile import helper, inline
+from ..machine.state import Count, Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
+from ..scans.scan import log_sum
+from ..store import WIDE, Store, narrow_query, padded, quick_distances, quick_range, squared_distances
 from .ranks import hash_word
-from .scan import log_sum
-from .store import WIDE, Store, narrow_query, padded, quick_distances, quick_range, squared_distances
 
 # What a search returns: the estimator's answer, or the exact sum.
 SAMPLED, EXACT = range(2)
@@ -150,7 +150,10 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
 @helper
 def _exponentiate(search: Search, q: int) -> float:
     """Fill `values` from a query's terms, and return the largest term."""
-    terms, values, count, row = search.terms, search.values, search.found[q], q * search.terms.shape[1]
+    terms = search.terms
+    values = search.values
+    count = search.found[q]
+    row = q * search.terms.shape[1]
     top = simd.splat(-np.inf, 8)
     simd.store(terms, row + count, top)
     simd.store(search.priorities, row + count, top)
@@ -165,9 +168,13 @@ def _exponentiate(search: Search, q: int) -> float:
 @helper
 def _estimate(search: Search, q: int, level: float, shift: float) -> float:
     """Return the log of the estimate at a level, from the points found. `shift` comes from `_exponentiate`."""
-    priorities, values, row = search.priorities, search.values, q * search.terms.shape[1]
+    priorities = search.priorities
+    values = search.values
+    row = q * search.terms.shape[1]
     top = max(level, shift)
-    factor, least, sums = math.exp(shift - top), math.exp(level - top), simd.splat(0.0, 8)
+    factor = math.exp(shift - top)
+    least = math.exp(level - top)
+    sums = simd.splat(0.0, 8)
     for i in range(0, search.found[q], 8):
         counted = simd.maximum(simd.load(values, i, 8) * factor, least)
         sums = sums + simd.where(simd.load(priorities, row + i, 8) >= level, counted, 0.0)
@@ -233,15 +240,15 @@ def absorb(search: Search, q: int) -> None:
     simd.store(values, count, simd.splat(np.nan, 8))  # passes no test
     terms, priorities, listed, found = search.terms[q], search.priorities[q], search.slots[q], search.found[q]
     for first in range(0, count, 8):
-        some, own = simd.load(slots, first, 8), simd.load(values, first, 8)
-        priority = own + simd.convert(simd.load(boosts, first, 8), np.float64)
+        offered, term = simd.load(slots, first, 8), simd.load(values, first, 8)
+        priority = term + simd.convert(simd.load(boosts, first, 8), np.float64)
         if store.weighted:
-            own = own + simd.gather(store.log_weights, simd.where(own == own, some, 0))
-        priority = simd.maximum(priority, own)
-        kept = simd.bits(priority >= max(search.floors[q], -1e308)) & ~simd.bits(some == search.excluded[q])
-        simd.store_where(terms, found, own, kept)
+            term = term + simd.gather(store.log_weights, simd.where(term == term, offered, 0))
+        priority = simd.maximum(priority, term)
+        kept = simd.bits(priority >= max(search.floors[q], -1e308)) & ~simd.bits(offered == search.excluded[q])
+        simd.store_where(terms, found, term, kept)
         simd.store_where(priorities, found, priority, kept)
-        simd.store_where(listed, found, some, kept)
+        simd.store_where(listed, found, offered, kept)
         found += simd.count_bits(kept)
         if found >= len(terms) - 16:
             search.found[q] = found

@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from ..kernel import GAUSSIAN, Kernel, squared_reach
+from ..machine import simd, vecmath
+from ..machine.arrays import zeros
+from ..machine.compile import entry, helper, inline
+from ..machine.state import Doubles, Indices, Shorts2, Singles3, State
+from ..scans.panels import ROWS, multiply, to_panels
+from ..store import STEP, Store, padded, read
 from .coarse import Coarse, Run, new_coarse, round_to_bytes
-from .kernel import GAUSSIAN, Kernel, squared_reach
-from .machine import simd, vecmath
-from .machine.arrays import zeros
-from .machine.compile import entry, helper, inline
-from .machine.state import Doubles, Indices, Shorts2, Singles3, State
-from .panels import ROWS, multiply, to_panels
-from .store import STEP, Store, padded, read
 
 # Radius of the ball in sketch units: a difference fits int16, and a squared distance fits int32.
 RADIUS = 16_000.0
@@ -87,7 +87,10 @@ def sketch_limit(frame: Frame, kernel: Kernel, boosts: Any, cut: float) -> Any:
 @helper
 def place(frame: Frame, store: Store, rows: np.ndarray, count: int, tile: np.ndarray) -> int:
     """Centre and scale padded rows into a float32 tile, inside the ball. Return how many lay outside it."""
-    centre, scale, width, outside = frame.centre, store.scale, len(store.scale), 0
+    centre = frame.centre
+    scale = store.scale
+    width = len(store.scale)
+    outside = 0
     for i in range(count):
         squares = simd.splat(0.0, STEP)
         for j in range(0, width, STEP):
@@ -142,11 +145,12 @@ def sketch_rows(frame: Frame, store: Store, rows: np.ndarray, out: np.ndarray) -
 @helper
 def sketch_slots(frame: Frame, store: Store, slots: np.ndarray, out: np.ndarray) -> int:
     """Sketch stored points. Return how many lay outside the ball."""
-    rows, outside = zeros((min(SKETCH_ROWS, len(slots)), len(store.scale)), np.float64), 0
+    rows = zeros((min(SKETCH_ROWS, len(slots)), len(store.scale)), np.float64)
+    outside = 0
     for first in range(0, len(slots), SKETCH_ROWS):
-        some = slots[first : first + SKETCH_ROWS]
-        copy_rows(store, some, rows)
-        outside += sketch_rows(frame, store, rows[: len(some)], out[first : first + SKETCH_ROWS])
+        piece = slots[first : first + SKETCH_ROWS]
+        copy_rows(store, piece, rows)
+        outside += sketch_rows(frame, store, rows[: len(piece)], out[first : first + SKETCH_ROWS])
     return outside
 
 
@@ -163,5 +167,6 @@ class Sketching(State):
 @entry
 def sketch_share(job: Sketching, task: int) -> float:
     """Do one task's share. Return how many of its points lay outside the ball."""
-    start, stop = len(job.slots) * task // job.tasks, len(job.slots) * (task + 1) // job.tasks
+    start = len(job.slots) * task // job.tasks
+    stop = len(job.slots) * (task + 1) // job.tasks
     return float(sketch_slots(job.frame, job.store, job.slots[start:stop], job.out[start:stop]))

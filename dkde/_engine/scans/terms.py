@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from .machine.arrays import zeros
-from .machine.compile import entry
-from .store import Store, copy_query, squared_distances
+from ..machine.arrays import zeros
+from ..machine.compile import entry
+from ..store import Store, copy_query, squared_distances
 
 
 @entry
 def distances_to(store: Store, query: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """Return the squared distances from a query to slots, padded for `log_kernel`."""
-    row, squares = zeros(len(store.scale), np.float64), zeros(len(slots) + 8, np.float64)
+    row = zeros(len(store.scale), np.float64)
+    squares = zeros(len(slots) + 8, np.float64)
     copy_query(store, query, row)
     squared_distances(store, row, slots, squares)
     return squares

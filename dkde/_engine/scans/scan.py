@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from .kernel import Kernel, log_kernel
-from .machine import simd, vecmath
-from .machine.arrays import on_stack, zeros
-from .machine.compile import entry, helper, inline
-from .machine.state import Doubles, Doubles2, Doubles3, Indices, Longs, Singles2, Singles3, State
+from ..kernel import Kernel, log_kernel
+from ..machine import simd, vecmath
+from ..machine.arrays import on_stack, zeros
+from ..machine.compile import entry, helper, inline
+from ..machine.state import Doubles, Doubles2, Doubles3, Indices, Longs, Singles2, Singles3, State
+from ..store import STEP, WIDE, Store, copy_query, narrow_query, quick_distances, read, squared_distances
 from .panels import multiply, panel_zeros
-from .store import STEP, WIDE, Store, copy_query, narrow_query, quick_distances, read, squared_distances
 
 # Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
 TILE = 64
@@ -76,7 +76,8 @@ def log_sum(values: np.ndarray, count: int) -> float:
     simd.store(values, count, top)
     for i in range(0, count, 8):
         top = simd.maximum(top, simd.load(values, i, 8))
-    shift, sums = simd.largest(top), simd.splat(0.0, 8)
+    shift = simd.largest(top)
+    sums = simd.splat(0.0, 8)
     if shift == -np.inf:
         return shift
     for i in range(0, count, 8):
@@ -87,7 +88,9 @@ def log_sum(values: np.ndarray, count: int) -> float:
 @helper
 def _rough_log_sum(values: np.ndarray, count: int) -> float:
     """Like `log_sum`, with all exponentials but the last to six digits. Overwrites 16 values from the last."""
-    last, top, sums = values[count - 1], simd.splat(-np.inf, 16), simd.splat(np.float32(0), 16)
+    last = values[count - 1]
+    top = simd.splat(-np.inf, 16)
+    sums = simd.splat(np.float32(0), 16)
     simd.store(values, count - 1, top)
     for i in range(0, count - 1, 16):
         top = simd.maximum(top, simd.load(values, i, 16))
@@ -101,12 +104,14 @@ def _rough_log_sum(values: np.ndarray, count: int) -> float:
 def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: int) -> float:
     """Sum over a range of positions for one query, by differences. A query beyond the limits gives NaN."""
     store, log_weights, width2 = scan.store, scan.store.log_weights, scan.kernel.width2
-    row, narrow = zeros(len(store.scale), np.float64), zeros((store.dims + WIDE - 1) // WIDE * WIDE, np.float32)
+    row = zeros(len(store.scale), np.float64)
+    narrow = zeros((store.dims + WIDE - 1) // WIDE * WIDE, np.float32)
     slots, values = on_stack(_RUN, np.uint32), on_stack(_PADDED_RUN, np.float64)
     if not copy_query(store, query, row):
         return np.nan
     narrow_query(store, width2, row, narrow)
-    quick, result = scan.quick > 0 and store.used >= SMALL_SCAN and not math.isnan(narrow[0]), -np.inf
+    quick = scan.quick > 0 and store.used >= SMALL_SCAN and not math.isnan(narrow[0])
+    result = -np.inf
     first = start
     while first < stop:
         count, aligned = min(_RUN, stop - first), 0
@@ -175,7 +180,8 @@ def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases
     store, centre, scale, width = scan.store, scan.centre, scan.store.scale, tile.shape[1]
     unit = 1 / math.sqrt(scan.kernel.width2)
     for i in range(count):
-        slot, norms = _slot(scan, first + i), simd.splat(0.0, STEP)
+        slot = _slot(scan, first + i)
+        norms = simd.splat(0.0, STEP)
         for j in range(0, width, STEP):
             values = read(store, slot * store.dims + j)
             if len(centre):
@@ -220,10 +226,16 @@ def _accumulate(exponents: np.ndarray, biases: np.ndarray, count: int, shift: An
 def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
     """Do one task's share of the parts, a panel of queries at a time."""
     panels, scratch, out, tasks = scan.panels, scan.scratch, scan.out, scan.tasks
-    lanes, width, like = panels.shape[2], len(scan.store.scale), panel_zeros(panels)
-    own, columns = scratch[task], len(panels) * lanes
-    exponents, biases = own[: TILE * lanes], own[TILE * lanes : TILE * (lanes + 1)]
-    tile, shifts, sums = zeros((TILE, width), panels.dtype), own[TILE * (lanes + 1) :], zeros(columns, np.float64)
+    lanes = panels.shape[2]
+    width = len(scan.store.scale)
+    like = panel_zeros(panels)
+    room = scratch[task]
+    columns = len(panels) * lanes
+    exponents = room[: TILE * lanes]
+    biases = room[TILE * lanes : TILE * (lanes + 1)]
+    tile = zeros((TILE, width), panels.dtype)
+    shifts = room[TILE * (lanes + 1) :]
+    sums = zeros(columns, np.float64)
     for part in range(len(out) * task // tasks, len(out) * (task + 1) // tasks):
         for q in range(columns):
             shifts[q], sums[q] = np.finfo(panels.dtype).min, 0

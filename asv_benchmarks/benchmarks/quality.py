@@ -1,0 +1,85 @@
+"""How good the answers are: densities beside the truth, and outlier scores beside labels."""
+
+import numpy as np
+from scipy import stats
+from sklearn import datasets as bundled
+from sklearn.ensemble import IsolationForest
+from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import StandardScaler
+
+import dkde
+
+from .common import tracks
+
+# Each is the law of a first column, and that of a second given the first.
+LAWS = {
+    "banana": (stats.norm(), lambda x: stats.norm(x * x / 2, 0.4)),
+    "tilted": (stats.norm(), lambda x: stats.norm(0.8 * x, 0.6)),
+    "skewed": (stats.gamma(3), lambda x: stats.logistic(x / 2)),
+}
+# Data sets that install with scikit-learn, and the class of each that is thinned out to be the outliers.
+TABLES = {
+    "wine": (bundled.load_wine, 0),
+    "cancer": (bundled.load_breast_cancer, 0),
+    "digits": (bundled.load_digits, 4),
+    "iris": (bundled.load_iris, 2),
+}
+
+
+class Densities:
+    params = list(LAWS), (1000, 100_000), ("AdaptiveKDE", "auto")
+    param_names = ("law", "points", "estimator")
+    number, repeat, rounds = 1, 1, 1
+
+    def setup(self, law, count, estimator):
+        (first, second), rng = LAWS[law], np.random.default_rng(0)
+        x = first.rvs(count, random_state=rng)
+        self.points = np.column_stack([x, second(x).rvs(count, random_state=rng)])
+        self.fit = dkde.AdaptiveKDE if estimator == "AdaptiveKDE" else lambda points: dkde.DynamicKDE(points, "auto")
+        self.axes, self.values = self.fit(self.points).grid()
+
+    def time_fit_and_grid(self, law, count, estimator):
+        self.fit(self.points).grid()
+
+    @tracks("integrated squared error")
+    def track_error(self, law, count, estimator):
+        (first, second), (x, y) = LAWS[law], np.ix_(*self.axes)
+        cell = np.prod([axis[1] - axis[0] for axis in self.axes])
+        return float(np.square(self.values - first.pdf(x) * second(x).pdf(y)).sum() * cell)
+
+
+def _scores(detector, fitted, asked):
+    """Return scores that are higher for odder rows. With no rows `asked`, the fitted ones are scored."""
+    rows = fitted if asked is None else asked
+    if detector == "dkde":
+        return -dkde.OutlierDetector(novelty=asked is not None, random_state=0).fit(fitted).score_samples(rows)
+    if detector == "forest":
+        return -IsolationForest(random_state=0).fit(fitted).score_samples(rows)
+    scale = StandardScaler().fit(fitted).transform
+    return (
+        NearestNeighbors(n_neighbors=5)
+        .fit(scale(fitted))
+        .kneighbors(None if asked is None else scale(asked))[0]
+        .mean(1)
+    )
+
+
+class Outliers:
+    """Five samples, each with 5% as many outliers as normal rows. "clean" fits half of the normal rows."""
+
+    params = list(TABLES), ("mixed", "clean"), ("dkde", "forest", "neighbours")
+    param_names = ("table", "mode", "detector")
+
+    @tracks("ROC-AUC")
+    def track_area(self, table, mode, detector):
+        load, odd_class = TABLES[table]
+        rows, classes = load(return_X_y=True)
+        areas = []
+        for rng in map(np.random.default_rng, range(5)):
+            normal = rng.permutation(rows[classes != odd_class])
+            odd = rng.permutation(rows[classes == odd_class])[: len(normal) // 20]
+            scored = np.vstack([normal if mode == "mixed" else normal[1::2], odd])
+            scores = _scores(detector, scored, None) if mode == "mixed" else _scores(detector, normal[::2], scored)
+            areas.append(roc_auc_score(np.arange(len(scored)) >= len(scored) - len(odd), scores))
+        return float(np.mean(areas))

@@ -1,0 +1,1 @@
+"""The estimator that every index serves: ranks, searches and batches of them."""

@@ -1,0 +1,1 @@
+"""Summing over every point."""

@@ -1,0 +1,1 @@
+"""Short integer vectors that bound distances from below."""

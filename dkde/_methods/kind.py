@@ -1,0 +1,73 @@
+"""What the planner asks of a method's class: whether it suits, what it would cost, and how to build it."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Generator, Iterator
+from typing import ClassVar
+
+from .._data.contents import Change, Contents
+from .._options.kernels import AnyKernel
+from . import costs
+from .method import Method
+from .scanner import Scanner
+from .setup import Setup
+
+
+class Kind(Method):
+    """A method that is built from a `Setup`."""
+
+    exact: ClassVar[bool] = False  # whether it can give exact sums
+    least_scan: ClassVar[float] = 2 * costs.SEARCH  # the work of a query's scan from which it may be worth building
+    refusals: ClassVar[dict[str, str]] = {}  # why it cannot serve a strategy of `RobustKDE`
+
+    @classmethod
+    def unsuited(cls, kernel: AnyKernel, dims: int) -> str | None:
+        """Return why it cannot serve a kernel in this many dimensions, if it cannot."""
+        return None
+
+    @classmethod
+    def build_cost(cls, setup: Setup) -> float:
+        """Return the work of finding out whether it pays, for a method that "auto" may try for exact sums."""
+        return math.inf
+
+    @classmethod
+    def forecast(cls, setup: Setup, batch: bool) -> float:
+        """Return the work of a query, hopefully and without reading the ranks. With inf, "auto" never builds this."""
+        return math.inf
+
+    @classmethod
+    def memory(cls, contents: Contents) -> int:
+        """Return about how many bytes `build` keeps."""
+        return 0
+
+    @classmethod
+    @abstractmethod
+    def build(cls, setup: Setup) -> Method:
+        """Make the method ready for the contents as they are now."""
+
+    @classmethod
+    def looks(cls, setup: Setup) -> Iterator[None]:
+        """Take ahead of a renewal, with pauses, the looks at the data that `forecast` and `renewal` need."""
+        yield
+
+    @classmethod
+    def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
+        """Build while the contents go on changing. Each change is sent in, and pays for work by its size."""
+        yield
+        return cls.build(setup)
+
+    def carry_over(self, setup: Setup) -> Method | None:
+        """Return a method over the same arrays for new settings, or None to be built again."""
+        return None
+
+
+class ScanKind(Scanner, Kind):
+    """Stands for the scan, which every `Setup` already has."""
+
+    exact = True
+
+    @classmethod
+    def build(cls, setup: Setup) -> Method:
+        return setup.scanner
