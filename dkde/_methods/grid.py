@@ -123,7 +123,7 @@ class GridMethod(Kind):
     def build(cls, setup: Setup) -> Method:
         contents = setup.contents
         lattice, keys = _claim_blocks(setup, min(most := _budget(contents), _CACHED_BLOCKS))
-        if lattice.loose_total:  # in a random order, what room there is goes to the dense regions
+        if lattice.loose_total:
             lattice, keys = _claim_blocks(setup, most, shuffled=True)
         if lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
             lattice, keys = _claim_blocks(setup, 0)
@@ -136,7 +136,9 @@ class GridMethod(Kind):
     @classmethod
     def renewal(cls, setup: Setup) -> Generator[None, Change, Method]:
         """Add the slots in order, and follow the changes to those that are in."""
-        change, contents, done = (yield), setup.contents, 0
+        change = yield
+        contents = setup.contents
+        done = 0
         lattice = _claim_blocks(setup, min(_budget(contents), _CACHED_BLOCKS))[0]
         if lattice.loose_total:
             return cls.build(setup)
@@ -308,7 +310,10 @@ def _claim_blocks(setup: Setup, room: int, shuffled: bool = False) -> tuple[Latt
     slots = np.arange(contents.store.used, dtype=np.uint32)
     keys = np.zeros(len(slots), np.uint32)
     claimed = np.full((2**KEY_BITS, 3), 2**62, np.int64)
-    for job.slots in _pieces(np.random.default_rng(0).permutation(slots) if shuffled else slots, setup):
+    if shuffled:  # so that what room there is goes to the dense regions
+        slots = np.random.default_rng(0).permutation(slots)
+    for piece in _pieces(slots, setup):
+        job.slots = piece
         claim_blocks(contents.store, job, keys, claimed)
     return lattice, keys
 

@@ -59,8 +59,10 @@ def adaptive_estimators():
     """These are saved from format 3 on."""
     frame = pd.DataFrame(POINTS, columns=["a", "b"])
     made = {
-        "adaptive": dkde.AdaptiveKDE(POINTS, weights=WEIGHTS, seed=1),
-        "adaptive_domain": dkde.AdaptiveKDE(frame, window=600, bounds={"a": (-1, 1), "b": (-3, 3)}, periodic="b"),
+        "adaptive": dkde.AdaptiveKDE(POINTS, weights=WEIGHTS, eps=1e-3, seed=1),
+        "adaptive_domain": dkde.AdaptiveKDE(
+            frame, eps=0, window=600, bounds={"a": (-1, 1), "b": (-3, 3)}, periodic="b"
+        ),
         "adaptive_few": dkde.AdaptiveKDE(POINTS[:9], eps=0),
     }
     for kde in made.values():

@@ -157,8 +157,8 @@ def test_a_value_too_large_for_a_float32_store_is_refused():
 
 
 def compiled_signatures():
-    from dkde._engine import scan, terms
     from dkde._engine.cells import recover, update
+    from dkde._engine.scans import scan, terms
 
     functions = (f for module in (scan, terms, recover, update) for f in vars(module).values())
     return sum(len(f.signatures) for f in functions if isinstance(f, numba.core.dispatcher.Dispatcher))
