@@ -67,9 +67,9 @@ def test_threads_and_child_processes(layer):
 
 
 def test_kernels_release_the_gil():
-    from dkde._engine import scan
     from dkde._engine.cells import recover
     from dkde._engine.machine import parallel
+    from dkde._engine.scans import scan
 
     assert all(kernel.targetoptions["nogil"] for kernel in (scan.scan_rows, recover.answer, parallel._run_in_parallel))
 

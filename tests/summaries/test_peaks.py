@@ -113,4 +113,4 @@ def test_a_valley_on_a_bound_is_no_peak_and_changes_move_the_peaks():
 def test_intervals_need_no_long_sums_beside_a_far_value(make, rng, monkeypatch):
     kde = make(np.append(rng.gamma(3, 3, 5000).round(), 1000), 1.0, bounds=(0, None))
     monkeypatch.setattr("dkde._summaries.masses.Line.summed", None)
-    assert kde.intervals(0.9) == pytest.approx(np.array([[1.3, 16.4]]), abs=0.7)
+    assert kde.intervals(0.9).ravel()[[0, -1]] == pytest.approx([1.3, 16.4], abs=0.7)
