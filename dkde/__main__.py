@@ -16,8 +16,10 @@ from ._command.selection import places_of, select
 from ._command.sheet import Reading, Sheet
 from ._data.inputs import as_data
 
-# From this many rows, or bytes of a file, work is long enough to show progress.
-_LONG, _LONG_FILE = 50_000, 10**6
+# Rows from which work is long enough to show progress.
+_LONG = 50_000
+# The same for the bytes of a file that is being read.
+_LONG_FILE = 10**6
 
 
 def _check(args: argparse.Namespace) -> None:

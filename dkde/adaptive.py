@@ -85,10 +85,13 @@ class AdaptiveKDE(Readable):
 
     def _adopt(self, blend: Blend, fitted: int, changes: int) -> None:
         self._blend: Blend | None = blend
-        self._shape, self._fitted, self._changes = blend.shape, fitted, changes
+        self._shape = blend.shape
+        self._fitted = fitted
+        self._changes = changes
 
     def _present_blend(self) -> Blend:
-        if (blend := self._blend) is None:
+        blend = self._blend
+        if blend is None:
             blend = self._blend = Blend(self._shape, self._density.model())
         return blend
 
@@ -175,7 +178,8 @@ class AdaptiveKDE(Readable):
 
     def _refit(self) -> None:
         model, blend = _fitted(self._density.model())
-        density, self._blend = Density(model), None
+        density = Density(model)
+        self._blend = None
         self._density = density
         self._adopt(blend, len(model.snapshot.points), 0)
 
@@ -200,7 +204,8 @@ class AdaptiveKDE(Readable):
 
     def _change(self, leaving: np.ndarray, arriving: np.ndarray, edit: Callable[..., Any], *arguments: Any) -> None:
         """Make a change by which some ids leave and some arrive, and let the blend follow."""
-        contents, blend = self._contents, self._blend
+        contents = self._contents
+        blend = self._blend
         left = contents.snapshot(contents.ledger.slots_of(leaving))
         version = contents.version
         self._blend = None
@@ -293,7 +298,8 @@ class AdaptiveKDE(Readable):
             settings = dataclasses.replace(
                 model.settings, eps=self.eps if eps is None else eps, delta=self.delta if delta is None else delta
             )
-            self._density, self._blend = Density(model._replace(settings=settings)), None
+            self._density = Density(model._replace(settings=settings))
+            self._blend = None
 
         self._lock.write(apply)
         return self

@@ -90,16 +90,20 @@ class ShardedKDE:
         seed: Seed = None,
     ) -> None:
         self._settings = Settings(eps, delta, min_density, as_choice(method, "method", _METHODS), None)
-        self._kernel, self._key = as_kernel(kernel), draw_key(seed)
+        self._kernel = as_kernel(kernel)
+        self._key = draw_key(seed)
         names = column_names(data)
         with client.as_current():
-            data, weights = as_array_if_lazy(data), as_array_if_lazy(weights)
+            data = as_array_if_lazy(data)
+            weights = as_array_if_lazy(weights)
         data = data if isinstance(data, dask.array.Array) else as_data(data, copied=False)
         self._columns = names_if_one_each(names, data.shape[1] if data.ndim > 1 else 1)
         self._start(client, int(np.nan_to_num(data.nbytes)), lambda: self._fill(data, weights, bandwidth))
 
     def _start(self, client: Any, size: int, fill: Callable[[], None]) -> None:
-        self._lock, self._shards, self._rows_read = threading.RLock(), Shards(client, size), np.zeros(0, np.int64)
+        self._lock = threading.RLock()
+        self._shards = Shards(client, size)
+        self._rows_read = np.zeros(0, np.int64)
         self._uncommitted = False
         weakref.finalize(self, self._shards.close, False).atexit = False
         try:
@@ -111,7 +115,9 @@ class ShardedKDE:
     def _fill(self, data: Any, weights: Any, bandwidth: Any) -> None:
         if isinstance(data, dask.array.Array):
             data, weights, empty = in_rows(data, weights, len(self._shards.workers))
-            self._next_id, self.dims, self._dtype = len(data), empty.shape[1], empty.dtype
+            self._next_id = len(data)
+            self.dims = empty.shape[1]
+            self._dtype = empty.dtype
             self._shards.stage_chunks(data, weights)
         else:
             ids = np.arange(len(data), dtype=np.int64)
@@ -126,7 +132,9 @@ class ShardedKDE:
             raise ValueError("weights are all zero; at least one must be positive")
 
     def _stage(self, snapshot: Snapshot) -> None:
-        self._next_id, self.dims, self._dtype = snapshot.next_id, snapshot.points.shape[1], snapshot.points.dtype
+        self._next_id = snapshot.next_id
+        self.dims = snapshot.points.shape[1]
+        self._dtype = snapshot.points.dtype
         deal_out(self._shards, snapshot)
 
     def _build(self, bandwidth: Bandwidth) -> None:
@@ -301,7 +309,10 @@ class ShardedKDE:
                 "open it with dkde.load"
             )
         self = object.__new__(cls)
-        self._settings, self._kernel, self._key, self._columns = model.settings, model.kernel, model.key, model.columns
+        self._settings = model.settings
+        self._kernel = model.kernel
+        self._key = model.key
+        self._columns = model.columns
 
         def fill() -> None:
             self._stage(model.snapshot)
@@ -314,5 +325,6 @@ class ShardedKDE:
 
 
 def _require_known(ids: np.ndarray, masks: list[np.ndarray]) -> None:
-    if not (known := np.any(masks, axis=0)).all():
+    known = np.any(masks, axis=0)
+    if not known.all():
         raise unknown_id(ids, ~known)

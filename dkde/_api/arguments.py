@@ -22,8 +22,10 @@ from .._options.checks import as_choice, warn
 from .._options.kernels import AnyKernel, as_kernel
 from .._options.settings import Settings
 
-# Rows that stand for the data when outliers are looked for, and the ratio of spreads that gives them away.
-_LOOKED_AT, _INFLATED = 600, 4.0
+# Rows that stand for the data when outliers are looked for.
+_LOOKED_AT = 600
+# A spread that is this many times the robust one gives them away.
+_INFLATED = 4.0
 
 
 class BandwidthWarning(UserWarning):
@@ -107,7 +109,8 @@ def as_domain(bounds: Any, periodic: Any, log_scale: Any, dims: int, columns: Co
 
 def warn_if_inflated(rule: str, sample: Sample, spreads: np.ndarray, columns: Columns | None) -> None:
     """Warn if a column's standard deviation is several times what the middle 90% of its values suggest."""
-    points, count = sample.points, len(sample.points)
+    points = sample.points
+    count = len(sample.points)
     if sample.weights is not None and not sample.weights.any():
         return
     if count > _LOOKED_AT or sample.weights is not None or sample.counts is not None:
@@ -117,7 +120,8 @@ def warn_if_inflated(rule: str, sample: Sample, spreads: np.ndarray, columns: Co
         ordered = np.sort(points, axis=0).astype(np.float64)
         trimmed = math.ceil(len(points) / 20)
         robust = (ordered[-1 - trimmed] - ordered[trimmed]) / 3.29
-        if (inflated := (robust > 0) & (spreads > _INFLATED * robust)).any():
+        inflated = (robust > 0) & (spreads > _INFLATED * robust)
+        if inflated.any():
             j = int(inflated.argmax())
             warn(
                 f"outliers or heavy tails in column {columns[j] if columns else j!r} make bandwidth={rule!r} about "
@@ -133,7 +137,8 @@ def by_rule(
     if domain is not None:
         sample = sample._replace(points=domain.checked_free(sample.points, "data"))
     if rule in ("scott", "silverman"):
-        value = apply_rule(rule, parts := moments(*sample), columns)
+        parts = moments(*sample)
+        value = apply_rule(rule, parts, columns)
         warn_if_inflated(rule, sample, combine(parts).spread, columns)
         if not full:
             return value

@@ -26,7 +26,9 @@ class Estimator:
     """A changing set of weighted points, with accuracy settings."""
 
     def _open(self, model: Model, plan: Plan | None = None, secret: int | None = None) -> None:
-        self._lock, self._gate, self._density = ReadWriteLock(), Gate(), Density(model, secret)
+        self._lock = ReadWriteLock()
+        self._gate = Gate()
+        self._density = Density(model, secret)
         if plan is not None:
             self._density.planner.plan = plan
         if model.settings.method != "auto":
@@ -77,14 +79,16 @@ class Estimator:
     @property
     def bounds(self) -> Any:
         """``(low, high)`` when d is 1, or else a pair for each column. None is an open side, or no bounds at all."""
-        if (domain := self._density.domain) is None or not np.isfinite([domain.low, domain.high]).any():
+        domain = self._density.domain
+        if domain is None or not np.isfinite([domain.low, domain.high]).any():
             return None
         ends = np.column_stack([domain.low, domain.high]).tolist()
         pairs = [tuple(end if math.isfinite(end) else None for end in pair) for pair in ends]
         return pairs[0] if self.dims == 1 else tuple(pairs)
 
     def _columns_where(self, field: str) -> Any:
-        if (domain := self._density.domain) is None or not (mask := getattr(domain, field)).any():
+        domain = self._density.domain
+        if domain is None or not (mask := getattr(domain, field)).any():
             return None
         return bool(mask.all()) or tuple(itertools.compress(self._density.columns or range(self.dims), mask))
 
@@ -134,7 +138,8 @@ class Estimator:
         return points[0] if single else points
 
     def _as_points(self, value: ArrayLike, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
-        density, asked = self._density, name == "Q"
+        density = self._density
+        asked = name == "Q"
         dtype = np.float64 if asked else density.dtype
         points, shape = as_points(value, name, density.dims, dtype, density.columns, asked)
         if density.domain is not None and dtype == np.float64 and (density.dtype == np.float32 or has_single(value)):

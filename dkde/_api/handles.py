@@ -65,12 +65,16 @@ def new_handle(density: Density, gate: Gate) -> Handle:
     )
     with contextlib.suppress(ValueError):  # the kernel has no finite integral
         handle.log_normaliser = density.log_normaliser
-    if (whitening := contents.coordinates.whitening) is not None:
-        handle.origin, handle.whitening = contents.coordinates.origin, np.ascontiguousarray(whitening)
+    whitening = contents.coordinates.whitening
+    if whitening is not None:
+        handle.origin = contents.coordinates.origin
+        handle.whitening = np.ascontiguousarray(whitening)
     low, high = contents.coordinates.blurred(density.settings.eps)
     if low < high:
-        handle.blurred, handle.kernel = np.array([low, high]), density.planner.setup.compiled
+        handle.blurred = np.array([low, high])
+        handle.kernel = density.planner.setup.compiled
         handle.points = contents.points[: contents.store.used].astype(np.float64)
-    handle.__dict__["_owned"], gate.has_handles = (solos, scratches), True
+    handle.__dict__["_owned"] = (solos, scratches)
+    gate.has_handles = True
     mend_after_fork(gate)
     return handle

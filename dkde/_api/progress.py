@@ -29,11 +29,13 @@ def progress_bar(wanted: bool, total: int, unit: str = "query") -> Iterator[Repo
 @contextmanager
 def progress_if_slow(work: str) -> Iterator[Callable[[], None]]:
     """Yield a function to call between steps. Once the work has proved long, it shows the seconds taken."""
-    start, shown = monotonic(), 0
+    start = monotonic()
+    shown = 0
 
     def tick() -> None:
         nonlocal shown
-        if (seconds := int(monotonic() - start)) > max(_LONG, shown) and sys.stderr is not None:
+        seconds = int(monotonic() - start)
+        if seconds > max(_LONG, shown) and sys.stderr is not None:
             print(f"\r{work} ... {seconds} s", end="", file=sys.stderr, flush=True)
             shown = seconds
 

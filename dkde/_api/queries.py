@@ -23,8 +23,10 @@ class Queries(OneKernel):
 
     def _log_values(self, Q: Any, normalised: bool, progress: bool) -> Any:
         """Return log mean kernel values, or log densities. The caller holds the read lock."""
-        density, row = self._density, None
-        contents, domain = density.contents, density.domain
+        density = self._density
+        row = None
+        contents = density.contents
+        domain = density.domain
         offset = density.log_normaliser if normalised else 0.0
         if contents.dims == 1:
             if type(Q) is np.ndarray and Q.shape == (1,) and Q.dtype == np.float64:  # as optimisers pass it

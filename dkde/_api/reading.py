@@ -21,7 +21,8 @@ from .estimator import Estimator
 
 def _as_shares(value: ArrayLike, name: str) -> np.ndarray:
     shares = as_real(value, name).astype(np.float64)
-    if not (valid := (shares >= 0) & (shares <= 1)).all():
+    valid = (shares >= 0) & (shares <= 1)
+    if not valid.all():
         raise ValueError(f"{name} has {shares[~valid][0]}; numbers from 0 to 1 are accepted")
     return shares
 
@@ -193,7 +194,8 @@ class Readable(Estimator):
         array([[-1.96,  1.96],
                [ 8.04, 11.96]])
         """
-        if (share := _as_shares(mass, "mass")).ndim:
+        share = _as_shares(mass, "mass")
+        if share.ndim:
             raise ValueError(f"mass has shape {share.shape}; one number from 0 to 1 is accepted")
         return self._lock.read(lambda: intervals(self._source(), float(share)))
 

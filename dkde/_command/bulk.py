@@ -68,7 +68,8 @@ def read(source: Source, top: Sheet, sample: Rows, notes: Notes) -> Sheet | None
                     sheet.labels[j] = CODE
                 column = compute.if_else(compute.is_in(column, pyarrow.array(_NULLS)), None, column).cast("float64")
             if j in top.numbers:
-                sheet.numbers[j], columns[j] = column.to_numpy(), None
+                sheet.numbers[j] = column.to_numpy()
+                columns[j] = None
             elif cells.is_numeric(column.take(np.arange(0, len(column), len(column) // LOOKED_AT + 1)).to_pylist()):
                 return None  # its numbers start further down
     except (pyarrow.ArrowException, UnicodeError):

@@ -57,7 +57,8 @@ def decimal_marks(cells: list[str]) -> set[str]:
     marks = set()
     for cell in cells:
         if "," in cell or "." in cell:
-            point, comma = WITH_POINT.fullmatch(cell), WITH_COMMA.fullmatch(cell)
+            point = WITH_POINT.fullmatch(cell)
+            comma = WITH_COMMA.fullmatch(cell)
             marks.add("?" if point and comma else "." if point else "," if comma else "")
     return marks - {""}
 

@@ -18,8 +18,10 @@ from .notes import Notes
 from .separators import SPACE, as_separator, commas_mark_decimals, guess_separator, split
 from .sheet import BodyRows, Reading, Sheet, sheet_of
 
-# Bytes of memory for each byte of text: through Arrow, and otherwise.
-_FOR_BULK, _FOR_TEXT = 3, 20
+# Bytes of memory for each byte of text that Arrow reads.
+_FOR_BULK = 3
+# The same for text that Python reads.
+_FOR_TEXT = 20
 # A smaller file is read before Arrow would have been imported.
 _LARGE = 2**18
 # A comment, and not a name such as "#" or "# of rooms", nor a cell such as "#N/A" or "#ff0000".
@@ -95,7 +97,8 @@ def _find_table(text: _Text, reading: Reading, notes: Notes) -> tuple[_Text, str
     comments = [line for line in comments if line.strip()][: 1 if reading.header else None]
     known = as_separator(reading.separator) if reading.separator else declared and declared[1]
     separator = known or guess_separator([line for line in body if not _is_comment(line)] or body, notes)
-    if not (rows := text.top(separator)):
+    rows = text.top(separator)
+    if not rows:
         raise ValueError(
             f"{text.name} is empty" + f" from line {reading.header}, which --header gives" * bool(reading.header)
         )

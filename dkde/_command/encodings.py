@@ -10,8 +10,10 @@ from pathlib import Path
 from .._options.extras import needing_extra
 from .notes import Notes
 
-# Bytes read at a time, and the most bytes of lines with high bytes that a guess looks at.
-_PIECE, _LOOKED_AT = 2**22, 2**16
+# Bytes read at a time.
+_PIECE = 2**22
+# The most bytes of lines with high bytes that a guess looks at.
+_LOOKED_AT = 2**16
 # The letters beyond ASCII of some languages, under their code page. Of those that fit a text, the first is taken.
 _ALPHABETS = [
     ("cp1252", "àâæçéèêëîïôœùûüÿ äöüß áéíñóúüºª áàâãçéêíóôõúºª àèéìíòóù åäöé æøåé àçéèíïòóúü"),
@@ -113,7 +115,8 @@ def encoding_of(path: Path, given: str | None, notes: Notes) -> str:
         return "utf-16"
     if start.count(0) > len(start) / 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if not (lines := _lines_that_are_not_utf8(path)):
+    lines = _lines_that_are_not_utf8(path)
+    if not lines:
         return "utf-8-sig"
     page = _code_page(lines)
     notes.warn(f"the file is not UTF-8, and was read as {page}; if its text looks wrong, give --encoding")

@@ -27,8 +27,10 @@ from .layout import find_layout
 from .notes import Notes
 from .sheet import BodyRows, Reading, Sheet, sheet_of
 
-# Bytes of memory for each cell of a Parquet file, and for each byte of a workbook.
-_FOR_CELL, _FOR_WORKBOOK = 100, 50
+# Bytes of memory for each cell of a Parquet file.
+_FOR_CELL = 100
+# Bytes of memory for each byte of a workbook.
+_FOR_WORKBOOK = 50
 _STANDARD_INPUT = Path("-")
 
 
@@ -48,7 +50,8 @@ def plain_file(path: Path) -> Iterator[Path]:
                 shutil.copyfileobj(source, file)
             return target
 
-        name, plain = str(path), path
+        name = str(path)
+        plain = path
         if path == _STANDARD_INPUT or is_stream(path):
             plain = copy(sys.stdin.buffer if path == _STANDARD_INPUT else stack.enter_context(path.open("rb")))
         if _start_of(plain).startswith(b"\x1f\x8b"):
@@ -139,7 +142,8 @@ def _read_workbook(path: Path, name: str, reading: Reading, notes: Notes) -> She
 def read_sheet(path: Path, name: str, reading: Reading, notes: Notes) -> Sheet:
     """Read a plain file. Errors call it by `name`."""
     start = _start_of(path)
-    if (array := read_array(path)) is not None:
+    array = read_array(path)
+    if array is not None:
         return _sheet_of_array(as_real(array, name), name)
     if start.startswith(b"PAR1"):
         return _read_parquet(path, name)

@@ -71,15 +71,18 @@ def domain_of(args: argparse.Namespace, sheet: Sheet, selection: Selection) -> d
     for name, flag in ("periodic", "--periodic"), ("log_scale", "--log-scale"):
         if getattr(args, name):
             domain[name] = among_used(getattr(args, name), flag)
-    for part in re.split(r"(?<=[\d:.f]),", args.bounds) if args.bounds else ():
-        column, _, ends = part.rpartition("=")
-        try:
-            low, high = (float(end) if end.strip() else None for end in ends.split(":"))
-        except ValueError:
-            raise ValueError(f"--bounds has {part!r}; column=low:high, with either end left out, is accepted") from None
-        if not column and len(selection.columns) > 1:
-            raise ValueError(f"--bounds has {part!r}, which names no column; column=low:high is accepted")
-        domain.setdefault("bounds", {})[among_used(column, "--bounds")[0] if column else 0] = low, high
+    if args.bounds:
+        for part in re.split(r"(?<=[\d:.f]),", args.bounds):
+            column, _, ends = part.rpartition("=")
+            try:
+                low, high = (float(end) if end.strip() else None for end in ends.split(":"))
+            except ValueError:
+                raise ValueError(
+                    f"--bounds has {part!r}; column=low:high, with either end left out, is accepted"
+                ) from None
+            if not column and len(selection.columns) > 1:
+                raise ValueError(f"--bounds has {part!r}, which names no column; column=low:high is accepted")
+            domain.setdefault("bounds", {})[among_used(column, "--bounds")[0] if column else 0] = low, high
     for j in domain.get("periodic", ()):
         if None in domain.get("bounds", {}).get(j, [None]):
             name = selection.names[j]

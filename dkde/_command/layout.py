@@ -11,8 +11,10 @@ from .cells import is_missing, is_number, is_numeric, is_word
 from .notes import Notes
 
 Rows = list[list[str]]
-# Rows from which the header and the kind of each column are told, and those that count as the top of a file.
-LOOKED_AT, _TOP = 1000, 20
+# Rows from which the header and the kind of each column are told.
+LOOKED_AT = 1000
+# Rows that count as the top of a file.
+_TOP = 20
 # The most lines that are taken for titles merely because they are short.
 _MOST_TITLES = 5
 # What is written under a name to give its unit.
@@ -156,7 +158,8 @@ def _lacks_row_names(header: list[str], below: Rows, width: int) -> bool:
 
 def find_layout(rows: Rows, has_header: bool | None, notes: Notes) -> Layout:
     """Find the table in the first rows that are not empty. `has_header` says whether the first is one, if known."""
-    rows, width = rows[:LOOKED_AT], _width(rows[:LOOKED_AT])
+    rows = rows[:LOOKED_AT]
+    width = _width(rows[:LOOKED_AT])
     numbers = [str(j) for j in range(width)]
     if has_header is False:
         return Layout(numbers, 0, False)

@@ -10,7 +10,14 @@ import numpy as np
 
 from ..dynamic import DynamicKDE
 
-_QUERIES, _SINGLES, _ROUNDS, _UPDATES = 500, 50, 4, 250
+# Queries in a timed batch.
+_QUERIES = 500
+# Queries that are timed one at a time.
+_SINGLES = 50
+# Rounds of updates and queries.
+_ROUNDS = 4
+# Updates before each round.
+_UPDATES = 250
 
 
 def generate(count: int) -> np.ndarray:
@@ -61,10 +68,8 @@ def report(points: np.ndarray, weights: np.ndarray | None, options: dict[str, An
         moved = data[rng.choice(len(data), _UPDATES)]
         times[4] += _timed(lambda: list(map(kde.update, ids, moved)))[1] / _UPDATES  # noqa: B023
         list(map(exact.update, ids, moved))
-        (answers, batch), (truth, exact_batch) = (
-            _timed(lambda: kde.logpdf(queries)),
-            _timed(lambda: exact.logpdf(queries)),
-        )
+        answers, batch = _timed(lambda: kde.logpdf(queries))
+        truth, exact_batch = _timed(lambda: exact.logpdf(queries))
         single, exact_single = (_timed(lambda e=e: list(map(e.query, singles)))[1] for e in (kde, exact))  # type: ignore[misc]
         times[:4] += (
             batch / len(queries),

@@ -44,7 +44,8 @@ def _read(sheet: Sheet, chosen: str | None, spared: list[int], notes: Notes) -> 
         raise ValueError("the file has no column to judge by; if its cells were split wrongly, give --separator")
     check_columns(sheet, used, notes)
     cells = np.column_stack([categories[j][0] if j in categories else sheet.numbers[j] for j in used]).astype(float)
-    if (infinite := np.isinf(cells)).any():
+    infinite = np.isinf(cells)
+    if infinite.any():
         notes.warn(f"took {infinite.sum():,} infinite cells as missing")
         cells[infinite] = np.nan
     return used, cells, [categories[j][1] if j in categories else None for j in used]
@@ -74,6 +75,7 @@ def find_outliers(path: Path, sheet: Sheet, chosen: str | None, spared: list[int
     write_rows(path, sheet, kept, added | {"outlier_column": [names[j] for j in blamed.tolist()]})
     print(f"wrote {path}; the oddest rows are:\n{'rank':>6}{'row':>10}{'score':>8}  mostly for")
     for row, number in zip(order[:_SHOWN], np.flatnonzero(kept)[order[:_SHOWN]] + 1, strict=True):
-        value, known = cells[row, blamed[row]], labels[blamed[row]]
+        value = cells[row, blamed[row]]
+        known = labels[blamed[row]]
         shown = f"{value:.6g}" if known is None else repr(list(known)[int(value)])
         print(f"{ranks[row]:>6}{number:>10}{scores[row]:>8.2f}  {names[blamed[row]]} = {shown}")

@@ -18,8 +18,10 @@ _ID_NAME = re.compile(
     r"(?i:row[ _.]?(names?|n[or]|num(ber)?|id)?|id|idx|index|no\.?|nr\.?|#|obs|serial|key|unnamed: \d+|level_0|\.{3}1"
     r"|.*[ _.-](id|no|nr)|id[ _.-].*)|.*[a-z]I[Dd]"
 )
-# A column whose spread is this many times every other's is named. Rows from which spreads are told.
-_SWAMPING, _LOOKED_AT = 100, 10_000
+# A column whose spread is this many times every other's is named.
+_SWAMPING = 100
+# Rows from which spreads are told.
+_LOOKED_AT = 10_000
 
 
 class Selection(NamedTuple):
@@ -51,7 +53,8 @@ def numbers_at(words: str, sheet: Sheet, flag: str) -> list[int]:
 
 
 def _why_no_measurement(sheet: Sheet, j: int) -> str | None:
-    name, values = sheet.names[j], sheet.numbers[j]
+    name = sheet.names[j]
+    values = sheet.numbers[j]
     if j in sheet.labels:
         return sheet.labels[j]
     is_unnamed = name in ("", "__index_level_0__")
@@ -115,7 +118,8 @@ def select(sheet: Sheet, chosen: str | None, weights: str | None, notes: Notes) 
     check_columns(sheet, used + weighing, notes)
     kept = np.ones(sheet.count, bool)
     for j in used + weighing:
-        if len(rows := np.flatnonzero(~np.isfinite(sheet.numbers[j]))):
+        rows = np.flatnonzero(~np.isfinite(sheet.numbers[j]))
+        if len(rows):
             listed = ", ".join(map(str, rows[:5] + 1)) + ", ..." * (len(rows) > 5)
             notes.warn(f"left out {len(rows):,} of the data rows ({listed}): no number in column {sheet.names[j]!r}")
             kept[rows] = False

@@ -53,7 +53,8 @@ class BodyRows:
         return len(row) != self._width or row[0] == "#" or not any(map(cells.is_number, row))
 
     def of(self, rows: Iterable[list[str]]) -> Iterator[list[str]]:
-        above, count = self._skipped, 0
+        above = self._skipped
+        count = 0
         for row in rows:
             if not (row and (row[0].strip() or "".join(row).strip())):
                 self.empty += bool(row) and not above and (len(row) > 1 or self._width == 1)
@@ -110,8 +111,10 @@ def sheet_of(names: list[str], rows: Rows, separator: str, is_given: bool) -> Sh
                 f"the file is ambiguous: column {names[j]!r} has both points and commas, which may mark decimals or "
                 "thousands; write them one way, or leave it out with --columns"
             )
-        elif "?" in marks[j] and len(known := known or everywhere) != 1:
-            known = {_settle_mark(sheet, j, column, separator, is_given)}
+        elif "?" in marks[j]:
+            known = known or everywhere
+            if len(known) != 1:
+                known = {_settle_mark(sheet, j, column, separator, is_given)}
         sheet.numbers[j] = cells.to_numbers(column, "," if known == {","} else ".")
         if cells.is_code(column):
             sheet.labels[j] = CODE

@@ -20,8 +20,10 @@ from .median import MedianPlanner
 from .model import MOST_HALVINGS, UNFADED, Model, Robustness
 from .planner import Plan, Planner
 
-# Stored weights are brought back near 1 after this many halvings, or when a new one is so heavy that it might overflow.
-_REBASE_AFTER, _HEAVY = 200, 1e230
+# Stored weights are brought back near 1 after this many halvings.
+_REBASE_AFTER = 200
+# So they are when a new weight is above this, where it might overflow.
+_HEAVY = 1e230
 
 
 class Density:
@@ -36,13 +38,16 @@ class Density:
         self, model: Model, secret: int | None = None, old: Density | None = None, origin: np.ndarray | None = None
     ) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
-        self.kernel, self.settings, self.key, self.columns = model.kernel, model.settings, model.key, model.columns
-        self.robustness, self.domain, self.fade = model.robustness, model.domain, model.fade
-        self.bandwidth, self.dims, self.dtype = (
-            model.bandwidth,
-            model.snapshot.points.shape[1],
-            model.snapshot.points.dtype,
-        )
+        self.kernel = model.kernel
+        self.settings = model.settings
+        self.key = model.key
+        self.columns = model.columns
+        self.robustness = model.robustness
+        self.domain = model.domain
+        self.fade = model.fade
+        self.bandwidth = model.bandwidth
+        self.dims = model.snapshot.points.shape[1]
+        self.dtype = model.snapshot.points.dtype
         self.cache: dict[Hashable, Any] = {}  # for what summaries derive from the points, until they change
         self._log_normaliser: float | None = None
         self._local: Density | None = None  # the last from `_centred_near`, until the points change
@@ -81,7 +86,8 @@ class Density:
         return vars(self).setdefault("planner", self._new_planner())
 
     def _new_planner(self) -> Planner:
-        settings, share = self.settings, self.sampled_images
+        settings = self.settings
+        share = self.sampled_images
         if share > 1:
             settings = dataclasses.replace(
                 settings,
@@ -97,7 +103,8 @@ class Density:
         if waiting := self._waiting:
             return waiting.points, waiting.weights
         self.require_points()
-        contents, used = self.contents, self.contents.store.used
+        contents = self.contents
+        used = self.contents.store.used
         return contents.points[:used], None if contents.store.uniform else contents.weights[:used]
 
     @property
@@ -113,10 +120,9 @@ class Density:
 
     def with_settings(self, **changes: Any) -> Density:
         """Return a density that shares these points, and the methods that suit. Only one of the two may change."""
-        return Density(
-            self.model(np.empty(0, np.uint32))._replace(settings=dataclasses.replace(self.settings, **changes)),
-            old=self,
-        )
+        settings = dataclasses.replace(self.settings, **changes)
+        without_points = self.model(np.empty(0, np.uint32))
+        return Density(without_points._replace(settings=settings), old=self)
 
     def model(self, slots: np.ndarray | None = None) -> Model:
         """Return a copy of everything that fixes the answers: with all the points, or those in some slots."""
@@ -136,15 +142,18 @@ class Density:
 
     def apply(self, edit: Callable[..., Change | None], *arguments: Any) -> None:
         """Call a method of `Contents` that changes it, and let the methods follow."""
-        self._local, self.cache = None, {}
+        self._local = None
+        self.cache = {}
         planner = self.planner
         if change := edit(self.contents, *arguments):
             planner.follow(change)
 
     def _apply_one(self, slot: int, point: np.ndarray, write: Callable[..., None], *arguments: float) -> None:
         """Do as `apply` does for one ready point, in a third of the time: with no arrays, and one call for an index."""
-        contents, planner = self.contents, self.planner
-        self._local, self.cache = None, {}
+        contents = self.contents
+        planner = self.planner
+        self._local = None
+        self.cache = {}
         change = None if planner.can_move() else contents.change_of(slot)  # an index needs no old values
         write(slot, point, *arguments)
         if change or not planner.move(slot, point):
@@ -217,7 +226,8 @@ class Density:
     def _parts(self, queries: np.ndarray) -> Iterator[tuple[Density, slice | np.ndarray, np.ndarray]]:
         """Yield each density that must answer some of the queries, with which those are and their rows."""
         rows = self.rows(queries)
-        if not len(todo := self.blurred(rows)):
+        todo = self.blurred(rows)
+        if not len(todo):
             yield self, slice(None), rows
             return
         sharp = np.delete(np.arange(len(rows)), todo)
@@ -275,7 +285,8 @@ class Density:
 
 def _can_wait(model: Model) -> bool:
     """Tell whether the first use may be a picture, and nothing that is made later could refuse the model."""
-    points, weights = model.snapshot.points, model.snapshot.weights
+    points = model.snapshot.points
+    weights = model.snapshot.weights
     if points.shape[1] > 3 or model.settings.method != "auto" or model.robustness.strategy == "median":
         return False
     has_weight = len(points) > 0 and (weights is None or bool(weights[0] or weights.any()))

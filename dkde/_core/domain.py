@@ -75,7 +75,8 @@ def _fold_sums(
     """Turn, in place, the free log sums of some queries into folded ones."""
     reaches = Reaches(density, first_sums)
     counts = likely_counts(domain, queries, reaches)
-    if len(crowded := products.where_cheaper(density, counts)):
+    crowded = products.where_cheaper(density, counts)
+    if len(crowded):
         sums[crowded] = products.folded(density, queries, crowded, reaches, excluded, False).log_sums
         counts[crowded] = 1
     for images in other_images(domain, queries, reaches, counts):
@@ -96,10 +97,12 @@ def folded_sums(
     slacks: np.ndarray = NO_SLACKS,
 ) -> np.ndarray:
     """Do as `Density.log_sums` does, for points in the user's units."""
-    if (domain := density.domain) is None:
+    domain = density.domain
+    if domain is None:
         return density.log_sums(points.astype(np.float64, copy=False), excluded, report, slacks=slacks)
     inside, queries = _free_queries(domain, points)
-    excluded, slacks = exclusions(excluded, inside), exclusions(slacks, inside)
+    excluded = exclusions(excluded, inside)
+    slacks = exclusions(slacks, inside)
     sums = density.log_sums(queries, excluded, report, slacks=slacks)
     report(len(points) - len(queries))
     if domain.folds:
@@ -132,7 +135,8 @@ def folded_log_mean(density: Density, domain: Domain, point: list[float], normal
     if images:
         slack = log_sum + _log_slack(density) - math.log(len(images))
         sums = [log_sum, *(planner.one(np.array(image), slack) for image in images)]
-        if (top := max(sums)) > -math.inf:
+        top = max(sums)
+        if top > -math.inf:
             log_sum = top + math.log(sum([math.exp(value - top) for value in sums]))
     log_mean = log_sum - density.contents.log_total
     return log_mean - log_stretch - density.log_normaliser if normalised else log_mean
@@ -157,7 +161,8 @@ def log_densities(
 
 def with_images(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the free queries that answering some points takes, and which point each is for."""
-    if (domain := density.domain) is None:
+    domain = density.domain
+    if domain is None:
         return points, np.arange(len(points))
     inside, queries = _free_queries(domain, points)
     numbers = np.arange(len(points))[inside]
@@ -174,7 +179,8 @@ def _fold_slopes(density: Density, domain: Domain, queries: np.ndarray, found: S
     sums, slopes = found
     reaches = Reaches(density, first_sums)
     counts = likely_counts(domain, queries, reaches)
-    if len(crowded := products.where_cheaper(density, counts)):
+    crowded = products.where_cheaper(density, counts)
+    if len(crowded):
         sums[crowded], slopes[crowded] = products.folded(density, queries, crowded, reaches, NO_EXCLUSIONS, True)
         counts[crowded] = 1
     for images in other_images(domain, queries, reaches, counts):
@@ -189,7 +195,8 @@ def folded_gradients(
     density: Density, points: np.ndarray, report: Report = no_progress, slacks: np.ndarray = NO_SLACKS
 ) -> Slopes:
     """Return log sums, and the gradients of the log density, in the user's units. Outside the domain those are 0."""
-    if (domain := density.domain) is None:
+    domain = density.domain
+    if domain is None:
         return density.gradients(points, report, slacks)
     inside, queries = _free_queries(domain, points)
     slacks = exclusions(slacks, inside)
@@ -200,7 +207,8 @@ def folded_gradients(
     slopes = domain.slopes_in_user_units(points[inside], slopes)
     slopes[sums == -np.inf] = 0
     everywhere = Slopes(np.full(len(points), -np.inf), np.zeros(points.shape))
-    everywhere.log_sums[inside], everywhere.gradients[inside] = sums, slopes
+    everywhere.log_sums[inside] = sums
+    everywhere.gradients[inside] = slopes
     return everywhere
 
 

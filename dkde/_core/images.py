@@ -60,14 +60,16 @@ class Reaches:
 
 def _grown(images: Images, fold: Fold, reaches: Reaches, along: np.ndarray) -> Images:
     """Add, to some points, their images along one more column."""
-    column, spread = fold.column, reaches.spreads[fold.column]
+    column = fold.column
+    spread = reaches.spreads[fold.column]
     room = along[images.owners]
     if not reaches.is_sheared:  # then distances along different columns add up
         left = np.square(reaches.overall[images.owners]) - np.square(images.distances)
         room = np.minimum(room, np.sqrt(np.maximum(left, 0)))
     new = fold.images(images.points[:, column], room * spread)
     points, signs = images.points[new.parents], images.signs[new.parents]
-    points[:, column], signs[:, column] = new.values, new.signs
+    points[:, column] = new.values
+    signs[:, column] = new.signs
     combine = np.maximum if reaches.is_sheared else np.hypot
     added = images.owners[new.parents], points, signs, combine(images.distances[new.parents], new.distances / spread)
     return Images(*map(np.concatenate, zip(images, added, strict=True)))
@@ -91,13 +93,14 @@ def other_images(domain: Domain, queries: np.ndarray, reaches: Reaches, counts: 
     todo = np.flatnonzero(counts > 1)
     along = [reaches.along(fold) for fold in domain.folds]
     block_numbers = np.minimum(counts[todo] * queries.shape[1], _BLOCK).cumsum() // _BLOCK
-    for owners in np.split(todo, np.flatnonzero(np.diff(block_numbers)) + 1) if len(todo) else ():
-        images = Images(owners, queries[owners], np.ones((len(owners), queries.shape[1])), np.zeros(len(owners)))
-        for fold, reach in zip(domain.folds, along, strict=True):
-            most = fold.image_counts(reach[owners] * reaches.spreads[fold.column]).max()
-            require_few_images(len(images.owners) * most / len(owners) / 4)
-            images = _grown(images, fold, reaches, reach)
-        yield Images(*(field[len(owners) :] for field in images))
+    if len(todo):
+        for owners in np.split(todo, np.flatnonzero(np.diff(block_numbers)) + 1):
+            images = Images(owners, queries[owners], np.ones((len(owners), queries.shape[1])), np.zeros(len(owners)))
+            for fold, reach in zip(domain.folds, along, strict=True):
+                most = fold.image_counts(reach[owners] * reaches.spreads[fold.column]).max()
+                require_few_images(len(images.owners) * most / len(owners) / 4)
+                images = _grown(images, fold, reaches, reach)
+            yield Images(*(field[len(owners) :] for field in images))
 
 
 def few_images(density: Density, domain: Domain, query: list[float], log_sum: float) -> list[list[float]] | None:

@@ -25,8 +25,10 @@ from .planner import Planner
 _NET_SHARE = 0.125
 # Each copy's chance of a wrong answer. Work is copies times sample size, and this is near its minimum.
 _COPY_DELTA = 0.01
-# Contents that the promise covers at once, and the points in each: no estimator goes through more.
-_LOG_STATES, _LOG_POINTS = 64 * math.log(2), 31 * math.log(2)
+# The log of how many different contents the promise covers at once. No estimator goes through more.
+_LOG_STATES = 64 * math.log(2)
+# The log of the most points in each.
+_LOG_POINTS = 31 * math.log(2)
 _ALTERNATIVE = "use strategy='resample', which needs no copies"
 # Bytes of Python objects and scratch for each copy.
 _COPY_OVERHEAD = 200_000
@@ -127,7 +129,8 @@ class MedianPlanner(Planner):
             planner.follow(change)
 
     def one(self, query: np.ndarray, slack: float | None = None) -> float:
-        if not (voters := self._voters(False)):
+        voters = self._voters(False)
+        if not voters:
             return super().one(query, slack)
         snapped = self._snap(query)
         return sorted(planner.one(snapped) for planner in voters)[len(voters) // 2]
@@ -137,7 +140,8 @@ class MedianPlanner(Planner):
     ) -> np.ndarray:
         if len(excluded) or not (voters := self._voters(True)):  # the net does not cover sums with a point left out
             return super().many(queries, excluded, report, slacks)
-        answers, step = np.empty(len(queries)), 1024
+        answers = np.empty(len(queries))
+        step = 1024
         for first in range(0, len(queries), step):
             snapped = self._snap(queries[first : first + step])
             votes = np.array([planner.many(snapped, excluded, no_progress) for planner in voters])
@@ -146,6 +150,7 @@ class MedianPlanner(Planner):
         return answers
 
     def traces(self, query: np.ndarray, batch: bool) -> tuple[str, list[Trace]]:
-        if not (voters := self._voters(batch)):
+        voters = self._voters(batch)
+        if not voters:
             return super().traces(query, batch)
         return str(self._method), [planner.traces(self._snap(query), batch)[1][0] for planner in voters]

@@ -47,7 +47,9 @@ def moments(points: np.ndarray, weights: np.ndarray | None, counts: np.ndarray |
         block = points[start : start + step].astype(np.float64)
         masses = np.ones(len(block)) if weights is None else weights[start : start + step]
         seen = np.ones(len(block)) if counts is None else counts[start : start + step]
-        if not (weighty := (masses := masses * seen) > 0).all():
+        masses = masses * seen
+        weighty = masses > 0
+        if not weighty.all():
             block, masses, seen = block[weighty], masses[weighty], seen[weighty]
         if len(masses):
             shares = masses / masses.sum()

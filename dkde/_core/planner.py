@@ -21,8 +21,10 @@ from .._options.settings import Settings
 from .choosing import choose_now
 from .renewal import Renewal
 
-# A small job has at most this many points, and this much counted work of scanning.
-_FEW_POINTS, _SMALL_JOB = 2**14, 5e7
+# A small job has at most this many points.
+_FEW_POINTS = 2**14
+# It has done at most this much counted work of scanning.
+_SMALL_JOB = 5e7
 # "auto" chooses again after this share of the points has changed.
 _TERM = 0.75
 # Up to this many queries cost less one by one than the setting up of a batch does.
@@ -53,7 +55,8 @@ class Planner:
         self.setup = setup
         self.contents = setup.contents
         self.plan = Plan()
-        asked, shape = setup.settings.method, (setup.kernel, setup.contents.dims)
+        asked = setup.settings.method
+        shape = (setup.kernel, setup.contents.dims)
         if asked != "auto" and (reason := METHODS[asked].unsuited(*shape)):
             raise ValueError(f"method {asked!r} cannot be used: {reason}; 'auto' and 'cells' are accepted")
         strategy = "resample" if len(setup.stream) else None
@@ -68,7 +71,8 @@ class Planner:
         self._reset()
 
     def _reset(self) -> None:
-        version, self._version = self.contents.version, -1
+        version = self.contents.version
+        self._version = -1
         self.setup.renew()
         self._built: dict[str, Method] = {}  # by name
         self._chosen: dict[bool, Method] = {}  # by whether the call is a batch
@@ -87,9 +91,8 @@ class Planner:
 
     @property
     def nbytes(self) -> int:
-        return self.setup.compiled.nbytes + sum(
-            method.nbytes for method in [*self._built.values(), self._backup] if method
-        )
+        backup = self._backup.nbytes if self._backup else 0
+        return self.setup.compiled.nbytes + backup + sum(method.nbytes for method in self._built.values())
 
     def method(self, batch: bool) -> Method:
         """Return the method for a kind of call, building what it needs."""
@@ -129,10 +132,12 @@ class Planner:
             each = zip(queries, slacks.tolist() or [None] * len(queries), strict=True)
             return np.array([Planner.one(self, query, slack) for query, slack in each], np.float64)
         method = self.expecting(len(queries))
-        answers = (
-            method.many_within(queries, excluded, slacks) if len(slacks) else method.many(queries, excluded, report)
-        )
-        if method.partial and (left := np.isnan(answers)).any():
+        if len(slacks):
+            answers = method.many_within(queries, excluded, slacks)
+        else:
+            answers = method.many(queries, excluded, report)
+        left = np.isnan(answers)
+        if method.partial and left.any():
             backup = self.backup()
             answers[left] = backup.many(
                 queries[left], exclusions(excluded, left), no_progress, exclusions(slacks, left)
@@ -143,7 +148,8 @@ class Planner:
         """Do as `Method.gradients` does."""
         method = self.expecting(len(queries))
         slopes = method.gradients(queries, slacks, report)
-        if method.partial and (left := np.isnan(slopes.log_sums)).any():
+        left = np.isnan(slopes.log_sums)
+        if method.partial and left.any():
             rest = self.backup().gradients(queries[left], exclusions(slacks, left), no_progress)
             slopes.log_sums[left], slopes.gradients[left] = rest
         return slopes
@@ -190,16 +196,19 @@ class Planner:
     def traces(self, query: np.ndarray, batch: bool) -> tuple[str, list[Trace]]:
         """Answer one query, and return the method's name and what each copy of it did."""
         method = self.method(batch)
-        if math.isnan((trace := method.trace(query)).log_sum):
+        trace = method.trace(query)
+        if math.isnan(trace.log_sum):
             return self.backup().traces(query, batch)
         return method.name, [trace]
 
     def follow(self, change: Change) -> None:
         """Catch up with one change of the contents. Whatever is left unfinished is rebuilt by the next query."""
-        contents, plan = self.contents, self.plan
+        contents = self.contents
+        plan = self.plan
         in_use = self._chosen
         current = self._version + 1 == contents.version and self.setup.scanner.store is contents.store
-        self._version, worn = -1, False
+        self._version = -1
+        worn = False
         self.setup.forget_survey()
         if self._backup:
             self._backup.follow(change)
@@ -215,7 +224,8 @@ class Planner:
                 self._version = contents.version
                 return
             if due:
-                plan.choices, self._scanned = {}, 0.0
+                plan.choices = {}
+                self._scanned = 0.0
             if contents.total:
                 for batch in in_use:
                     self.method(batch)
@@ -255,12 +265,14 @@ class Planner:
         if self._renewal is None or not self._renewal.keeps_up(change):
             self._renewal = Renewal(self.setup, self._kinds, {batch: old.name for batch, old in self._chosen.items()})
         elif self._renewal.step(change):
-            done, self._renewal = self._renewal, None
+            done = self._renewal
+            self._renewal = None
             self.setup = done.setup
             self._built = {name: method for name, method in done.built.items() if name in done.choices.values()}
             self._chosen = {batch: self._built.get(name, self.setup.scanner) for batch, name in done.choices.items()}
             if self.setup.settings.method == "auto":
-                self.plan.choices, self.plan.changes_left = done.choices, int(self.contents.count * _TERM)
+                self.plan.changes_left = int(self.contents.count * _TERM)
+                self.plan.choices = done.choices
 
     def _build(self, name: str) -> Method:
         method = self._built.get(name) or METHODS[name].build(self.setup)
@@ -280,7 +292,9 @@ class Planner:
         return self._scanned <= 2 * min(kind.build_cost(self.setup) for kind in self._kinds)
 
     def _choose(self, batch: bool) -> str:
-        settings, plan, scan = self.setup.settings, self.plan, self.setup.scanner.name
+        settings = self.setup.settings
+        plan = self.plan
+        scan = self.setup.scanner.name
         if settings.method != "auto":
             return settings.method if usable(settings.method, settings, None) else scan
         if batch not in plan.choices:

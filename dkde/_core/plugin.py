@@ -12,16 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-_BINS, _HIGHEST_DERIVATIVE = 2**14, 7
+# Bins of the histogram that stands for a column.
+_BINS = 2**14
+# The order of the derivative from which the plug-in works down.
+_HIGHEST_DERIVATIVE = 7
 # With fewer observations than this, a column's shape says nothing, and it is taken as normal.
 _FEW = 16
 # A Gaussian this many steps wide smooths a lattice of values to within 1%.
 _LATTICE_WIDTH = 0.55
+# The most times that the histogram is made again on the data's dense parts.
+_ZOOMS = 12
 # Each zoom keeps at most this share of the bins.
-_ZOOMS, _KEPT = 12, 1 / 8
-# Gaps under this share of a column's spread are float noise. So are those below a jump by the second factor in the
-# sizes of the gaps, if the larger ones are a lattice's.
-_NOISE, _JUMP = 1e-9, 20
+_KEPT = 1 / 8
+# Gaps under this share of a column's spread are float noise.
+_NOISE = 1e-9
+# So are the gaps below a jump by this factor in their sizes, if the larger ones are a lattice's.
+_JUMP = 20
 # The multiples of the finest step to which some of the values may have been rounded instead.
 _HEAPS = 2, 3, 4, 5, 10
 
@@ -45,7 +51,8 @@ class Column(NamedTuple):
 
     def normal_bandwidth(self) -> float:
         """Return the best bandwidth for a normal density of this spread, measured so that outliers do not count."""
-        size = float(np.abs(offsets := self.values - self.values[self.shares.argmax()]).max()) or 1.0
+        offsets = self.values - self.values[self.shares.argmax()]
+        size = float(np.abs(offsets).max()) or 1.0
         deviation = size * math.sqrt(
             np.cov(offsets / size, aweights=self.shares, ddof=0) * self.size / max(self.size - 1, 1)
         )
@@ -91,7 +98,9 @@ def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None)
     seen = np.ones(len(order)) if counts is None else counts[order]
     firsts = np.flatnonzero(np.append(True, np.diff(values) > _noise_level(values)))
     times, masses, squares = (np.add.reduceat(seen * weights**power, firsts) for power in range(3))
-    every_value, values, step = values, values[firsts], 0.0
+    every_value = values
+    values = values[firsts]
+    step = 0.0
     if len(values) > 1 and times.sum() > 1.25 * len(values):
         gaps = np.diff(values)
         pairs = np.minimum(times[1:], times[:-1])
@@ -103,9 +112,11 @@ def describe(values: np.ndarray, weights: np.ndarray, counts: np.ndarray | None)
         if regular or smooth or len(values) < _FEW or (counts is not None and counts.max() > 1):
             step = float(usual)
     if not step:
-        masses, size = masses / times, (masses / times).sum() ** 2 / (masses / times @ (masses / times))
+        masses = masses / times
+        size = masses.sum() ** 2 / (masses @ masses)
         return Column(values, masses / masses.sum(), float(size), 0.0)
-    if (heap := _heap_size(times)) > 1:  # round them all to the coarser step
+    heap = _heap_size(times)
+    if heap > 1:  # round them all to the coarser step
         places = np.rint((every_value - values[times.argmax()]) / step) + heap // 2
         coarse = values[times.argmax()] + places // heap * heap * step
         return describe(coarse, weights, None if counts is None else seen)
@@ -135,7 +146,8 @@ def _fixed_point(masses: np.ndarray, size: float) -> float:
         for order in range(_HIGHEST_DERIVATIVE - 1, 1, -1):
             constant = (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) * math.sqrt(2 / math.pi)
             value = roughness(order, min((constant / (size * value)) ** (2 / (3 + 2 * order)), 1))
-        variance, before = (2 * size * math.sqrt(math.pi) * value) ** -0.4, variance
+        before = variance
+        variance = (2 * size * math.sqrt(math.pi) * value) ** -0.4
         if not start < variance < 0.1:
             return 0.0 if variance <= start else math.inf
         if variance < 1.002 * before:
@@ -162,13 +174,16 @@ def plug_in(column: Column, low: float, high: float, periodic: bool) -> float:
     gaps = np.diff(values, prepend=low, append=high)
     if periodic:  # cut the circle where it is emptiest
         gaps = np.append(gaps[0] + gaps[-1], gaps[1:-1])
-        gaps, shares = np.roll(gaps, -(widest := int(gaps.argmax()))), np.roll(shares, -widest)
+        widest = int(gaps.argmax())
+        gaps = np.roll(gaps, -widest)
+        shares = np.roll(shares, -widest)
         gaps = np.concatenate([gaps[:1] / 2, gaps[1:], gaps[:1] / 2])
     # Roughness is local, so long gaps can be shortened. If bins are still too wide, the sparse ones are left out.
     longest = 3 * max(column.range_of(0.8), normal, step)
     for _ in range(_ZOOMS):
         places = np.minimum(gaps, longest).cumsum()
-        places, width = places[:-1] * (_BINS / places[-1]), places[-1] / _BINS
+        width = places[-1] / _BINS
+        places = places[:-1] * (_BINS / places[-1])
         masses = _binned(places, shares, step / width)
         if found := _fixed_point(masses, size):
             # No density wants more than 1.08 times the normal one's bandwidth at its own standard deviation.

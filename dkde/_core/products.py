@@ -16,8 +16,10 @@ from .._methods.plain import affords
 from .density import Density
 from .images import Reaches
 
-# What one image of one column costs for each point, and what listing an image costs beside its own sum.
-_FACTOR_COST, _LISTING_COST = 0.6, 150.0
+# What one image of one column costs for each point.
+_FACTOR_COST = 0.6
+# What listing an image costs beside its own sum.
+_LISTING_COST = 150.0
 # Past this many images a query is never listed.
 MOST_LISTED = 20_000
 # Nats of the images' allowance that a product can spare, since it drops only a few images of each column.
@@ -62,7 +64,8 @@ def _column_images(density: Density, queries: np.ndarray, reaches: list[np.ndarr
 
 def _plain_scan(scan: ProductScan, density: Density) -> None:
     """Be the NumPy twin of `scan_products`."""
-    contents, used = density.contents, density.contents.store.used
+    contents = density.contents
+    used = density.contents.store.used
     columns = contents.rows[:used].T
     slots = np.arange(used)
     step = _BLOCK // (used * scan.images.shape[1] * scan.images.shape[2]) + 1
@@ -89,7 +92,8 @@ def folded(
 ) -> Slopes:
     """Return the folded log sums of some of the free queries and, if `slopes`, their gradients."""
     assert density.domain is not None
-    store, folds = density.contents.store, density.domain.folds
+    store = density.contents.store
+    folds = density.domain.folds
     along = [reaches.along(fold, _SPARED)[chosen] * reaches.spreads[fold.column] for fold in folds]
     most = 1 + int(max(fold.image_counts(reach).max() for fold, reach in zip(folds, along, strict=True)))
     step = int(min(costs.PER_CALL / (store.used * _FACTOR_COST), _BLOCK) / (most * density.dims)) + 1

@@ -24,16 +24,21 @@ from .repeats import distinct_rows, row_hashes, scrambled
 from .speckle import SUMMED, widening
 
 RULES = ("auto", "scott", "silverman", "cv")
-# Rows whose likelihoods are averaged, each against all the others: under "cv", and when "auto" refines a factor.
-_HELD_OUT, _REFINED_ON = 2000, 400
+# Rows whose likelihoods "cv" averages, each against all the others.
+_HELD_OUT = 2000
+# The same when "auto" refines a factor.
+_REFINED_ON = 400
 # In few dimensions the likelihood is so flat that "cv" must score every row. It takes up to this many, by dimension
 # for the Gaussian kernel, which the grid serves, and else the last figure.
 _ALL_SCORED = {1: 500_000, 2: 200_000, 3: 50_000, 0: 20_000}
-# A search doubles or halves at most this often, then narrows to this share of an octave.
-_OCTAVES, _PRECISION = 24, 0.03
-# "auto" refines a common factor from this many varying columns on, and looks at columns' shapes up to the second
-# figure.
-_REFINED, _SHAPED = 3, 16
+# A search doubles or halves at most this often.
+_OCTAVES = 24
+# It then narrows to this share of an octave.
+_PRECISION = 0.03
+# "auto" refines a common factor from this many varying columns on.
+_REFINED = 3
+# It looks at the columns' shapes if they are at most this many.
+_SHAPED = 16
 # The share of the lowest likelihoods that "auto" takes for outliers.
 _TRIMMED = 0.05
 # Points that are all equal get a kernel of this share of their size.
@@ -74,7 +79,8 @@ def _likelihoods(
 ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
     """Return a map from a bandwidth to about `count` rows' leave-one-out log likelihoods, and the rows' shares."""
     weights = np.ones(len(snapshot.ids)) if snapshot.weights is None else snapshot.weights
-    held, shares = snapshot.ids, weights
+    held = snapshot.ids
+    shares = weights
     if len(held) > count:  # evenly through the weight
         held, shares = np.unique(
             weights.cumsum().searchsorted((np.arange(count) + 0.5) / count * weights.sum()), return_counts=True
@@ -92,7 +98,9 @@ def _likelihoods(
 
 def _climb(score: Callable[[float], float], most: int, precision: float, tie: float) -> float | None:
     """Return the octaves at a peak of a score, or None if none is within `most`. Gains under `tie` do not count."""
-    score, best, width = cache(score), 0.0, 0.5
+    score = cache(score)
+    best = 0.0
+    width = 0.5
     while score(best) == -math.inf or max(score(best - 1), score(best + 1)) > score(best) + tie:
         best += -1 if score(best - 1) > score(best + 1) else 1
         if abs(best) > most:
@@ -128,7 +136,8 @@ def _cross_validate(sample: Sample, start: np.ndarray, kernel: AnyKernel, domain
 
 def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray:
     """Return the multiple of `start` with the best likelihood, leaving out outliers and exact copies."""
-    if len((snapshot := _shuffled(sample, True)).ids) < 20:
+    snapshot = _shuffled(sample, True)
+    if len(snapshot.ids) < 20:
         return start
     likelihoods, shares = _likelihoods(
         snapshot,
@@ -139,7 +148,8 @@ def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray
     )
 
     def score(octaves: float) -> float:
-        order = np.argsort(logs := likelihoods(np.maximum(start * 2.0**octaves, least)))
+        logs = likelihoods(np.maximum(start * 2.0**octaves, least))
+        order = np.argsort(logs)
         kept = order[shares[order].cumsum() > _TRIMMED * shares.sum()]
         return float(np.average(logs[kept], weights=shares[kept]))
 
@@ -148,7 +158,8 @@ def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray
 
 def _widened(sample: Sample, widths: np.ndarray) -> np.ndarray:
     """Return two columns' bandwidths, made wider if they would draw speckle."""
-    if (count := len(sample.points)) < 20:
+    count = len(sample.points)
+    if count < 20:
         return widths
     chosen = sample.take(np.random.default_rng(0).choice(count, min(count, SUMMED), replace=False))
     thinning = (count / len(chosen.points)) ** (1 / 6)  # fewer points need a wider kernel

@@ -47,7 +47,9 @@ def _log_nearness(offsets: np.ndarray, gap: np.ndarray) -> np.ndarray:
 
 def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
     """Weigh each point by its kernel at some columns' values, and under a matrix bandwidth move it too."""
-    (points, _, weights, _), bandwidth, domain = model.snapshot, model.bandwidth, model.domain
+    points, _, weights, _ = model.snapshot
+    bandwidth = model.bandwidth
+    domain = model.domain
     kept = [j for j in range(points.shape[1]) if j not in given]
     free = points.astype(np.float64)
     value = _part(bandwidth.value, kept)
@@ -63,10 +65,11 @@ def conditional(model: Model, given: list[int], values: np.ndarray) -> Model:
     if bandwidth.whitening is None:
         for place, (j, width) in enumerate(zip(given, bandwidth.spreads[given], strict=True)):
             images = values[place : place + 1]
-            for fold in given_domain.folds if given_domain else ():
-                if fold.column == place:
-                    reach = math.hypot(40 * width, fold.width if fold.width < math.inf else 1e300)
-                    images = np.append(images, fold.images(images, reach).values)
+            if given_domain:
+                for fold in given_domain.folds:
+                    if fold.column == place:
+                        reach = math.hypot(40 * width, fold.width if fold.width < math.inf else 1e300)
+                        images = np.append(images, fold.images(images, reach).values)
             offsets = (free[:, j, None] - middle[place]) / width
             gaps = (images - middle[place]) / width
             terms = (_log_nearness(offsets, gap) - (gap - gaps[0]) * (gap + gaps[0]) / 2 for gap in gaps)

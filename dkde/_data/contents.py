@@ -18,8 +18,10 @@ from .coordinates import Coordinates
 from .ids import Ledger
 from .limits import require_memory, require_shape
 
-# Room beyond the first points, and the factor by which a full store grows.
-_HEADROOM, _GROWTH = 1 / 32, 1.5
+# Room beyond the first points, as a share of them.
+_HEADROOM = 1 / 32
+# The factor by which a full store grows.
+_GROWTH = 1.5
 # The sum of the weights is taken afresh once its rounding error could reach this share of it.
 _TOTAL_ERROR = 1e-12
 # A scalar bandwidth may move by this factor from the one that the store was scaled for and keep its indexes.
@@ -81,7 +83,10 @@ class Contents:
     ) -> None:
         points, ids, weights, self.next_id = snapshot
         self.count, self.dims = count, dims = points.shape
-        self.bandwidth, self.window, self.dtype, self.version = bandwidth, window, points.dtype, 0
+        self.bandwidth = bandwidth
+        self.window = window
+        self.dtype = points.dtype
+        self.version = 0
         capacity = min(count + int(count * _HEADROOM) + 16, window or MAX_POINTS)
         self.domain = domain
         mapped = bandwidth.whitening is not None or domain is not None
@@ -110,7 +115,8 @@ class Contents:
         store.ids[:count] = np.arange(self.next_id - count, self.next_id) if ids is LATEST_IDS else ids
         store.log_weights[count:] = -np.inf
         if weights is not None:
-            store.log_weights[:count], store.anchor = log_weights(weights), int((weights > 0).argmax()) if count else 0
+            store.log_weights[:count] = log_weights(weights)
+            store.anchor = int((weights > 0).argmax()) if count else 0
         self._ledger: Ledger | None = None
         self._free = np.empty(capacity, np.uint32)
         self._spare = capacity - count
@@ -170,13 +176,15 @@ class Contents:
         """Recompute what follows from the arrays."""
         store = self.store
         if self._total_error > _TOTAL_ERROR * self.total or not self.count:
-            self.total, self._total_error = float(self.weights[: store.used].sum()), 0.0
+            self.total = float(self.weights[: store.used].sum())
+            self._total_error = 0.0
         store.log_total = self.log_total = math.log(self.total) if self.total else -math.inf
         store.uniform = self.count == store.used and not store.weighted
         self._find_oldest()
 
     def _find_oldest(self) -> None:
-        store, ledger = self.store, self._ledger
+        store = self.store
+        ledger = self._ledger
         if ledger is None:
             return
         ledger.first = ledger.next_oldest() if self.count else ledger.end
@@ -344,13 +352,17 @@ class Contents:
     def _put(
         self, version: int, entry: tuple[int, ...], point: np.ndarray, weight: float, changed: dict[str, Any]
     ) -> None:
-        store, (_, id_, slot, _) = self.store, entry
-        self.version, self.next_id = version, id_ + 1
+        store = self.store
+        _, id_, slot, _ = entry
+        self.version = version
+        self.next_id = id_ + 1
         self.ledger.put(*entry)
-        store.ids[slot], self.rows[slot] = id_, point
+        store.ids[slot] = id_
+        self.rows[slot] = point
         if changed:
             vars(self).update(changed)
-            self.weights[slot], store.log_weights[slot] = weight, math.log(weight)
+            self.weights[slot] = weight
+            store.log_weights[slot] = math.log(weight)
             store.used = max(store.used, slot + 1)
             self._settle()
         else:

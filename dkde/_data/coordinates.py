@@ -8,8 +8,10 @@ from .._options.bandwidth import Bandwidth
 from .._options.bounds import Domain
 from .inputs import all_within, column_ranges
 
-# Coordinates up to this many bandwidths, and up to this size, give squared distances that cannot overflow.
-_FARTHEST, _LARGEST = 1e145, 1e306
+# Coordinates up to this many bandwidths give squared distances that cannot overflow.
+_FARTHEST = 1e145
+# Nor may a coordinate be larger than this.
+_LARGEST = 1e306
 # Whitening rounds a point by 1e-16 of its distance from the origin; at this distance that is 1e-5 bandwidths.
 _FARTHEST_WHITENED = 1e11
 # Rows within this many bandwidths of the origin, for each unit of relative error allowed, round too little to matter.
@@ -29,7 +31,8 @@ class Coordinates:
         self.whitening = bandwidth.whitening
         self.origin = np.zeros(points.shape[1]) if origin is None else origin
         self.domain = domain
-        self._local, self._farthest = origin is not None, 0.0  # the second bounds the stored whitened rows
+        self._local = origin is not None
+        self._farthest = 0.0  # a bound on the stored whitened rows
         if self.whitening is not None and len(points) and origin is None:
             sample = points[:: len(points) // 64 + 1]
             if domain is None or not domain.outside(sample).any():  # else `to_rows` refuses them, and names the row
@@ -45,7 +48,10 @@ class Coordinates:
         """Return the rows of points, after checking that distances to them cannot overflow."""
         if stored and self.domain is not None:
             points = self.domain.checked_free(points, name)
-        rows, reach, limits, least = points, _FARTHEST, self.limits, self._least_limit
+        rows = points
+        reach = _FARTHEST
+        limits = self.limits
+        least = self._least_limit
         if self.whitening is not None:
             with np.errstate(all="ignore"):
                 rows = (points - self.origin) @ self.whitening.T

@@ -34,7 +34,8 @@ class Ledger:
 
     def slot_of(self, id_: int) -> int:
         """Do the same for its slot."""
-        return -1 if (place := self.place_of(id_)) < 0 else self._slots[place]
+        place = self.place_of(id_)
+        return -1 if place < 0 else self._slots[place]
 
     def slot_at(self, place: int) -> int:
         return self._slots[place]
@@ -60,7 +61,9 @@ class Ledger:
 
     def places_of(self, ids: np.ndarray) -> np.ndarray:
         """Return the places of ids, or raise KeyError."""
-        if (unknown := (places := self._find(ids)) < 0).any():
+        places = self._find(ids)
+        unknown = places < 0
+        if unknown.any():
             raise unknown_id(ids, unknown)
         return places
 

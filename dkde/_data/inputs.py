@@ -16,7 +16,10 @@ from .tables import Columns, index_names, labels_of, order_by_name, table_names,
 
 # Two billion weights this large still have a finite sum.
 _MAX_WEIGHT = 1e298
-_SMALL, _JOINED = 2048, 128
+# Below this size, the number of NumPy calls matters more than the work in them.
+_SMALL = 2048
+# Rows that are joined into one, since NumPy reduces short rows slowly.
+_JOINED = 128
 _TIMES = ". Turn times into numbers in a unit that you choose, as in (t - t.min()) / np.timedelta64(1, 'h')"
 _TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 
@@ -134,19 +137,18 @@ def as_points(
         has_index = len(value.column_names) == dims and (columns is None or set(index_names(value)) <= set(columns))
         value = value if has_index else without_index(value)
     array = as_real(value, name)
-    if (
-        columns is not None
-        and (array.ndim > 1 or dims > 1)
-        and (order := order_by_name(labels_of(value), columns, name))
-    ):
-        array = array[..., order]
+    if columns is not None and (array.ndim > 1 or dims > 1):
+        order = order_by_name(labels_of(value), columns, name)
+        if order:
+            array = array[..., order]
     if array.ndim < 2 and (dims == 1 or not array.size):
         array = array.reshape(*array.shape, dims)
     if array.shape[-1:] != (dims,) or (array.ndim > 2 and not stacked):
         rows = "..." if stacked else "m"
         accepted = f"({rows}, {dims}) or ({dims},)" if dims > 1 else f"({rows}, 1), (m,) or a scalar"
         raise ValueError(f"{name} has shape {array.shape}; {accepted} is accepted")
-    require_shape(math.prod(shape := array.shape[:-1]), dims, name)
+    shape = array.shape[:-1]
+    require_shape(math.prod(shape), dims, name)
     return _clean(array.reshape(-1, dims), dtype, name), shape
 
 
@@ -162,7 +164,7 @@ def as_weights(weights: Any, count: int, name: str = "weights") -> np.ndarray | 
     if count and not 0 <= array.min() <= array.max() <= _MAX_WEIGHT:
         _clean(array, np.float64, name)  # refuses NaN and inf
         row = ((array < 0) | (array > _MAX_WEIGHT)).argmax()
-        advice = ". For signed weights, build an estimator for each sign and subtract" * bool(array[row] < 0)
+        advice = ". For signed weights, build an estimator for each sign and subtract" if array[row] < 0 else ""
         raise ValueError(
             f"{name} has {array[row]} in row {row}; weights from 0 to {_MAX_WEIGHT:g} are accepted{advice}"
         )
@@ -188,12 +190,18 @@ def as_ids(ids: Any, distinct: bool = True) -> tuple[np.ndarray, bool]:
     if flat.size and not 0 <= flat.min() <= flat.max() < 2**63:
         raise unknown_id(flat, (flat < 0) | (flat > 2**63 - 1))
     flat = flat.astype(np.int64)
-    if distinct and len(flat) > 1 and (twice := np.diff(ordered := np.sort(flat)) == 0).any():
-        repeated = ordered[twice.argmax()]
-        raise ValueError(
-            f"ids has {repeated} again in row {np.flatnonzero(flat == repeated)[1]}; each id is accepted once"
-        )
+    if distinct and len(flat) > 1:
+        _refuse_repeats(flat)
     return flat, array.ndim == 0
+
+
+def _refuse_repeats(ids: np.ndarray) -> None:
+    ordered = np.sort(ids)
+    is_repeat = np.diff(ordered) == 0
+    if is_repeat.any():
+        repeated = ordered[is_repeat.argmax()]
+        row = np.flatnonzero(ids == repeated)[1]
+        raise ValueError(f"ids has {repeated} again in row {row}; each id is accepted once")
 
 
 def require_one_each(ids: np.ndarray, points: np.ndarray) -> None:

@@ -36,7 +36,8 @@ def _cgroup_headrooms(root: Path) -> Iterator[int]:
         _, controllers, group = line.split(":", 2)
         for controller in set(controllers.split(",")) & _CGROUPS.keys():
             hierarchy, limit, usage, prefix = _CGROUPS[controller]
-            for ancestor in (inner := Path(group.lstrip("/"))), *inner.parents:  # a container sees only the last
+            inner = Path(group.lstrip("/"))
+            for ancestor in inner, *inner.parents:  # a container sees only the last
                 with contextlib.suppress(OSError, ValueError):  # no such folder, or the limit is "max"
                     folder = root / "sys/fs/cgroup" / hierarchy / ancestor
                     left = int((folder / limit).read_text()) - int((folder / usage).read_text())
@@ -58,7 +59,8 @@ def memory_left(root: Path = Path("/")) -> float:
     with contextlib.suppress(ImportError, OSError, ValueError):
         import resource
 
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if cap != resource.RLIM_INFINITY:
             left.append(cap)
             left.append(cap - int((root / "proc/self/statm").read_text().split()[0]) * resource.getpagesize())
     return max(0, min(left))

@@ -116,7 +116,8 @@ def table_parts(table: Any) -> list[Any]:
 
 def column_numbers(chosen: Any, columns: Columns | None, dims: int, name: str) -> list[int]:
     """Return the numbers of one column or several, each given by its name or else by its number."""
-    names, found = list(columns or []), []
+    names = list(columns or [])
+    found = []
     one = (
         isinstance(chosen, str)
         or not isinstance(chosen, Iterable)

@@ -53,7 +53,8 @@ def _find_piece(knots: np.ndarray, t: float) -> int:
 @helper
 def _read_table(kernel: Kernel, t: float) -> tuple[float, float]:
     """Return log K and its derivative in t."""
-    knots, pieces = kernel.knots, kernel.pieces
+    knots = kernel.knots
+    pieces = kernel.pieces
     if t >= knots[len(knots) - 1]:
         return -np.inf, 0.0
     piece = _find_piece(knots, t)
@@ -82,7 +83,8 @@ def _chords_to_arcs(radius: float, squares: np.ndarray, count: int) -> None:
 @entry
 def log_kernel(kernel: Kernel, values: np.ndarray, count: int) -> None:
     """Replace the first `count` squared distances by log kernel values. `values` is padded to a multiple of 8."""
-    code, width2 = kernel.code, kernel.width2
+    code = kernel.code
+    width2 = kernel.width2
     if kernel.radius:
         _chords_to_arcs(kernel.radius, values, count)
     if code == GAUSSIAN:

@@ -26,7 +26,9 @@ class Move(State):
 @helper
 def write_point(job: Move, slot: int) -> bool:
     """Write the point to a slot of the store, or return False if the store cannot hold it."""
-    store, point, valid = job.store, job.point, True
+    store = job.store
+    point = job.point
+    valid = True
     largest = _LARGEST_SINGLE if len(store.single) else np.inf
     simd.prefetch(store.ids, slot, 0)
     simd.prefetch(store.log_weights, slot, 0)

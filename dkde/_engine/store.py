@@ -17,9 +17,10 @@ MAX_POINTS = 2**31 - 1
 STEP = 8
 # The same for float32 arithmetic. The store ends with this many spare values.
 WIDE = 16
-# float32 may move a query this many bandwidths, and round t**2 by this many units of 2**-24. Either
-# changes a kernel value by under 1e-4 of itself.
-_QUICK_SHIFT, _QUICK_BUDGET = 1e-6, 3200.0
+# float32 may move a query this many bandwidths, which changes a kernel value by under 1e-4 of itself.
+_QUICK_SHIFT = 1e-6
+# It may round t**2 by this many units of 2**-24, which does no more.
+_QUICK_BUDGET = 3200.0
 # From this `eps` on, that is negligible.
 QUICK_EPS = 0.01
 # Cache lines requested ahead of the row being read: enough to cover the latency of main memory.
@@ -207,7 +208,8 @@ def quick_distances(
 @helper
 def copy_query(store: Store, query: np.ndarray, out: np.ndarray) -> bool:
     """Copy a query into a padded row. Return whether it is finite and within the store's limits."""
-    limits, valid = store.limits, True
+    limits = store.limits
+    valid = True
     for j in range(store.dims):
         out[j] = query[j]
         valid &= abs(query[j]) <= limits[j]

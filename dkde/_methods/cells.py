@@ -32,8 +32,12 @@ _LARGEST_GROUP = 512
 _EVEN_GROUPS = 4
 # A batch up to this size goes a query at a time, in scratch that is kept.
 _SMALL_BATCH = 128
-# A single query is shared among threads above this much counted work, which needs at least this many points.
-_SHARED_WORK, _SHARED_POINTS, _MOST_SHARES = 80_000, 16 * BUCKET, 4
+# A single query is shared among threads above this much counted work.
+_SHARED_WORK = 80_000
+# That needs at least this many points.
+_SHARED_POINTS = 16 * BUCKET
+# The most threads that share it.
+_MOST_SHARES = 4
 
 
 class _Team:
@@ -48,8 +52,10 @@ class _Team:
         self._advance = unchecked(recover.between_sweeps, self._walks[0], self._others)
 
     def answer(self, query: np.ndarray) -> float:
-        solo = (lead := self._walks[0]).solo
-        solo.queries[0], solo.cursor[0] = query, 0
+        lead = self._walks[0]
+        solo = lead.solo
+        solo.queries[0] = query
+        solo.cursor[0] = 0
         while self._advance(lead, self._others):
             run(recover.sweep, self._cells, self._walks)
         return solo.answers.item()
@@ -58,7 +64,8 @@ class _Team:
 class CellsIndex(Index):
     """Buckets of sketches under bounding boxes."""
 
-    name, exact = "cells", True
+    name = "cells"
+    exact = True
     _answer, _refresh, _move, _new_scratch = map(staticmethod, (recover.answer, refresh, move, new_walk))
 
     @classmethod
@@ -94,7 +101,8 @@ class CellsIndex(Index):
             job = Sketching(frame=frame, store=contents.store, slots=slots[piece], out=sketches[piece], tasks=tasks)
             run(sketch_share, job, range(tasks))
         yield None
-        yield from plant(cells := new_cells(frame, key, buckets_for(capacity), capacity), sketches, boosts, slots)
+        cells = new_cells(frame, key, buckets_for(capacity), capacity)
+        yield from plant(cells, sketches, boosts, slots)
         yield cells
 
     def __init__(self, setup: Setup, state: Cells) -> None:
@@ -108,7 +116,9 @@ class CellsIndex(Index):
             lower_boosts(cells, change.halvings * math.log(2))
         crowded = cells.spare_buckets < 2
         if crowded or capacity > len(cells.places):
-            buckets = len(cells.sizes) + crowded * (len(cells.sizes) // 8 + LANES)
+            buckets = len(cells.sizes)
+            if crowded:
+                buckets += buckets // 8 + LANES
             self._adopt(enlarge(cells, buckets, capacity))
         return Index.follow(self, change)
 

@@ -26,12 +26,16 @@ from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, no_progress
 from .scanner import Scanner
 from .setup import Setup
 
-# The coarsest answers, by dimension: finer than the eye can see in a plot. An exact answer is within the last figure.
-_COARSEST, _EXACT = {1: 1e-3, 2: 1e-3, 3: 1e-2}, 9e-11
+# The coarsest answers, by dimension: finer than the eye can see in a plot.
+_COARSEST = {1: 1e-3, 2: 1e-3, 3: 1e-2}
+# The relative error of an exact answer.
+_EXACT = 9e-11
 # Windows are wide enough to certify mean kernel values down to this.
 _LEAST_CERTIFIED = 3e-7
-# Nodes may take this many bytes a point, and always a few blocks.
-_BYTES_A_POINT, _FEW_BLOCKS = 400, 64
+# What the nodes may take.
+_BYTES_A_POINT = 400
+# Blocks that are allowed however few the points are.
+_FEW_BLOCKS = 64
 # Deleted weight, over the weight that is left, at which rounding starts to cost certificates; for each unit of
 # tolerance.
 _SPENT = 3e10
@@ -48,8 +52,10 @@ _CACHED_BLOCKS = 4096
 # Additions into one node, since a build, whose rounding an exact answer can afford. Changes add to nodes one by one,
 # and a build adds runs of points, so the lattice is then built again.
 _MOST_ADDITIONS = 200_000
-# If loose points leave over this share of so many stored points uncertified, "auto" looks for another method.
-_UNCERTIFIED, _PROBES = 0.01, 1000
+# If loose points leave over this share of the stored points uncertified, "auto" looks for another method.
+_UNCERTIFIED = 0.01
+# Stored points from which that share is told.
+_PROBES = 1000
 
 
 class Design(NamedTuple):
@@ -102,7 +108,10 @@ def _nearby_first(rows: np.ndarray, lattice: Lattice) -> np.ndarray:
 class GridMethod(Kind):
     """Every point is spread over the nodes near it, and a query gathers the nodes near itself."""
 
-    name, exact, random, partial = "grid", True, False, True
+    name = "grid"
+    exact = True
+    random = False
+    partial = True
     least_scan = 600.0
 
     @classmethod
@@ -122,7 +131,8 @@ class GridMethod(Kind):
     @classmethod
     def build(cls, setup: Setup) -> Method:
         contents = setup.contents
-        lattice, keys = _claim_blocks(setup, min(most := _budget(contents), _CACHED_BLOCKS))
+        most = _budget(contents)
+        lattice, keys = _claim_blocks(setup, min(most, _CACHED_BLOCKS))
         if lattice.loose_total:
             lattice, keys = _claim_blocks(setup, most, shuffled=True)
         if lattice.loose_total > contents.count / 2:  # the points are too far apart for a lattice
@@ -145,9 +155,8 @@ class GridMethod(Kind):
         _allocate_nodes(lattice)
         grid = cls(setup, lattice)
         while True:
-            stop = min(
-                done + min(_CATCH_UP * len(change.slots), max(contents.count // 2, _SERIAL)), contents.store.used
-            )
+            step = min(_CATCH_UP * len(change.slots), max(contents.count // 2, _SERIAL))
+            stop = min(done + step, contents.store.used)
             slots = np.arange(done, stop, dtype=np.uint32)
             done = stop
             if not grid.follow(Change(contents, slots, contents.rows[slots], np.zeros(len(slots)))):
@@ -156,9 +165,8 @@ class GridMethod(Kind):
                 return grid
             change = yield
             inside = change.slots < done
-            if not grid.follow(
-                Change(contents, change.slots[inside], change.old_rows[inside], change.old_weights[inside])
-            ):
+            felt = Change(contents, change.slots[inside], change.old_rows[inside], change.old_weights[inside])
+            if not grid.follow(felt):
                 return cls.build(setup)
 
     def __init__(self, setup: Setup, lattice: Lattice) -> None:
@@ -168,7 +176,8 @@ class GridMethod(Kind):
         contents = setup.contents
         self._idle = list[Reader]()
         self._job = new_job(lattice, contents.weights)
-        self._job.slots, self._most_loose = np.zeros(1, np.uint32), 2 * lattice.loose_total + contents.count // 64 + 16
+        self._job.slots = np.zeros(1, np.uint32)
+        self._most_loose = 2 * lattice.loose_total + contents.count // 64 + 16
         self._changes = 0
         self._most_terms = int(lattice.terms.max(initial=0)) + _MOST_ADDITIONS
         self._most_blocks = (lattice.blocks + lattice.most_blocks + 1) // 2
@@ -190,12 +199,12 @@ class GridMethod(Kind):
     def worn(self) -> bool:
         lattice = self.lattice
         crowded = lattice.loose_total > self._most_loose or lattice.blocks > self._most_blocks
-        return crowded or lattice.spent > self.setup.contents.total * lattice.unit * min(
-            _SPENT * self._design.tolerance, 1e3
-        )
+        most_spent = self.setup.contents.total * lattice.unit * min(_SPENT * self._design.tolerance, 1e3)
+        return crowded or lattice.spent > most_spent
 
     def follow(self, change: Change) -> bool:
-        lattice, (contents, slots, old_rows, old_weights, halvings) = self.lattice, change
+        lattice = self.lattice
+        contents, slots, old_rows, old_weights, halvings = change
         if halvings:
             for nodes in lattice.added, getattr(lattice, "removed", np.empty(0)):
                 np.ldexp(nodes, -halvings, out=nodes)
@@ -208,7 +217,8 @@ class GridMethod(Kind):
                 return False
             self._changes = 0
         if len(contents.weights) > min(len(lattice.loose), len(self._job.weights)):
-            self._job.weights, lattice.loose = contents.weights, enlarged(lattice.loose, len(contents.weights))
+            lattice.loose = enlarged(lattice.loose, len(contents.weights))
+            self._job.weights = contents.weights
         if not hasattr(lattice, "removed") and old_weights.any():
             lattice.removed = aligned(len(lattice.added), np.float64)
         old_rows = old_rows.astype(np.float64, copy=False)
@@ -219,9 +229,8 @@ class GridMethod(Kind):
 
     def carry_over(self, setup: Setup) -> Method | None:
         suits = not self.unsuited(setup.kernel, setup.contents.dims) and _design_for(setup) == self._design
-        return (
-            type(self)(setup, self.lattice) if suits and setup.compiled.width2 == self.setup.compiled.width2 else None
-        )
+        has_same_width = setup.compiled.width2 == self.setup.compiled.width2
+        return type(self)(setup, self.lattice) if suits and has_same_width else None
 
     @property
     def nbytes(self) -> int:
@@ -255,11 +264,13 @@ class GridMethod(Kind):
 
     def _read(self, batch: Batch, report: Report, floored: bool = True) -> np.ndarray:
         queries = batch.queries
-        batch.group, batch.answers = _RUN, np.empty(len(queries))
+        batch.group = _RUN
+        batch.answers = np.empty(len(queries))
         readers = [self._reader() for _ in range(thread_count(len(queries) > _SERIAL))]
         used = readers if floored or not readers[0].min_density else [one.replace(min_density=0) for one in readers]
         for piece in _pieces(_nearby_first(queries, self.lattice), self.setup):
-            batch.order, batch.cursor = piece, np.zeros(1, np.int64)
+            batch.order = piece
+            batch.cursor = np.zeros(1, np.int64)
             run(read_batch, batch, used)
             report(len(piece))
         self._idle += readers
@@ -291,7 +302,8 @@ def _allocate_nodes(lattice: Lattice) -> None:
     """Give the blocks that are claimed their nodes, with room for as many again."""
     lattice.most_blocks = blocks = min(lattice.most_blocks, 2 * lattice.blocks + _FEW_BLOCKS)
     require_memory(16 * blocks * lattice.size, "the 'grid' lattice", "use method='cells'")
-    lattice.added, lattice.terms = aligned(blocks * lattice.size, np.float64), np.zeros(blocks, np.int64)
+    lattice.added = aligned(blocks * lattice.size, np.float64)
+    lattice.terms = np.zeros(blocks, np.int64)
 
 
 def _pieces(order: np.ndarray, setup: Setup) -> list[np.ndarray]:
@@ -322,7 +334,8 @@ def _spread(setup: Setup, lattice: Lattice, slots: np.ndarray) -> None:
     """Add points whose blocks are claimed, in an order that does not depend on the number of threads."""
     contents = setup.contents
     used = lattice.blocks * lattice.size
-    if apart := len(slots) > max(used, _PARTS * _SERIAL):  # the nodes are few, so each task can have its own
+    apart = len(slots) > max(used, _PARTS * _SERIAL)  # the nodes are few, so each task can have its own
+    if apart:
         lattices = [lattice.replace(added=aligned(used, np.float64), terms=lattice.terms.copy()) for _ in range(_PARTS)]
         jobs = [new_job(copy, contents.weights) for copy in lattices]
     else:
@@ -332,6 +345,7 @@ def _spread(setup: Setup, lattice: Lattice, slots: np.ndarray) -> None:
         for job, share in zip(jobs, np.array_split(piece, _PARTS) if apart else [piece] * len(jobs), strict=True):
             job.slots = share
         run(spread_share, contents.store, jobs)
-    for job in jobs if apart else ():
-        lattice.added[:used] += job.lattice.added
-        lattice.terms += job.lattice.terms + 1
+    if apart:
+        for job in jobs:
+            lattice.added[:used] += job.lattice.added
+            lattice.terms += job.lattice.terms + 1

@@ -36,17 +36,21 @@ _LEAST_WEAR = 256
 _WORN = 0.58
 # Probes whose work is counted.
 _TRIALS = 16
-# Scratch for a group of queries is kept between calls if it lists no more points than this. A query's other arrays
-# count as the second figure.
-_KEPT_POINTS, _OTHER_ARRAYS = 2**17, 500
+# Scratch for a group of queries is kept between calls if it lists no more points than this.
+_KEPT_POINTS = 2**17
+# A query's other arrays count as this many points.
+_OTHER_ARRAYS = 500
 # A renewal scans for half of a survey's probes at a time, which would otherwise be its longest step.
 _PROBES_A_STEP = 16
 _ENDLESS = 2**62
 # An exact search reads points down to about this many nats below the mean kernel value.
 _EXACT_DROP = 29.0
-# A renewal takes a step for every so many changes, does this much work at a step, and then puts right so many slots for
-# each that changes. It ends within about a tenth of a turnover.
-_CHANGES_A_STEP, _STEP_WORK, _CATCH_UP = 8, 5e5, 16
+# A renewal takes a step for every so many changes, and so ends within about a tenth of a turnover.
+_CHANGES_A_STEP = 8
+# The counted work of a step.
+_STEP_WORK = 5e5
+# Once built, it puts right so many slots for each that changes.
+_CATCH_UP = 16
 
 
 def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
@@ -67,7 +71,9 @@ class Index(Kind):
     _new_scratch: ClassVar[Any]
 
     def __init__(self, setup: Setup, state: Any) -> None:
-        self.setup, self.rule, self._lifetime = setup, self.new_rule(setup), max(setup.contents.count, _LEAST_WEAR)
+        self.setup = setup
+        self.rule = self.new_rule(setup)
+        self._lifetime = max(setup.contents.count, _LEAST_WEAR)
         self._most_wear = _WORN * self._lifetime
         self._adopt(state)
         self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * setup.contents.dims)))
@@ -100,7 +106,8 @@ class Index(Kind):
         credit = 0.0
         changed = bytearray()
         while state is None:
-            changed += (change := (yield)).slots.tobytes()
+            change = yield
+            changed += change.slots.tobytes()
             credit += len(change.slots) / _CHANGES_A_STEP
             while credit >= 1 and (state := next(steps)) is None:
                 credit -= 1
@@ -110,14 +117,17 @@ class Index(Kind):
             batch, stale = np.split(stale, [_CATCH_UP * len(change.slots)])
             if not index.follow(change._replace(slots=batch[: index._lifetime // 3])):
                 return cls.build(setup)
-            if not len(stale := np.append(batch[index._lifetime // 3 :], stale)):
+            stale = np.append(batch[index._lifetime // 3 :], stale)
+            if not len(stale):
                 return index
-            if not index.follow(change := (yield)):
+            change = yield
+            if not index.follow(change):
                 return cls.build(setup)
 
     @classmethod
     def new_rule(cls, setup: Setup) -> Rule:
-        settings, exact = setup.settings, setup.settings.exact
+        settings = setup.settings
+        exact = setup.settings.exact
         return Rule(
             store=setup.contents.store,
             kernel=setup.compiled,
@@ -132,7 +142,8 @@ class Index(Kind):
     @classmethod
     def forecast(cls, setup: Setup, batch: bool) -> float:
         """Count only the rows that any index must read."""
-        survey, contents = setup.survey(), setup.contents
+        survey = setup.survey()
+        contents = setup.contents
         if setup.settings.exact:
             rows = survey.share_within(_EXACT_DROP) * contents.count
         else:
@@ -142,7 +153,8 @@ class Index(Kind):
 
     def carry_over(self, setup: Setup) -> Self | None:
         other = copy.copy(self)
-        other.setup, other.rule = setup, self.new_rule(setup)
+        other.setup = setup
+        other.rule = self.new_rule(setup)
         other._adopt(self.state.replace(frame=self.state.frame.replace()))
         set_bandwidth(other.state.frame, setup.compiled)
         return other
@@ -166,14 +178,16 @@ class Index(Kind):
         slots = change.slots
         if 3 * len(slots) > self._lifetime:
             return False
-        if len(slots) <= (step := self._refresh_step):
+        step = self._refresh_step
+        if len(slots) <= step:
             return self._refresh(self.state, self.rule.store, slots)
         pieces = (slots[first : first + step] for first in range(0, len(slots), step))
         return all(self._refresh(self.state, self.rule.store, piece) for piece in pieces)
 
     def _adopt(self, state: Any) -> None:
         """Take a state, with no idle scratch yet. That is listed by group size, or by minus the size of a team."""
-        self.state, self._idle = state, defaultdict[int, list[Any]](list)
+        self.state = state
+        self._idle = defaultdict[int, list[Any]](list)
 
     def move(self, slot: int, point: np.ndarray) -> int:
         routine, job = self._mover
@@ -188,7 +202,8 @@ class Index(Kind):
 
     @cached_property
     def _answer_quickly(self) -> Any:
-        return unchecked(self._answer, (scratch := self.scratch()).solo, scratch)
+        scratch = self.scratch()
+        return unchecked(self._answer, scratch.solo, scratch)
 
     def scratch(self, size: int = 1) -> Any:
         """Take scratch for so many queries at once, from the idle ones if there is any."""
@@ -200,7 +215,8 @@ class Index(Kind):
     def one(self, query: np.ndarray) -> float:
         scratch = self.scratch()
         solo = scratch.solo
-        solo.queries[0], solo.cursor[0] = query, 0
+        solo.queries[0] = query
+        solo.cursor[0] = 0
         answer = self._answer_quickly(solo, scratch)
         self._idle[1].append(scratch)
         return answer
@@ -218,7 +234,8 @@ class Index(Kind):
             # The probes may be unlike these queries. Give up on any that costs much more than its scan would.
             patience = max(2 * scanner.cost(True) / costs.row(rule.store, rule.kernel, True), 16 * rule.quota)
         answers = self._run(batch, rule, report, patience)[0]
-        if (hard := np.isnan(answers)).any():
+        hard = np.isnan(answers)
+        if hard.any():
             answers[hard] = scanner.many(queries[hard], exclusions(excluded, hard), no_progress)
         return answers
 
@@ -257,15 +274,18 @@ class Index(Kind):
     def curves(self, queries: np.ndarray, quota: float, floors: np.ndarray, steps: int) -> tuple[np.ndarray, int]:
         """Search down to a quota or to floors. Return the rows of `write_curve`, and the rows of points read."""
         batch = Batch(queries=queries, floors=floors, curves=np.empty((len(queries), steps + 1)))
-        return batch.curves, self._run(
-            batch, self.rule.replace(quota=quota, log_min_density=-math.inf), no_progress, _ENDLESS
-        )[1]
+        rule = self.rule.replace(quota=quota, log_min_density=-math.inf)
+        _, rows_read = self._run(batch, rule, no_progress, _ENDLESS)
+        return batch.curves, rows_read
 
     def _run(self, batch: Batch, rule: Rule, report: Report, patience: float) -> tuple[np.ndarray, int]:
-        queries, rows_read = batch.queries, 0
+        queries = batch.queries
+        rows_read = 0
         batch.order, batch.group = self._arrange(queries, rule)
-        batch.first_number, batch.pause_at = take_numbers(rule.stream, len(queries)), int(costs.PER_CALL)
-        batch.cursor, batch.answers = np.zeros(1, np.int64), np.empty(len(queries))
+        batch.first_number = take_numbers(rule.stream, len(queries))
+        batch.pause_at = int(costs.PER_CALL)
+        batch.cursor = np.zeros(1, np.int64)
+        batch.answers = np.empty(len(queries))
         tasks = thread_count(len(queries) >= _SERIAL_BATCH)
         kept = rule is self.rule and (batch.group == 1 or batch.group * (rule.quota + _OTHER_ARRAYS) <= _KEPT_POINTS)
         size = 1 << (batch.group - 1).bit_length()
@@ -274,7 +294,9 @@ class Index(Kind):
         ]
         while (done := int(batch.cursor[0])) < len(queries):
             for scratch in scratches:
-                scratch.search.effort, scratch.search.rows_read, scratch.search.patience = 0, 0, patience
+                scratch.search.effort = 0
+                scratch.search.rows_read = 0
+                scratch.search.patience = patience
             run(self._answer, batch, scratches)
             report(min(int(batch.cursor[0]), len(queries)) - done)
             rows_read += sum(scratch.search.rows_read for scratch in scratches)
@@ -286,7 +308,8 @@ class Index(Kind):
 
     def trace(self, query: np.ndarray) -> Trace:
         scratch = self.scratch()
-        scratch.solo.queries[0], scratch.solo.cursor[0] = query, 0
+        scratch.solo.queries[0] = query
+        scratch.solo.cursor[0] = 0
         answer = self._answer(scratch.solo, scratch)
         search = scratch.search
         if self.rule.mode == SAMPLED:
@@ -306,7 +329,9 @@ class Index(Kind):
         probes = Batch(
             queries=survey.probes, order=np.arange(count, dtype=np.int64), excluded=survey.probe_slots, group=1
         )
-        probes.pause_at, probes.cursor, probes.answers = _ENDLESS, np.zeros(1, np.int64), np.empty(count)
+        probes.pause_at = _ENDLESS
+        probes.cursor = np.zeros(1, np.int64)
+        probes.answers = np.empty(count)
         self._answer(probes, scratch)
         work = scratch.search.effort * costs.sketch_vector(batch)
         return costs.SEARCH + (work + scratch.search.rows_read * costs.row(rule.store, rule.kernel, batch)) / count

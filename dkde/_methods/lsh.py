@@ -35,7 +35,8 @@ def _reach(setup: Setup, quota: float, boost: float) -> float:
 class LshIndex(Index):
     """Tables of p-stable hashes."""
 
-    name, misses = "lsh", True
+    name = "lsh"
+    misses = True
     refusals: ClassVar = {
         "resample": "its hash tables miss the same points every time, and a query can be steered to them"
     }
@@ -77,7 +78,8 @@ class LshIndex(Index):
     def follow(self, change: Change) -> bool:
         if change.halvings:
             build.lower_boosts(self.state, change.halvings * math.log(2))
-        if (capacity := len(change.contents.weights)) > len(self.state.entries):
+        capacity = len(change.contents.weights)
+        if capacity > len(self.state.entries):
             self._adopt(build.enlarge(self.state, capacity))
         return super().follow(change)
 
@@ -98,7 +100,9 @@ def _work_if_below_cells(setup: Setup, rule: Rule, batch: bool) -> float:
     contents = setup.contents
     survey = setup.survey()
     log_miss = setup.settings.log_miss
-    count, tables = len(slots := contents.weighty_slots()), build.table_count(len(slots))
+    slots = contents.weighty_slots()
+    count = len(slots)
+    tables = build.table_count(len(slots))
     shells = build.cut_shells(boosts_of(contents, _FORECAST_KEY, slots))
     reaches = [_reach(setup, rule.quota, float(shell.top)) for shell in shells]
     # Boxes rule out more blocks as the reach shrinks beside the spread along the axes that are split. A block that is

@@ -12,8 +12,10 @@ from .._engine import kernel as codes
 from .method import NO_EXCLUSIONS, Report, Slopes
 from .scanner import Scanner
 
-# Values held at a time, and what a call costs beside them, counted in values.
-_BLOCK, _CALL = 2**15, 4000
+# Values held at a time.
+_BLOCK = 2**15
+# What a call costs beside them, counted in values.
+_CALL = 4000
 # A term this far below the largest changes no digit, and lower ones are slow to exponentiate.
 _NEGLIGIBLE = -100.0
 
@@ -64,7 +66,8 @@ class PlainScanner(Scanner):
 
     def _blocks(self, queries: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield blocks of queries, with (d, queries, points) scaled gaps and (queries, points) squared distances."""
-        store, radius = self.store, self.kernel.radius
+        store = self.store
+        radius = self.kernel.radius
         columns = self.contents.rows[: store.used].T.astype(np.float64, order="C")
         scale = store.scale[: store.dims]
         step = _BLOCK // (store.used * store.dims) + 1
@@ -80,7 +83,8 @@ class PlainScanner(Scanner):
             yield block, gaps, squares
 
     def _sums(self, queries: np.ndarray, excluded: np.ndarray, ranges: np.ndarray | None = None) -> np.ndarray:
-        store, sums = self.store, np.empty(len(queries))
+        store = self.store
+        sums = np.empty(len(queries))
         with np.errstate(all="ignore"):
             for block, _, squares in self._blocks(queries):
                 terms = plain_log_kernel(self.kernel.code, squares, self.kernel.width2)
@@ -117,7 +121,9 @@ class PlainScanner(Scanner):
     def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
         if not self._affords(2 * len(queries)):
             return super().gradients(queries, slacks, report)
-        store, code, width2 = self.store, self.kernel.code, self.kernel.width2
+        store = self.store
+        code = self.kernel.code
+        width2 = self.kernel.width2
         log_weights = store.log_weights[: store.used]
         slopes = Slopes(np.empty(len(queries)), np.empty(queries.shape))
         with np.errstate(all="ignore"):

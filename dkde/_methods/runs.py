@@ -11,8 +11,10 @@ import numpy as np
 from .._engine.sketches.coarse import BALL, LONGEST_RUN, Run
 from .._engine.store import padded
 
-# The lengths that the int16 lead may have, and the shortest run that is worth a stage.
-_LEADS, _SHORTEST = (16, 32, 64, 128, 256), 64
+# The lengths that the int16 lead may have.
+_LEADS = (16, 32, 64, 128, 256)
+# The shortest run that is worth a stage.
+_SHORTEST = 64
 # Bytes pay if their rounding lets in points that are at most this many nats too far.
 _MOST_BLUR = 1.0
 # A run is long if, even halfway through it, less than this share of the variance has been read. Few blocks end there.

@@ -19,8 +19,10 @@ from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, exclusions, no
 from .scanner import Scanner
 from .setup import Setup
 
-# Points in the first round, and the parts that a round is cut into to observe its variance.
-_FIRST, _PARTS = 512, 16
+# Points in the first round.
+_FIRST = 512
+# The parts that a round is cut into, to observe its variance.
+_PARTS = 16
 # Ids are drawn from the range of live ones. If under this share of the range is live, draw places in the ledger.
 _DENSE = 1 / 16
 
@@ -32,7 +34,10 @@ class Sampler(Kind):
     refusals = dict.fromkeys(("resample", "median"), "it has no guarantee, even for queries fixed in advance")
 
     def __init__(self, scanner: Scanner, settings: Settings, key: int) -> None:
-        self._scanner, self._contents, self._settings, self._key = scanner, scanner.contents, settings, key
+        self._scanner = scanner
+        self._contents = scanner.contents
+        self._settings = settings
+        self._key = key
         self._drawn: tuple[int, np.ndarray] = -1, np.empty(0, np.uint32)
         self._deviations = math.sqrt(2 * math.log(2 / settings.delta))
 
@@ -49,7 +54,8 @@ class Sampler(Kind):
 
     def _draw(self, size: int) -> np.ndarray:
         """Return `size` slots drawn with replacement. They depend on the key and the ids, not on the layout."""
-        contents, (version, slots) = self._contents, self._drawn
+        contents = self._contents
+        version, slots = self._drawn
         if version == contents.version and len(slots) >= size:
             return slots[:size]
         first = int(contents.store.ids[contents.store.anchor])
@@ -98,7 +104,8 @@ class Sampler(Kind):
             floor = np.exp(np.minimum(log_floor - log_scale, 700))
             done = ~(error > settings.eps * np.maximum(mean, floor)) & (mean != 0)
             answers[todo[done]] = log_scale[done] + np.log(mean[done])
-            todo, taken = todo[~done], size
+            todo = todo[~done]
+            taken = size
             parts = np.logaddexp(parts[::2, ~done], parts[1::2, ~done]) if len(parts) > _PARTS else parts[:, ~done]
         if len(todo):
             answers[todo] = self._scanner.many(queries[todo], exclusions(excluded, todo), no_progress)

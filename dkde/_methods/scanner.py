@@ -46,10 +46,13 @@ _RELEVANT = 25.0
 class Scanner(Method):
     """The exact sum, to within `eps` / 4 for certain and usually to six digits."""
 
-    name, random = "scan", False
+    name = "scan"
+    random = False
 
     def __init__(self, contents: Contents, kernel: Kernel, eps: float) -> None:
-        self.contents, self.store, self.kernel = contents, contents.store, kernel
+        self.contents = contents
+        self.store = contents.store
+        self.kernel = kernel
         self._tolerance = max(eps / 4, 5e-11)
         quick = eps >= QUICK_EPS and kernel.code == GAUSSIAN and contents.is_plain_single
         depth = min(self._tolerance * 2**24 / (contents.dims / 16 + 8) / 2 - _RELEVANT, 1e4) if quick else 0
@@ -64,7 +67,9 @@ class Scanner(Method):
     def _dot_types(self) -> list[Any]:
         """The float types to try dot products in, cheapest first."""
         single = self._single and self.contents.count >= SMALL_SCAN
-        return [np.float32] * single + [np.float64] if self.kernel.code == GAUSSIAN and not self.kernel.radius else []
+        if self.kernel.code != GAUSSIAN or self.kernel.radius:
+            return []
+        return [np.float32, np.float64] if single else [np.float64]
 
     def cost(self, batch: bool) -> float:
         width = np.dtype(self._dot_types[0]).itemsize if self._dot_types else None
@@ -80,8 +85,11 @@ class Scanner(Method):
         except IndexError:
             scan = self.whole.replace(queries=np.empty((1, len(query))), out=np.empty((0, 1)))
         if scan.tasks != tasks:
-            scan.tasks, scan.out = tasks, np.empty((tasks, 1))
-        scan.queries[0], scan.count, scan.span = query, used, -(-used // tasks)
+            scan.out = np.empty((tasks, 1))
+            scan.tasks = tasks
+        scan.queries[0] = query
+        scan.count = used
+        scan.span = -(-used // tasks)
         run(scan_each, scan, range(tasks))
         sums = scan.out[:, 0].tolist()
         self._idle.append(scan)
@@ -175,7 +183,8 @@ class Scanner(Method):
         rows = queries if len(todo) == len(queries) else queries[todo]
         dims = self.store.dims
         skipped = todo[:0]
-        halves, allowed = np.zeros(len(todo)), math.inf
+        halves = np.zeros(len(todo))
+        allowed = math.inf
         if dot_type is not None:
             spread = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
             centre = spread[len(spread) // 2]
@@ -184,10 +193,12 @@ class Scanner(Method):
             # An exponent near -x is off by at most (dims + 12) roundings of 1.5 * |q|**2 + x.
             halves = 0.5 * np.einsum("ij,ij->i", rows, rows)
             allowed = self._tolerance / ((dims + 12) * float(np.finfo(dot_type).eps) / 2) - _RELEVANT
-            if not (near := 3 * halves < allowed).all():
+            near = 3 * halves < allowed
+            if not near.all():
                 if near.sum() < _FEW:
                     return todo
-                rows, halves, todo, skipped = rows[near], halves[near], todo[near], todo[~near]
+                skipped = todo[~near]
+                rows, halves, todo = rows[near], halves[near], todo[near]
         panels = to_panels(rows, dot_type or np.float64)
         sums = np.empty((len(out), len(todo)))
         scan = (SinglePanelScan if dot_type is np.float32 else DoublePanelScan)(

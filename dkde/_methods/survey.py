@@ -19,18 +19,29 @@ from .method import no_progress
 from .runs import choose_runs, mixed
 from .scanner import Scanner
 
-# Stored points that stand in for queries, and points that stand in for the data.
-_PROBES, _SAMPLE, _SAMPLE_VALUES = 32, 4096, 2**22
-# A sketch keeps axes until the variance left out is this many squared bandwidths, and never more than this many.
-_LEFT_OUT, MOST_AXES = 0.4, 384
-# Data is *flat* if this share of its variance lies beyond so many axes. Few blocks are then ruled out before the last
-# axis, and a row that is let in costs as much as many bytes. So the sketch leaves out less, and may be longer.
-_FLAT, _FLAT_FROM, _FLAT_LEFT_OUT, MOST_FLAT_AXES = 0.25, 128, 0.08, 1024
+# Stored points that stand in for queries.
+_PROBES = 32
+# Stored points that stand in for the data.
+_SAMPLE = 4096
+# The most coordinates in those.
+_SAMPLE_VALUES = 2**22
+# A sketch keeps axes until the variance left out is this many squared bandwidths.
+_LEFT_OUT = 0.4
+# It never keeps more than this many.
+MOST_AXES = 384
+# Data is *flat* if this share of its variance lies beyond `_FLAT_FROM` axes.
+_FLAT = 0.25
+_FLAT_FROM = 128
+# In flat data few blocks are ruled out before the last axis, and a row that is let in costs as much as many bytes. So
+# the sketch leaves out less, and may be longer.
+_FLAT_LEFT_OUT = 0.08
+MOST_FLAT_AXES = 1024
 # Points from which the runs of bytes are chosen.
 _RUN_SAMPLE = 512
-# Bounds on the ball's radius in bandwidths, where the data allows. Below the second, over the root of the number of
-# axes, rounding to int16 adds under 1/50 of a bandwidth to a distance.
-_LEAST_RADIUS, _FINE_RADIUS = 8, 320
+# The least radius of the ball, in bandwidths.
+_LEAST_RADIUS = 8
+# Below this radius over the root of the number of axes, rounding to int16 adds under 1/50 of a bandwidth to a distance.
+_FINE_RADIUS = 320
 # Where densities differ, a first pass this many nats above the high ones is cheap and still says where to aim.
 _PILOT_HEIGHT = 2.5
 
@@ -51,8 +62,11 @@ class Survey:
 
     def probe(self, most: int) -> bool:
         """Scan for up to so many more of the probes. Return whether any was left."""
-        done, store = self._probed, self._contents.store
-        if not len(probes := self.probes[(coming := slice(len(done), len(done) + most))]):
+        done = self._probed
+        store = self._contents.store
+        coming = slice(len(done), len(done) + most)
+        probes = self.probes[coming]
+        if not len(probes):
             return False
         sums = Scanner(self._contents, self._kernel, 0.5).many(probes, self.probe_slots[coming], no_progress)
         self._probed = np.append(done, np.where(sums > -np.inf, sums - store.log_total, -math.log(len(self.slots))))

@@ -85,7 +85,10 @@ class Domain:
     """Arrays of shape (d,), which never change. Bounds are in the user's units, and infinite on an open side."""
 
     def __init__(self, low: np.ndarray, high: np.ndarray, periodic: np.ndarray, log_scale: np.ndarray) -> None:
-        self.low, self.high, self.periodic, self.log_scale = low, high, periodic, log_scale
+        self.low = low
+        self.high = high
+        self.periodic = periodic
+        self.log_scale = log_scale
         self.logged: list[int] = np.flatnonzero(log_scale).tolist()
         free_low, free_high = low.tolist(), high.tolist()
         for j in self.logged:
@@ -99,7 +102,8 @@ class Domain:
         low, high = self.free_bounds
         if not (low < high).all():
             raise ValueError("bounds leave a column no values; low < high, and 0 < high under log_scale, are accepted")
-        if (wrong := self.periodic & ~np.isfinite(high - low)).any():
+        wrong = self.periodic & ~np.isfinite(high - low)
+        if wrong.any():
             raise ValueError(
                 f"periodic has column {wrong.argmax()}, which needs two finite bounds; give its period in `bounds`"
             )
@@ -152,7 +156,8 @@ class Domain:
 
     def checked_free(self, points: np.ndarray, name: str) -> np.ndarray:
         """Do the same for points that are to be stored, or refuse them."""
-        if (outside := self.outside(points)).any():
+        outside = self.outside(points)
+        if outside.any():
             row, column = np.argwhere(outside)[0]
             value = points[row, column]
             bounds = (self.low[column].item(), self.high[column].item())

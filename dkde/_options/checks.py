@@ -51,7 +51,9 @@ def draw_key(seed: Seed) -> int:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the user's line."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("dkde."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

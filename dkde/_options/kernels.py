@@ -89,9 +89,10 @@ class NamedKernel:
         if self.name == "epanechnikov":
             return np.sqrt(rng.beta(dims / 2, 2, size))
         radii = rng.beta(dims, 1 if self.name == "tophat" else 2, size)
-        redo = np.arange(size if self.name == "cosine" else 0)
-        while len(redo := redo[rng.uniform(size=len(redo)) > np.sinc((1 - radii[redo]) / 2)]):
-            radii[redo] = rng.beta(dims, 2, len(redo))  # rejection from the linear kernel
+        rejected = np.arange(size if self.name == "cosine" else 0)
+        while len(rejected):  # the cosine is drawn by rejection from the linear kernel
+            rejected = rejected[rng.uniform(size=len(rejected)) > np.sinc((1 - radii[rejected]) / 2)]
+            radii[rejected] = rng.beta(dims, 2, len(rejected))
         return radii
 
 
@@ -101,7 +102,8 @@ class SphericalKernel(NamedKernel):
     def __init__(self, name: str, radius: float) -> None:
         """The radius is in the store's scaled units."""
         super().__init__(name)
-        self.name, self._radius = f"{name} on a sphere", radius
+        self.name = f"{name} on a sphere"
+        self._radius = radius
 
     def compile(self, width2: float) -> compiled.Kernel:
         """Return the form that compiled code reads."""
@@ -111,7 +113,9 @@ class SphericalKernel(NamedKernel):
 class TabulatedKernel:
     """A callable kernel, through its table."""
 
-    name, code, bounded = "callable", compiled.TABLE, True
+    name = "callable"
+    code = compiled.TABLE
+    bounded = True
 
     def __init__(self, table: Table) -> None:
         self.table = table

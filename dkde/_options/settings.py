@@ -11,8 +11,10 @@ from .checks import as_count, as_number
 
 # Below this `eps` the sample would be every point, so the sum is taken exactly.
 _EXACT_BELOW = 1e-4
-# Shares of `eps` and of `delta` that pay for missed collisions. A larger sample costs `lsh` less than a shorter key.
-_MISS_EPS, _MISS_DELTA = 0.25, 0.5
+# The share of `eps` that pays for missed collisions. A larger sample costs `lsh` less than a shorter key.
+_MISS_EPS = 0.25
+# The same share of `delta`.
+_MISS_DELTA = 0.5
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,8 @@ def tabulate(function: Callable[[np.ndarray], Any]) -> Table:
         done_starts.append(starts[done])
         done_pieces.append(pieces[done])
         starts, stops = np.append(starts[~done], middles[~done]), np.append(middles[~done], stops[~done])
-    order = np.argsort(all_starts := np.concatenate(done_starts))
+    all_starts = np.concatenate(done_starts)
+    order = np.argsort(all_starts)
     return Table(np.append(all_starts[order], knots[-1]), np.concatenate(done_pieces)[order])
 
 

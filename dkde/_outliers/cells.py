@@ -36,10 +36,13 @@ def _plain(values: Any) -> np.ndarray:
 
 
 def _columns(data: Any, name: str) -> list[_Column]:
-    if table_names(data := without_index(data)) is None:
-        parts = [data if hasattr(data, "dtype") else np.asarray(data)]
-    else:
+    data = without_index(data)
+    if table_names(data) is not None:
         parts = table_parts(data)
+    elif hasattr(data, "dtype"):
+        parts = [data]
+    else:
+        parts = [np.asarray(data)]
     found = []
     for part in parts:
         is_category = str(getattr(part, "dtype", getattr(part, "type", ""))).startswith(_CATEGORY_TYPES)
@@ -85,7 +88,8 @@ def label_numbers(values: np.ndarray, known: dict[str, int], learns: bool) -> np
     texts = [value if type(value) is str else _text(value) for value in values.tolist()]
     codes: dict[str, float] = dict.fromkeys(texts, math.nan)
     for text in sorted(codes):
-        if (label := text.strip()) not in _MISSING:
+        label = text.strip()
+        if label not in _MISSING:
             if learns and len(known) <= MOST_LABELS:
                 known.setdefault(label, len(known))
             codes[text] = known.get(label, len(known))
@@ -111,7 +115,8 @@ def read_cells(
     cells = np.empty((len(columns[0].values), len(columns)))
     for j, (column, known) in enumerate(zip(columns, labels, strict=True)):
         cells[:, j] = _numbers(column.values) if known is None else label_numbers(column.values, known, learns)
-    if (infinite := np.isinf(cells)).any():
+    infinite = np.isinf(cells)
+    if infinite.any():
         row, place = np.argwhere(infinite)[0]
         raise ValueError(f"{name} has inf in row {row}, column {place}; numbers, text and missing cells are accepted")
     return cells, labels

@@ -32,9 +32,13 @@ class Detector:
         report: Report = no_progress,
     ) -> None:
         self.labels = labels
-        self._is_clean, self._window, self._rng = is_clean, window, rng
+        self._is_clean = is_clean
+        self._window = window
+        self._rng = rng
         self._rate = 1.0  # at which rows are kept
-        self._rows, self._fitted, self._new = [cells], 0, 0
+        self._rows = [cells]
+        self._fitted = 0
+        self._new = 0
         self._fit()
         self._restart_scores(cells[-(window or len(cells)) :], report)
 
@@ -45,9 +49,13 @@ class Detector:
         if self._window is not None:
             rows = rows[-self._window :].copy()
         elif len(rows) > most:
-            rows, rate = rows[self._rng.choice(len(rows), most, replace=False)], rate * most / len(rows)
+            rate = rate * most / len(rows)
+            rows = rows[self._rng.choice(len(rows), most, replace=False)]
         self.judge = Judge.fit(rows, self.labels, CLEAN if self._is_clean else MIXED, self._window, self._rng)
-        self._rows, self._rate, self._fitted, self._new = [rows], rate, len(rows), 0
+        self._fitted = len(rows)
+        self._rows = [rows]
+        self._rate = rate
+        self._new = 0
 
     def _restart_scores(self, cells: np.ndarray, report: Report = no_progress) -> None:
         """Take the threshold from fitted rows."""
@@ -68,8 +76,10 @@ class Detector:
         """Take in rows. Each is scored before it is stored, so the threshold sees how new rows score."""
         unseen = set(range(len(self.labels))) - set(self.judge.scales.columns.tolist())
         cells, self.labels = read_cells(data, name, self.labels, unseen=unseen)
-        if self._rate < 1 and not len(cells := cells[self._rng.random(len(cells)) < self._rate]):
-            return
+        if self._rate < 1:
+            cells = cells[self._rng.random(len(cells)) < self._rate]
+            if not len(cells):
+                return
         self._rows.append(cells)
         self._new += len(cells)
         is_full = self._fitted == self._window
@@ -86,7 +96,8 @@ class Detector:
         self.recent = np.concatenate([self.recent[-kept:], scores])[-kept:]
         self._unsorted += len(scores)
         if 50 * self._unsorted > len(self.recent):
-            self._quantiles, self._unsorted = {}, 0
+            self._quantiles = {}
+            self._unsorted = 0
 
     def cells(self, data: Any, name: str) -> np.ndarray:
         """Read rows that are only asked about."""
@@ -109,10 +120,14 @@ class Detector:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Detector:
         self = object.__new__(cls)
-        self.labels, self._is_clean, self._window = state["labels"], state["is_clean"], state["window"]
+        self.labels = state["labels"]
+        self._is_clean = state["is_clean"]
+        self._window = state["window"]
         self._rng = np.random.Generator(np.random.PCG64())
         self._rng.bit_generator.state = state["rng"]
         self._rate, self._fitted, self._new, self._unsorted = state["counts"]
-        self._rows, self.recent, self._quantiles = [state["rows"]], state["recent"], dict(state["quantiles"])
+        self._rows = [state["rows"]]
+        self.recent = state["recent"]
+        self._quantiles = dict(state["quantiles"])
         self.judge = Judge.from_state(state["judge"])
         return self

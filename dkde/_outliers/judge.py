@@ -35,15 +35,20 @@ class Mode(NamedTuple):
     usual: float  # the share of the rows that the others are judged by
 
 
-# Clean rows can vouch for their near neighbours. Where outliers may lie together, only a wide kernel over the denser
-# rows keeps them from vouching for each other.
-CLEAN, MIXED = Mode(0.05, 4.0, 1.0), Mode(0.28, 16.0, 0.7)
-# The width of the kernel that finds the denser rows, and the most points that it needs.
-_FIRST_WIDTH, _FIRST_POINTS = 0.4, 2048
+# Clean rows can vouch for their near neighbours.
+CLEAN = Mode(0.05, 4.0, 1.0)
+# Where outliers may lie together, only a wide kernel over the denser rows keeps them from vouching for each other.
+MIXED = Mode(0.28, 16.0, 0.7)
+# The width of the kernel that finds the denser rows.
+_FIRST_WIDTH = 0.4
+# The most points that it needs.
+_FIRST_POINTS = 2048
 # Up to this many points are summed exactly.
 _FEW_POINTS = 2048
-# Steps by which a missing coordinate climbs to its likeliest value, and the folds in which fitted rows do so.
-_CLIMBS, _FOLDS = 3, 4
+# Steps by which a missing coordinate climbs to its likeliest value.
+_CLIMBS = 3
+# The folds in which fitted rows do so.
+_FOLDS = 4
 # Copies are common in a table that has a smaller share of distinct rows.
 _DISTINCT = 0.95
 _BLOCK = 2**19
@@ -69,7 +74,8 @@ def _numbered(points: np.ndarray, weights: np.ndarray | None = None) -> Snapshot
 
 def _climbed(density: Density, points: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Move the coordinates that were missing to where the density is highest, by mean shift."""
-    if len(rows := np.flatnonzero(missing.any(1))):
+    rows = np.flatnonzero(missing.any(1))
+    if len(rows):
         points = points.copy()
         for _ in range(_CLIMBS):
             points[rows] += density.gradients(points[rows]).gradients * density.bandwidth.value**2 * missing[rows]
@@ -92,7 +98,10 @@ class Judge:
     def __init__(
         self, mode: Mode, scales: Scales, relations: Relations, density: Density, ids: dict[int, int] | None
     ) -> None:
-        self.mode, self.scales, self.relations, self.density = mode, scales, relations, density
+        self.mode = mode
+        self.scales = scales
+        self.relations = relations
+        self.density = density
         self._ids = ids  # of the usual rows, by their hashes, so that none vouches for itself; None if it may
 
     @classmethod
@@ -126,7 +135,8 @@ class Judge:
 
     def _blocks(self, cells: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield blocks of rows, with their complete points and a mask of the coordinates that were missing."""
-        for first in range(0, len(cells), step := _BLOCK // self.density.dims + 256):
+        step = _BLOCK // self.density.dims + 256
+        for first in range(0, len(cells), step):
             given = self.scales.points(cells[first : first + step], self.mode.knee)
             missing = np.isnan(given)
             yield slice(first, first + step), _climbed(self.density, self.relations.filled(given), missing), missing
@@ -186,7 +196,8 @@ class Judge:
 
     def state(self) -> dict[str, Any]:
         """Return plain values and arrays, for a pickle."""
-        density, plan = self.density, self.density.plan
+        density = self.density
+        plan = self.density.plan
         return {
             "mode": self.mode._asdict(),
             "scales": self.scales._asdict(),

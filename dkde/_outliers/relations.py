@@ -12,15 +12,18 @@ import numpy as np
 
 # Added to every variance, so that no direction is thinner than about a seventh of a column.
 _RIDGE = 0.02
-# A relation is broken beyond this many of its standard deviations, and beyond the second figure times what 99% of
-# the rows keep to.
-_BROKEN, _BEYOND = 3.0, 1.3
+# A relation is broken beyond this many of its standard deviations.
+_BROKEN = 3.0
+# It must also be beyond this many times what 99% of the rows keep to.
+_BEYOND = 1.3
 # With fewer rows than this for each coordinate, thin directions are chance.
 _ROWS_A_COORDINATE = 10
 # A coordinate with less variance among the usual points, such as a mostly-zero one, is thin without any relation.
 _QUIET = 0.15
 # Points are cut back to this many spreads, so that a few far ones make no relation.
-_CLIPPED, _SWEEPS = 6.0, 4
+_CLIPPED = 6.0
+# Times that missing cells are filled in from the others.
+_SWEEPS = 4
 
 
 class Relations(NamedTuple):

@@ -32,11 +32,14 @@ class Scales(NamedTuple):
         values = cells.take(self.columns, 1)
         with np.errstate(all="ignore"):
             points = (values / 2 - self.centres / 2) / (self.spreads / 2)
-        if (constant := self.spreads == 0).any():
+        constant = self.spreads == 0
+        if constant.any():
             gaps = np.abs(values[:, constant] - self.centres[constant])
             points[:, constant] = _UNSEEN * (gaps > 1e-12 * np.abs(self.centres[constant]))
-        if (labelled := self.labels != -1).any():
-            codes, labels = values[:, labelled], self.labels[labelled]
+        labelled = self.labels != -1
+        if labelled.any():
+            codes = values[:, labelled]
+            labels = self.labels[labelled]
             matches = np.where(labels >= 0, codes == labels, codes >= self.centres[labelled])
             points[:, labelled] = matches / self.spreads[labelled]
         points[np.isnan(values)] = np.nan
@@ -45,7 +48,8 @@ class Scales(NamedTuple):
 
 def _centre_and_spread(values: np.ndarray) -> tuple[float, float]:
     size = float(np.abs(values).max()) or 1.0
-    low, centre, high = np.quantile(values := values / size, [0.05, 0.5, 0.95])
+    values = values / size
+    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
     # Where most values are one, such as 0, the others are measured among themselves.
     fence = _FENCE * max(high - low, np.ptp(np.quantile(np.unique(values), [0.05, 0.95])))
     offsets = values.clip(low - fence, high + fence) - centre

@@ -21,7 +21,9 @@ from .plans import MAX_ID, decode_plan, encode_plan
 
 def encode_adapted(adapted: Adapted) -> tuple[dict[str, Any], Arrays]:
     """Return fields for the header, and arrays."""
-    shape, history, groups = adapted.shape, adapted.history, adapted.shape.groups
+    shape = adapted.shape
+    history = adapted.history
+    groups = adapted.shape.groups
     fields = {
         "fitted": adapted.fitted,
         "changes": adapted.changes,
@@ -49,7 +51,8 @@ def _floats(arrays: Arrays, name: str, shape: tuple[int, ...], low: float = 0.0,
 
 
 def _shape(arrays: Arrays, model: Model) -> Shape:
-    dims, (count, levels) = model.snapshot.points.shape[1], arrays["layer_widths"].shape
+    dims = model.snapshot.points.shape[1]
+    count, levels = arrays["layer_widths"].shape
     blur, plain, stray = _floats(arrays, "column_widths", (3, dims))
     covariances = _floats(arrays, "group_covariances", (count, dims, dims), -np.inf)
     if any(map(is_singular, covariances)):
@@ -72,7 +75,8 @@ def decode_adapted(fields: dict[str, Any], arrays: Arrays, model: Model) -> Adap
         raise ValueError("its settings are not those of an AdaptiveKDE")
     shape = _shape(arrays, model)
     dims = model.snapshot.points.shape[1]
-    ids, serials = as_ids(arrays["renamed_ids"])[0], as_ids(arrays["serials"])[0]
+    ids = as_ids(arrays["renamed_ids"])[0]
+    serials = as_ids(arrays["serials"])[0]
     next_serial = as_count(fields["next_serial"], "next_serial", model.snapshot.next_id, MAX_ID)
     unrenamed = np.setdiff1d(model.snapshot.ids, ids, assume_unique=True)
     if (

@@ -19,14 +19,19 @@ import numpy as np
 from .._data.limits import require_memory
 from .files import replacing
 
-FORMAT, VERSION = "dkde", 3
+FORMAT = "dkde"
+VERSION = 3
 Arrays = dict[str, np.ndarray]
 Path = str | bytes | os.PathLike
 _DTYPES = {np.dtype(order + code) for order in "<>" for code in ("f4", "f8", "i8", "u1")}
 _ZIP_START = b"PK\x03\x04"
-_MOST_MEMBERS, _LARGEST_HEADER = 32, 2**24
-# Bytes read at a time, and the place in a zip entry of the lengths of its two variable fields.
-_PIECE, _NAME_LENGTHS = 2**24, 26
+# Limits on what a file may ask to have read, far above what any release writes.
+_MOST_MEMBERS = 32
+_LARGEST_HEADER = 2**24
+# Bytes read at a time.
+_PIECE = 2**24
+# The place in a zip entry of the lengths of its two variable fields.
+_NAME_LENGTHS = 26
 # Deflate cannot expand data more than this.
 _MOST_INFLATION = 1032
 _DAMAGE = (

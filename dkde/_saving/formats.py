@@ -39,7 +39,8 @@ class Saved(NamedTuple):
 
 def encode(model: Model, plan: Plan, adapted: Adapted | None = None) -> Arrays:
     """Return the members of an archive."""
-    (points, ids, weights, next_id), robustness = model.snapshot, model.robustness
+    points, ids, weights, next_id = model.snapshot
+    robustness = model.robustness
     header = asdict(model.settings) | {
         "estimator": "RobustKDE" if robustness.strategy else "DynamicKDE",
         "kernel": model.kernel.name,
@@ -55,7 +56,8 @@ def encode(model: Model, plan: Plan, adapted: Adapted | None = None) -> Arrays:
     arrays = {"points": points, "ids": ids, "bandwidth": model.bandwidth.value}
     if weights is not None:
         arrays["weights"] = weights
-    if (domain := model.domain) is not None:
+    domain = model.domain
+    if domain is not None:
         arrays["domain"] = np.array([domain.low, domain.high, domain.periodic, domain.log_scale], np.float64)
     if model.kernel.table is not None:
         arrays |= {"kernel_knots": model.kernel.table.knots, "kernel_pieces": model.kernel.table.pieces}
@@ -79,8 +81,10 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays, methods: Iterable[st
         raise ValueError("its ids do not rise, or do not match its points or its window")
     if columns is not None and 0 < len(columns) < points.shape[1]:  # of a table that had a column of vectors
         columns = None
-    if columns is not None and len(set(columns := Columns(columns, strict=True))) != points.shape[1]:
-        raise ValueError("its column names do not match its points")
+    if columns is not None:
+        columns = Columns(columns, strict=True)
+        if len(set(columns)) != points.shape[1]:
+            raise ValueError("its column names do not match its points")
     if header["kernel"] == TabulatedKernel.name:
         kernel: AnyKernel = TabulatedKernel(checked_table(arrays["kernel_knots"], arrays["kernel_pieces"]))
     else:

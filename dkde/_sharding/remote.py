@@ -97,7 +97,8 @@ class Shards:
             waiting = {shard: call for shard, call in waiting.items() if self.workers[shard] in present}
 
     def _send(self, shard: int, turn: int, method: str, arguments: Sequence[Any]) -> futures.Future:
-        address, turns = self.workers[shard], (self._heard[shard], turn)
+        address = self.workers[shard]
+        turns = (self._heard[shard], turn)
 
         def send() -> Any:
             replies = self._client.run(worker.call, self._names[shard], turns, method, arguments, workers=[address])
@@ -113,22 +114,30 @@ class Shards:
             raise self._lose(0)
         self._wait()  # for calls that Ctrl-C left running
         self._turn += 1
-        replies, tries = dict[int, tuple[str, Any]](), 0
+        replies = dict[int, tuple[str, Any]]()
+        tries = 0
         while todo := [shard for shard in range(len(each)) if shard not in replies]:
             self._running = {shard: self._send(shard, self._turn, method, each[shard]) for shard in todo}
             self._wait()
-            calls, self._running, staying, cause = self._running, {}, False, None
+            calls = self._running
+            self._running = {}
+            staying = False
+            cause = None
             for shard, call in calls.items():
                 error = call.exception() if call.done() else None
                 status, value = call.result() if call.done() and error is None else ("moving", None)
                 if status == "lost":
                     raise self._lose(shard)
                 if status != "moving":
-                    replies[shard], self._heard[shard] = (status, value), self._turn
+                    replies[shard] = (status, value)
+                    self._heard[shard] = self._turn
                 elif not self._find(shard):
-                    staying, cause = True, error or cause
-            if cause is not None and (tries := tries + 1) == _TRIES:
-                raise cause
+                    staying = True
+                    cause = error or cause
+            if cause is not None:
+                tries += 1
+                if tries == _TRIES:
+                    raise cause
             if staying:
                 time.sleep(_WATCH)
         for _, (status, value) in sorted(replies.items()):
@@ -151,10 +160,10 @@ class Shards:
         for block, block_weights, rows in zip(blocks, weights, points.chunks[0], strict=True):
             shard = loads.index(min(loads))
             stage = partial(worker.stage, self._names[shard])  # as an argument, Dask would take the name for its ticket
-            tasks[
-                self._client.submit(stage, block, first_id, block_weights, workers=[self.workers[shard]], pure=False)
-            ] = shard
-            loads[shard], first_id = loads[shard] + rows, first_id + int(rows)
+            task = self._client.submit(stage, block, first_id, block_weights, workers=[self.workers[shard]], pure=False)
+            tasks[task] = shard
+            loads[shard] = loads[shard] + rows
+            first_id = first_id + int(rows)
         while waiting := {shard for task, shard in tasks.items() if not task.done()}:
             time.sleep(_WATCH / 10)
             self._wait_while_paused([self.workers[shard] for shard in waiting])

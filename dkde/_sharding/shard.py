@@ -62,7 +62,8 @@ class Shard:
 
     def build(self, bandwidth: Bandwidth, kernel: AnyKernel, settings: Settings, key: int) -> tuple[int, float]:
         """Make the density."""
-        snapshot, self._settings = self._pieces[0], settings
+        snapshot = self._pieces[0]
+        self._settings = settings
         self._density = Density(Model(snapshot, bandwidth, kernel, self._own_settings(len(snapshot.ids), False), key))
         self._pieces = []
         self._method()
@@ -90,7 +91,8 @@ class Shard:
         old = self._density
         if old.settings.exact or not self.contents.total:
             return None
-        if (settings := self._own_settings(self.contents.count, old.settings.method == "cells")) != old.settings:
+        settings = self._own_settings(self.contents.count, old.settings.method == "cells")
+        if settings != old.settings:
             self._density = old.with_settings(method=settings.method)
         method = self._density.planner.method(True)
         return method if isinstance(method, Index) else None
@@ -107,9 +109,11 @@ class Shard:
 
     def search(self, rows: np.ndarray, quota: float, floors: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the curves of some of the kept queries, and how many rows of points that took."""
-        if not (index := self._method()):
+        index = self._method()
+        if not index:
             return exact_curves(self.log_sums(rows)), len(rows) * self.contents.count
-        curves, read = index.curves(asked := self._density.rows(self._queries[rows]), quota, np.array(floors), STEPS)
+        asked = self._density.rows(self._queries[rows])
+        curves, read = index.curves(asked, quota, np.array(floors), STEPS)
         blurred = self._density.blurred(asked)
         curves[blurred] = exact_curves(self.log_sums(rows[blurred]))
         return curves, read
@@ -134,7 +138,8 @@ class Shard:
     def commit(self) -> tuple[int, float]:
         """Apply the change that was planned last, unless that is done already. After an error it can be tried again."""
         if self._pending:
-            version, finished = self.contents.version, False
+            version = self.contents.version
+            finished = False
             try:
                 self._density.apply(*self._pending)
                 finished = True

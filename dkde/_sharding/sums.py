@@ -31,7 +31,8 @@ def log_sums(
     quota = 1.0 if settings.exact else settings.quota()
     least = settings.log_min_density + math.log(totals.sum() / quota)
     sums = find_sums(ask, np.full(len(queries), least), int(np.count_nonzero(totals)), quota, log_guess)
-    if len(rows := np.flatnonzero(np.isnan(sums))):
+    rows = np.flatnonzero(np.isnan(sums))
+    if len(rows):
         sums[rows] = np.logaddexp.reduce(shards.call("log_sums", rows))
     # Nothing was sampled above the floor of `min_density`. The shards' own answers are small and not zero.
     if least > -math.inf and len(rows := np.flatnonzero(sums == -np.inf)):

@@ -36,7 +36,8 @@ def _on_grid(levels: np.ndarray | float) -> np.ndarray:
 
 def _totals(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest level that every shard has searched, and the log totals from there up: NaN where unknown."""
-    bases, estimates = curves[:, :, 0], curves[:, :, 1:]
+    bases = curves[:, :, 0]
+    estimates = curves[:, :, 1:]
     lowest = bases.max(0)
     flat = (bases == -np.inf) | (estimates[:, :, -1] == -np.inf)
     steps = np.nan_to_num(np.rint((lowest - bases) / GRID)).clip(0, STEPS).astype(int)[:, :, None] + np.arange(STEPS)
@@ -54,7 +55,9 @@ def find_sums(ask: Ask, least: np.ndarray, shards: int, quota: float, log_guess:
     evenly. Later rounds ask only about the queries that are left, down to a floor set by the total.
     A query that no common level settles gets NaN.
     """
-    least, rows, log_quota = _on_grid(least), np.arange(len(least)), math.log(quota)
+    least = _on_grid(least)
+    rows = np.arange(len(least))
+    log_quota = math.log(quota)
     answers = np.full(len(rows), np.nan)
     share = quota / shards
     floors = np.maximum(least, _on_grid(log_guess - log_quota - _FIRST_DEPTH))

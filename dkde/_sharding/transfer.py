@@ -36,7 +36,8 @@ def sample_of(shards: Shards, share: float) -> Sample:
 
 def gathered(shards: Shards, ids: np.ndarray, no_points: np.ndarray, spill: IO[bytes]) -> Snapshot:
     """Return the points with some rising ids, mapped from a file that they are written to. `next_id` is left at 0."""
-    dims, dtype = no_points.shape[1], no_points.dtype
+    dims = no_points.shape[1]
+    dtype = no_points.dtype
     step = max(1, MESSAGE // dims)
     weights = np.ones(len(ids))
     for first in range(0, len(ids), step):

@@ -64,7 +64,8 @@ def _run(ticket: Ticket | None, name: str, turns: tuple[int, int], method: str, 
     with _locks.setdefault(name, threading.Lock()):
         resident = _residents.get(name)
         if ticket is not None and ticket.luggage is not None:
-            arrived, ticket.luggage = pickle.loads(ticket.luggage), None
+            arrived = pickle.loads(ticket.luggage)
+            ticket.luggage = None
             resident = arrived if resident is None or arrived.turn > resident.turn else resident
         if resident is None and not last_heard:
             resident = _Resident()
@@ -76,7 +77,8 @@ def _run(ticket: Ticket | None, name: str, turns: tuple[int, int], method: str, 
                 reply = "done", getattr(resident.shard, method)(*arguments)
             except Exception as error:
                 reply = "raised", error
-            resident.turn, resident.reply = turn, reply
+            resident.turn = turn
+            resident.reply = reply
         return resident.reply
 
 

@@ -23,18 +23,24 @@ from .source import Part
 
 # The most nodes in a lattice, or in what is read from it on the way.
 _MOST_NODES = 2**23
-# Terms of the error's series that are bounded one by one, and the distances at which they are, in bandwidths.
-_TERMS, _DISTANCES = 24, np.arange(0, 16, 1 / 64)
+# Terms of the error's series that are bounded one by one.
+_TERMS = 24
+# The distances at which they are bounded, in bandwidths.
+_DISTANCES = np.arange(0, 16, 1 / 64)
 # Covers what a maximum over a fine mesh can miss.
 _MESH_MARGIN = 1.02
-# The widest step in bandwidths, and the ratio of each narrower one to the last.
-_WIDEST_STEP, _NARROWER = 0.4, 2 ** (-1 / 8)
+# The widest step of a lattice, in bandwidths.
+_WIDEST_STEP = 0.4
+# The ratio of each narrower step to the last.
+_NARROWER = 2 ** (-1 / 8)
 # Values read by one matrix product. So small a product stays on one thread, and BLAS leaves no others spinning.
 _BAND = 16
 # Once compiled code is loaded, the convolution is in float32 if its rounding is under this share of the ripple.
 _ROUNDING_SHARE = 0.06
-# Nanoseconds for each weight that a point adds, and for each node of the lattice.
-_WEIGHT_COST, _NODE_COST = 0.8, 5.0
+# Nanoseconds for each weight that a point adds.
+_WEIGHT_COST = 0.8
+# Nanoseconds for each node of the lattice.
+_NODE_COST = 5.0
 
 
 class Design(NamedTuple):
@@ -85,7 +91,8 @@ def excess_of(step: float, ripple: float) -> float:
 @cache
 def design(ripple: float, halvings: int) -> Design:
     """Return the widest step whose excess is at most ``2**-halvings``, half of it for cutting the convolution short."""
-    step, allowed = _WIDEST_STEP, 2.0**-halvings
+    step = _WIDEST_STEP
+    allowed = 2.0**-halvings
     while excess_of(step, ripple) > allowed / 2:  # ends, since the excess falls as step**4
         step *= _NARROWER
     variance = 1 - 2 * step * step / 3
@@ -155,9 +162,11 @@ def _bins(part: Part, lattice: _Lattice) -> np.ndarray:
         return _plain_bins(part, lattice)
     tasks = passes.task_count(count * 4**dims * _WEIGHT_COST, nodes)
     job = Binning(origin=lattice.origin.copy(), matrix=lattice.matrix, firsts=lattice.firsts, spline=SPLINE)
-    job.sizes, job.bins = np.array(lattice.sizes, np.int64), np.zeros((tasks, nodes))
+    job.sizes = np.array(lattice.sizes, np.int64)
+    job.bins = np.zeros((tasks, nodes))
     for points, weights in passes.blocks(part, 4**dims * _WEIGHT_COST, False):
-        job.points, job.weights = points, weights
+        job.points = points
+        job.weights = weights
         run(bin_points, job, range(tasks))
     for others in job.bins[1:]:
         job.bins[0] += others
@@ -251,7 +260,8 @@ def by_bins(part: Part, axes: list[Axis], relative: float, absolute: float) -> W
     """Return the way by bins to a picture with at most about these errors, unless its lattice would be too large."""
     dims = len(axes)
     plan = design(relative / dims, math.ceil(-math.log2(absolute / (1.1 * dims))))
-    if (lattice := _lattice(part, axes, plan)) is None:
+    lattice = _lattice(part, axes, plan)
+    if lattice is None:
         return None
     counts = [len(axis.nodes) for axis in axes]
     margins = 2 * plan.radius * (part.bandwidth.whitening is not None)

@@ -31,14 +31,16 @@ class Ground:
     """A density as climbers see it."""
 
     def __init__(self, source: Source) -> None:
-        self.source, domain = source, source.domain
+        self.source = source
+        domain = source.domain
         self._wrapping = [fold for fold in domain.folds if fold.periodic] if domain else []
         self.margins = _MARGIN * np.min([part.bandwidth.spreads for part in source.parts()], axis=0)
         self.low, self.high = np.outer([-np.inf, np.inf], np.ones(source.dims))
-        for fold in domain.folds if domain else ():
-            if not fold.periodic:
-                margin = min(self.margins[fold.column], _MARGIN * fold.width)
-                self.low[fold.column], self.high[fold.column] = fold.low + margin, fold.high - margin
+        if domain:
+            for fold in domain.folds:
+                if not fold.periodic:
+                    margin = min(self.margins[fold.column], _MARGIN * fold.width)
+                    self.low[fold.column], self.high[fold.column] = fold.low + margin, fold.high - margin
 
     def kept_inside(self, places: np.ndarray) -> np.ndarray:
         places = places.clip(self.low, self.high)
@@ -55,7 +57,8 @@ class Ground:
 
     def slopes(self, places: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
         """Return log densities, and their slopes. A slope that leads out through a bound counts as 0."""
-        if (domain := self.source.domain) is None:
+        domain = self.source.domain
+        if domain is None:
             return self.source.gradients(places, eps)
         points = domain.in_user_units(places)
         logs, slopes = self.source.gradients(points, eps)
@@ -127,7 +130,9 @@ def climb(
         # The slope's fall along a step tells how long the next should be (Barzilai and Borwein).
         falls = np.einsum("ij,ij->i", shifts, slopes - new_slopes)
         gains = np.where(rose, gains * squares / np.maximum(falls, 1e-9 * squares), gains / 3)
-        places, slopes = np.where(rose[:, None], tried, places), np.where(rose[:, None], new_slopes, slopes)
+        places = np.where(rose[:, None], tried, places)
+        slopes = np.where(rose[:, None], new_slopes, slopes)
         logs = np.where(rose, new_logs, logs)
-        ends.places[todo], ends.logs[todo] = places, logs
+        ends.places[todo] = places
+        ends.logs[todo] = logs
     return ends

@@ -50,11 +50,9 @@ def as_axes(size: Any, limits: Any, default: Callable[[], np.ndarray], dims: int
     """Check the arguments of `grid`."""
     if dims > 3:
         raise ValueError(f"a grid needs at most 3 dimensions, not {dims}; take `marginal` of some columns first")
-    sizes = (
-        [DEFAULT_SIZES[dims] if size is None else size] * dims
-        if size is None or isinstance(size, int) or np.ndim(size) == 0
-        else list(size)
-    )
+    if size is None:
+        size = DEFAULT_SIZES[dims]
+    sizes = [size] * dims if isinstance(size, int) or np.ndim(size) == 0 else list(size)
     if len(sizes) != dims:
         raise ValueError(f"size has {len(sizes)} numbers; one, or one for each of the {dims} columns, is accepted")
     sizes = [as_count(count, "size", 2, MAX_POINTS) for count in sizes]

@@ -10,15 +10,20 @@ import numpy as np
 from . import tails
 from .source import Source, exponential
 
-# The first cells end at every few of so many sorted draws, so that none holds much mass.
-_DRAWS, _DRAWS_A_CELL = 2**15, 8
-# Rounds of cutting, and the pieces that a cell is cut into.
-_ROUNDS, _PIECES = 6, 8
+# Sorted draws from which the first cells are cut, so that none holds much mass.
+_DRAWS = 2**15
+_DRAWS_A_CELL = 8
+# Rounds of cutting cells.
+_ROUNDS = 6
+# The pieces that a cell is cut into.
+_PIECES = 8
 # The absolute error that is allowed in a mass.
 _SLACK = 1e-8
-# Densities that agree to this share count as equal if they hold the second share of the mass. Such a flat stretch is
-# taken from the left, so that rounding cannot shred it.
-_EQUAL, _FLAT = 1e-6, 1e-3
+# Densities that agree to this share may count as equal.
+_EQUAL = 1e-6
+# They do if they hold this share of the mass. Such a flat stretch is taken from the left, so that rounding cannot shred
+# it.
+_FLAT = 1e-3
 
 
 def _first_edges(source: Source) -> np.ndarray:

@@ -14,8 +14,10 @@ from .source import Source
 
 # With this many draws, an error of 0.01 in a share of the mass is at least four standard deviations.
 _DRAWS = 40_000
-# By dimension: the nodes that a picture needs in a bandwidth to stand for the density, and its most along an axis.
-_NODES_A_BANDWIDTH, _MOST_NODES = {1: 64, 2: 3}, {1: 2**17, 2: 768}
+# By dimension: the nodes that a picture needs in a bandwidth to stand for the density.
+_NODES_A_BANDWIDTH = {1: 64, 2: 3}
+# By dimension: its most nodes along an axis.
+_MOST_NODES = {1: 2**17, 2: 768}
 # The most mass that such a picture may miss or add.
 _MISSED = 0.007
 
@@ -34,8 +36,9 @@ class Ranking(NamedTuple):
 def free_spaced_axes(source: Source, sizes: list[int] | None, limits: np.ndarray) -> list[np.ndarray]:
     """Return axes whose nodes are evenly spaced in free coordinates."""
     axes = as_axes(sizes, None, lambda: limits, source.dims)
-    for j in source.domain.logged if source.domain else ():
-        axes[j] = np.geomspace(axes[j][0], axes[j][-1], len(axes[j]))
+    if source.domain:
+        for j in source.domain.logged:
+            axes[j] = np.geomspace(axes[j][0], axes[j][-1], len(axes[j]))
     return axes
 
 

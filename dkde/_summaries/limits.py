@@ -25,7 +25,8 @@ def _by_weight(weights: np.ndarray) -> np.ndarray:
     runs = weights[: len(weights) // _RUN * _RUN].reshape(-1, _RUN)
     totals = np.append(np.einsum("ij->i", runs), weights[runs.size :])  # the last few points are runs of their own
     ends = totals.cumsum()
-    chosen = ends.searchsorted(wanted := _PLACES[::3] * ends[-1])
+    wanted = _PLACES[::3] * ends[-1]
+    chosen = ends.searchsorted(wanted)
     inside = np.ascontiguousarray(runs.take(np.minimum(chosen, len(runs) - 1), 0).T)
     for earlier, later in itertools.pairwise(inside):  # NumPy's own running sums are slow along a short axis
         later += earlier
@@ -34,7 +35,8 @@ def _by_weight(weights: np.ndarray) -> np.ndarray:
 
 
 def _typical_of(part: Part) -> tuple[np.ndarray, np.ndarray | None]:
-    points, weights = part.points, part.weights
+    points = part.points
+    weights = part.weights
     if len(points) > _SAMPLE:
         chosen = (_PLACES * len(points)).astype(np.intp) if weights is None else _by_weight(weights)
         return points.take(chosen, 0).astype(np.float64, copy=False), None
@@ -72,16 +74,16 @@ def _bulk(values: np.ndarray, shares: np.ndarray | None, margin: float) -> tuple
         first, last = ends.searchsorted([trimmed * ends[-1], (1 - trimmed) * ends[-1]])
     low, high = float(values[first]), float(values[last])
     fence = (high - low) * (0.5 + 20 * (trimmed - 0.01)) + margin
-    return values[values.searchsorted(low - fence)] - margin, values[
-        values.searchsorted(high + fence, "right") - 1
-    ] + margin
+    lowest = values[values.searchsorted(low - fence)]
+    highest = values[values.searchsorted(high + fence, "right") - 1]
+    return lowest - margin, highest + margin
 
 
 def bulk_limits(source: Source) -> np.ndarray:
     """Return (d, 2) limits around the bulk of a density, in the user's units."""
     reach = min(source.kernel.reach(6.0), 8)
     if len(source.parts()) == 1:
-        (points, shares) = typical_points(source)
+        points, shares = typical_points(source)
         margins = reach * source.parts()[0].bandwidth.spreads
     else:  # kernels of many sizes have no one margin, and draws have their own
         points = source.draw(4 * _SAMPLE, np.random.default_rng(0))
@@ -91,7 +93,8 @@ def bulk_limits(source: Source) -> np.ndarray:
     limits = np.array(
         [_bulk(values, shares, margin) for values, margin in zip(points.T, margins.tolist(), strict=True)]
     )
-    if (domain := source.domain) is None:
+    domain = source.domain
+    if domain is None:
         return limits
     for column, low, high, periodic in domain.folds:
         first, last = limits[column]

@@ -24,8 +24,12 @@ _SHORT = 1e-4
 _BLOCK = 2**17
 # The rounding of a table's sums, as a share of the largest that they involve.
 _ROUNDING = 1e-14
-# The Gaussian's table: cells in a bandwidth, the terms of each one's series, and the cells that a point reaches.
-_CELLS, _TERMS, _CELL_REACH = 4, 13, 44
+# Cells in a bandwidth, in the Gaussian's table.
+_CELLS = 4
+# Terms of each cell's series.
+_TERMS = 13
+# The cells that a point reaches.
+_CELL_REACH = 44
 # Points further out than this, in bandwidths, cannot be placed in cells.
 _FARTHEST = 1e12
 
@@ -66,7 +70,9 @@ def _kernel_mass(code: int, starts: np.ndarray, stops: np.ndarray, lengths: np.n
     masses = np.where((starts < 0) & (stops > 0), 1 - from_start - from_stop, np.abs(from_stop - from_start))
     short = np.flatnonzero(lengths < _SHORT)
     if len(short):
-        low, high, lengths = starts[short], stops[short], lengths[short]
+        low = starts[short]
+        high = stops[short]
+        lengths = lengths[short]
         # Gauss's rule serves each side of a whole number, where the kernels have their kinks.
         first = np.clip(np.floor(low) + 1 - low, 0, lengths)
         peak = {GAUSSIAN: (2 * math.pi) ** -0.5, EPANECHNIKOV: 0.75, COSINE: math.pi / 4, LINEAR: 1.0}.get(code, 0.5)
@@ -92,7 +98,9 @@ class _GaussianTable:
     """A Taylor series of the mass below, in each cell that is near a point."""
 
     def __init__(self, line: Line, cells: np.ndarray, firsts: np.ndarray, places: np.ndarray) -> None:
-        self._line, self._cells, self._places = line, cells[firsts], places
+        self._line = line
+        self._cells = cells[firsts]
+        self._places = places
         size = int(places[-1]) + _CELL_REACH + 2
         orders = np.arange(_TERMS)
         offsets = cells / _CELLS - line.in_bandwidths(line.centres)
@@ -234,7 +242,9 @@ class Line:
             order = order[part.weights[order] > 0]
             self.centres = centres[order]
             self.weights = part.weights[order] / part.total
-        self.code, self.width, self.before = code, float(part.bandwidth.spreads[0]), _running_sums(self.weights)
+        self.code = code
+        self.width = float(part.bandwidth.spreads[0])
+        self.before = _running_sums(self.weights)
         self.reach, self._whole = _REACHES.get(code, (1.0, 1.0))
         self._origin = float(self.centres[len(self.centres) // 2])
         self._table: _GaussianTable | _MomentTable | _ExponentialTable | None = None

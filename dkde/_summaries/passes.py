@@ -12,8 +12,10 @@ from .._methods import costs
 from .._methods.plain import affords
 from .source import Part
 
-# Up to this many points may be a small job, and NumPy then holds this many values at a time.
-FEW_POINTS, _PLAIN_BLOCK = 2**16, 2**16
+# Up to this many points may be a small job.
+FEW_POINTS = 2**16
+# Values that NumPy then holds at a time.
+_PLAIN_BLOCK = 2**16
 # A pass with less work than this, in nanoseconds, is over before other threads have woken.
 _SERIAL = 1e6
 # Points converted to float64 at a time.

@@ -8,14 +8,24 @@ from .._options.bandwidth import Bandwidth
 from .climbs import Climbed, Ground, climb
 from .source import Source
 
-# Draws that climb, and the share of them that a peak must draw. One with 1% of the mass fails once in 14,000 times.
-_STARTS, _LEAST_SHARE = 2000, 0.003
-# In kernel widths: ends that are one peak, the nudge that tells a peak from a saddle, and how near a peak is reached.
-_SAME, _NUDGE, _REACHED = 0.1, 0.03, 0.5
-# The mean shift at which a first climb stops, and a last one.
-_ROUGH, _FINE = 1e-4, 1e-6
-# Steps of an exact climb, and of a sampled one.
-_STEPS, _SAMPLED_STEPS = 300, 25
+# Draws that climb.
+_STARTS = 2000
+# The share of them that a peak must draw. One with 1% of the mass fails once in 14,000 times.
+_LEAST_SHARE = 0.003
+# Ends of climbs within this many kernel widths are one peak.
+_SAME = 0.1
+# The nudge that tells a peak from a saddle, in kernel widths.
+_NUDGE = 0.03
+# A climb has reached a known peak within this many.
+_REACHED = 0.5
+# The mean shift at which a first climb stops.
+_ROUGH = 1e-4
+# The same for a last climb.
+_FINE = 1e-6
+# The most steps of an exact climb.
+_STEPS = 300
+# The same for a sampled climb.
+_SAMPLED_STEPS = 25
 _BLOCK = 2**18
 
 
@@ -83,7 +93,8 @@ def basins(source: Source, points: np.ndarray) -> np.ndarray:
     stages = [(source.eps, _SAMPLED_STEPS)] * (source.dims > 3 and source.eps > 0) + [(0.0, _STEPS)] * 2
     labels = np.full(len(points), -1, np.int64)
     inside = np.arange(len(points)) if domain is None else np.flatnonzero(~domain.outside(points).any(1))
-    for first in range(0, len(inside), step := _BLOCK // source.dims + 1):
+    step = _BLOCK // source.dims + 1
+    for first in range(0, len(inside), step):
         rows = inside[first : first + step]
         places = points[rows] if domain is None else domain.to_free(points[rows])
         for eps, steps in stages:

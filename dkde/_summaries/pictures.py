@@ -17,30 +17,42 @@ from .passes import FEW_POINTS, Axis, Sums, Way
 from .source import Part, Source, exponential
 from .stamps import by_stamps
 
-# Below this share of the peak, the error allowed stops shrinking. Above the second, the Gaussian's finer bound holds.
-FLOOR, _FINE_FROM = 1e-4, 1e-3
+# Below this share of the peak, the error allowed stops shrinking.
+FLOOR = 1e-4
+# Above this share of the peak, the Gaussian's finer bound holds.
+_FINE_FROM = 1e-3
 # That bound, by dimension: finer than the eye can see. Other kernels aim for the last figure.
 _FINE = {1: 1e-3, 2: 1e-3, 3: 1e-2}
-# The shares of the error allowed that go to a relative error, and to an absolute one at the floor.
-_RELATIVE_SHARE, _ABSOLUTE_SHARE = 0.6, 0.35
+# The share of the error allowed that goes to a relative error.
+_RELATIVE_SHARE = 0.6
+# The share that goes to an absolute error, at the floor.
+_ABSOLUTE_SHARE = 0.35
 # The range of absolute errors in a mean kernel value that a pass is made for.
-_LEAST_ABSOLUTE, _MOST_ABSOLUTE = 1e-30, 1e-6
+_LEAST_ABSOLUTE = 1e-30
+_MOST_ABSOLUTE = 1e-6
 # The most nodes that images may add to a picture.
 _MOST_NODES = 2**24
 # Nanoseconds that asking node by node costs: to start, for each point, and at most for each node.
-_START_COST, _POINT_COST, _NODE_COST = 3e8, 600.0, 2e4
-# Nodes asked for at a time, and those among which a high density is looked for.
-_BLOCK, _PEAK_SAMPLE = 2**20, 512
+_START_COST = 3e8
+_POINT_COST = 600.0
+_NODE_COST = 2e4
+# Nodes asked for at a time.
+_BLOCK = 2**20
+# Nodes among which a high density is looked for.
+_PEAK_SAMPLE = 512
 # A small job may run in NumPy, where stamps lose about this much more than bins do.
 _PLAIN_STAMPS = 10
-# From this many weights to bin, it pays to look for the peak at so many points.
-_WORTH_A_LOOK, _PROBES = 2**23, 16
+# From this many weights to bin, it pays to look for the peak first.
+_WORTH_A_LOOK = 2**23
+# Points at which it is looked for.
+_PROBES = 16
 _GAUSSIAN = NamedKernel("gaussian")
 
 
 def _free_axes(source: Source, axes: list[np.ndarray]) -> list[Axis]:
     """Return the free coordinates of the values that are inside the domain, in the user's order."""
-    if (domain := source.domain) is None:
+    domain = source.domain
+    if domain is None:
         return [Axis(values, None, len(values)) for values in axes]
     free_axes = []
     folds = {fold.column: fold for fold in domain.folds}
@@ -62,7 +74,8 @@ def _with_images(axis: Axis, fold: Fold | None, reach: float) -> Axis:
     """Return an axis in rising order, with its images within reach of the box."""
     if axis.owners is None:
         return axis
-    nodes, owners = axis.nodes, axis.owners
+    nodes = axis.nodes
+    owners = axis.owners
     if fold is not None:
         images = fold.images(nodes, reach)
         nodes = np.concatenate([nodes, images.values])
@@ -72,7 +85,8 @@ def _with_images(axis: Axis, fold: Fold | None, reach: float) -> Axis:
 
 
 def _gaussian_way(part: Part, axes: list[Axis], relative: float, absolute: float) -> Way:
-    stamps, bins = by_stamps(part, _GAUSSIAN, axes, absolute), by_bins(part, axes, relative, absolute)
+    stamps = by_stamps(part, _GAUSSIAN, axes, absolute)
+    bins = by_bins(part, axes, relative, absolute)
     handicap = _PLAIN_STAMPS if len(part.points) <= FEW_POINTS else 1
     return bins if bins and bins.cost < handicap * stamps.cost else stamps
 
@@ -131,14 +145,17 @@ def _in_one_pass(source: Source, axes: list[Axis], allowed: float) -> Sums | Non
             return None
         heights.append(math.exp(log_height))
         absolute = min(max(allowed / len(parts) / heights[-1], _LEAST_ABSOLUTE), _MOST_ABSOLUTE)
-        if (way := _way(source, kernel, part, axes, absolute)) is None:
+        way = _way(source, kernel, part, axes, absolute)
+        if way is None:
             return None
         ways.append(way)
     count = sum(len(part.points) for part in parts)
     nodes = math.prod(axis.size for axis in axes)
     if sum(way.cost for way in ways) > _START_COST + count * _POINT_COST + nodes * min(2 * count, _NODE_COST):
         return None
-    total, relative, absolute = 0.0, 0.0, 0.0
+    total = 0.0
+    relative = 0.0
+    absolute = 0.0
     for way, height in zip(ways, heights, strict=True):
         sums = way.run()
         total = total + height * sums.values
@@ -227,14 +244,16 @@ def density_on(source: Source, axes: list[np.ndarray]) -> np.ndarray:
     least_stretch = stretches if isinstance(stretches, float) else float(stretches.min())
     share = _ABSOLUTE_SHARE * min(FLOOR * source.eps, _FINE_FROM * _finer_bound(source))
     peak = _guess_of_peak(source, axes)  # if it is too high, the first try tells
-    values, unsure = np.zeros(shape), None
+    values = np.zeros(shape)
+    unsure = None
     for _ in range(2):
         sums = _in_one_pass(source, free_axes, share * peak * least_stretch) if least_stretch > 1e-100 else None
         if sums is None:
             unsure = np.ones(shape, bool) if unsure is None else unsure
             break
         values = sums.values if isinstance(stretches, float) else sums.values / stretches
-        if (unsure := _uncertified(source, sums, values, stretches)) is None:
+        unsure = _uncertified(source, sums, values, stretches)
+        if unsure is None:
             return np.ascontiguousarray(values)
         peak = float(values.max()) / 2
     values = np.ascontiguousarray(values)

@@ -21,9 +21,10 @@ from .source import Part, Source, exponential
 _MASSES = np.array([0.99, 0.9, 0.75, 0.5, 0.25, 0.1])
 # The most nodes along an axis, by dimension: about the pixels of a figure.
 _MOST_NODES = {1: 4096, 2: 512}
-# A kernel whose standard deviation is under the first figure, in cells, would fall between the nodes. It is drawn with
-# the second added, which makes a spot that can be seen.
-_NARROWEST, _WIDENED = 0.4, 1.0
+# A kernel whose standard deviation is under this many cells would fall between the nodes.
+_NARROWEST = 0.4
+# It is drawn with this many added, which makes a spot that can be seen.
+_WIDENED = 1.0
 
 
 def _widened(source: Source, axes: list[np.ndarray]) -> Source:
@@ -80,8 +81,9 @@ def plot(source: Source, ax: Any, style: dict[str, Any]) -> Any:
             palette = colormaps[palette] if isinstance(palette, str) else palette
             style["colors"] = palette(np.linspace(0.15, 0.95, len(levels) - 1))
         ax.contourf(*axes, values.T, **{"levels": levels} | style)
-    for j in source.domain.logged if source.domain else ():
-        (ax.set_xscale, ax.set_yscale)[j]("log")
+    if source.domain:
+        for j in source.domain.logged:
+            (ax.set_xscale, ax.set_yscale)[j]("log")
     for set_label, name in zip((ax.set_xlabel, ax.set_ylabel), source.columns or (), strict=False):
         set_label(str(name), parse_math=False)
     return ax

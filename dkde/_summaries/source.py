@@ -80,12 +80,10 @@ class DensitySource:
     def __init__(self, density: Density) -> None:
         self._density = density
         self._points, self._weights = density.weighted_points()
-        self.dims, self.kernel, self.columns, self.domain = (
-            density.dims,
-            density.kernel,
-            density.columns,
-            density.domain,
-        )
+        self.dims = density.dims
+        self.kernel = density.kernel
+        self.columns = density.columns
+        self.domain = density.domain
         self.eps = 0.0 if density.settings.exact else density.settings.eps
         self.folds = density.domain.folds if density.domain else []
         self.cache = density.cache
@@ -101,7 +99,8 @@ class DensitySource:
 
     def _plain(self, eps: float, min_density: float, queries: int) -> Density:
         """Return a density over the same points whose guarantee holds under these settings."""
-        density, settings = self._density, self._density.settings
+        density = self._density
+        settings = self._density.settings
         if (eps, min_density) not in self._plain_ones:
             if density.robustness.strategy == "median":  # its net needs its own floor, so take exact sums
                 exact = dataclasses.replace(settings, eps=0, min_density=0, method="auto")

@@ -22,18 +22,26 @@ from .source import Part
 
 # Cells for each node, in the table that finds nodes.
 _CELLS = 4
-# Nanoseconds for each row that a point reaches, and for each node of a cheap kernel or of any other.
-_ROW_COST, _CHEAP_NODE_COST, _NODE_COST = 7.0, 0.4, 2.0
-# From this many nodes in a point's stretch of a row, running sums cost less. NumPy gains from them sooner.
-_LONG_STRETCH, _LONG_PLAIN_STRETCH = 16, 4
-# Beyond this many sums the cache misses, and at this cost for each point it pays to sort them.
-_CACHED_SUMS, _WORTH_SORTING = 2**17, 150.0
+# Nanoseconds for each row that a point reaches.
+_ROW_COST = 7.0
+# Nanoseconds for each node of a polynomial kernel, and of any other.
+_CHEAP_NODE_COST = 0.4
+_NODE_COST = 2.0
+# From this many nodes in a point's stretch of a row, running sums cost less.
+_LONG_STRETCH = 16
+# NumPy gains from them sooner.
+_LONG_PLAIN_STRETCH = 4
+# Beyond this many sums the cache misses.
+_CACHED_SUMS = 2**17
+# From this cost for each point, it then pays to sort the points.
+_WORTH_SORTING = 150.0
 # The most values that running sums may hold.
 _MOST_RUNNING = 2**24
 
 
 def _new_job(part: Part, kernel: NamedKernel, axes: list[Axis], reach: float) -> Stamping:
-    dims, bandwidth = len(axes), part.bandwidth
+    dims = len(axes)
+    bandwidth = part.bandwidth
     most = max(len(axis.nodes) for axis in axes)
     matrix = np.eye(3)
     matrix[3 - dims :, 3 - dims :] = np.diag(bandwidth.scale) if bandwidth.whitening is None else bandwidth.whitening
@@ -43,12 +51,17 @@ def _new_job(part: Part, kernel: NamedKernel, axes: list[Axis], reach: float) ->
     before = np.zeros((3, _CELLS * most + 1), np.int64)
     before[: 3 - dims, 1:] = 1
     for j, (values, _, _) in enumerate(axes, 3 - dims):
-        nodes[j, : len(values)], nodes[j, len(values) :], sizes[j] = values, values[-1], len(values)
+        nodes[j, : len(values)] = values
+        nodes[j, len(values) :] = values[-1]
+        sizes[j] = len(values)
         per_cell[j] = (_CELLS * most - 1) / max(float(values[-1] - values[0]), 1e-290)
         cells = ((values - values[0]) * per_cell[j]).astype(np.intp)
         np.bincount(cells, minlength=_CELLS * most).cumsum(out=before[j, 1:])
     job = Stamping(code=kernel.code, width2=bandwidth.width2, reach2=reach * reach * bandwidth.width2, matrix=matrix)
-    job.nodes, job.sizes, job.per_cell, job.before = nodes, sizes, per_cell, before
+    job.nodes = nodes
+    job.sizes = sizes
+    job.per_cell = per_cell
+    job.before = before
     job.middle = axes[-1].nodes[len(axes[-1].nodes) // 2]
     return job
 
@@ -63,7 +76,8 @@ def _nodes_near(job: Stamping, axis: int, middles: np.ndarray, halves: np.ndarra
 
 def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, stretch: list[np.ndarray]) -> None:
     values, shifts, squares, firsts, stops = stretch
-    nodes, scale = job.nodes[2], job.matrix[2, 2]
+    nodes = job.nodes[2]
+    scale = job.matrix[2, 2]
     for ends, offset, step in (firsts, 0, 1), (stops, -1, -1):
         missed = np.flatnonzero(
             squares + np.square((nodes.take(ends + offset) - values) * scale + shifts) >= job.width2
@@ -72,7 +86,8 @@ def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, s
             ends[missed] += step
             lengths = (nodes[ends[missed] + offset] - values[missed]) * scale + shifts[missed]
             missed = missed[squares[missed] + lengths * lengths >= job.width2]
-    if not (reached := firsts < stops).all():
+    reached = firsts < stops
+    if not reached.all():
         weights, rows, values, shifts, squares, firsts, stops = (one[reached] for one in (weights, rows, *stretch))
     centres = (values - job.middle) * scale - shifts
     bends = weights * (-(job.code != TOPHAT) / job.width2)
@@ -87,7 +102,8 @@ def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, s
 
 def _plain_stamps(job: Stamping, points: np.ndarray, weights: np.ndarray) -> None:
     """Be the NumPy twin of `stamp_points`. Along each axis in turn, an entry becomes one for each node in reach."""
-    dims, matrix = points.shape[1], job.matrix
+    dims = points.shape[1]
+    matrix = job.matrix
     owners = np.flatnonzero(weights) if len(weights) else np.arange(len(points))
     rows = np.zeros_like(owners)
     squares = np.zeros(len(owners))
@@ -150,7 +166,8 @@ def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, re
     size = size * (4 if job.running else 1)
     cost = _point_cost(kernel, routine is stamp_products, may_run, reached)
     tasks = 1 if is_plain else passes.task_count(count * cost, size)
-    job.sums, job.lanes = np.zeros((tasks, size)), np.arange(4, dtype=np.float64)
+    job.sums = np.zeros((tasks, size))
+    job.lanes = np.arange(4, dtype=np.float64)
     job.factors = np.zeros((tasks, job.nodes.size))
     if size > _CACHED_SUMS and cost > _WORTH_SORTING and not is_plain:
         part = _nearby_first(part, axes)
@@ -159,7 +176,8 @@ def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, re
             with np.errstate(all="ignore"):
                 _plain_stamps(job, points, weights)
         else:
-            job.points, job.weights = points, weights
+            job.points = points
+            job.weights = weights
             run(routine, job, range(tasks))
     values = job.sums.sum(0).reshape(*shape[:-1], shape[-1] + SPARE, -1)[..., :-SPARE, :]
     error = 0.0 if kernel.bounded else absolute

@@ -13,8 +13,10 @@ from .source import Source, exponential
 
 # Values that are handled together, times their images.
 _BLOCK = 2**15
-# Points of each part at which a quantile's search starts, and the steps by secants after which it only halves.
-_KNOTS, _SECANT_STEPS = 1024, 16
+# Points of each part at which a quantile's search starts.
+_KNOTS = 1024
+# Steps by secants, after which the search only halves.
+_SECANT_STEPS = 16
 # A mass this near its target, as a share of it, is as near as rounding allows.
 _SETTLED = 1e-14
 
@@ -74,13 +76,15 @@ class Tail:
     def _block(self, values: np.ndarray, slack: float) -> np.ndarray:
         groups = self._intervals(values)
         count = len(values)
-        masses, errors = np.zeros(count), np.zeros(count)
+        masses = np.zeros(count)
+        errors = np.zeros(count)
         for share, line in self.lines:
             for owners, starts, stops, _ in groups:
                 added, bounds = line.tabled(starts, stops)
                 masses += share * np.bincount(owners, added, count)
                 errors += share * np.bincount(owners, bounds, count)
-        if (rough := ~(errors <= self._tolerance * masses + slack)).any():
+        rough = ~(errors <= self._tolerance * masses + slack)
+        if rough.any():
             masses[rough] = 0
             for owners, starts, stops, lengths in self._intervals(values[rough]):
                 for share, line in self.lines:
@@ -181,7 +185,10 @@ def _solve(source: Source, side: int, shares: np.ndarray) -> np.ndarray:
         low = np.where(miss < 0, middle, low)
         high = np.where(miss < 0, high, middle)
         left = ~(settled | exhausted)
-        older, older_miss, newer, newer_miss = newer[left], newer_miss[left], middle[left], miss[left]
+        older = newer[left]
+        older_miss = newer_miss[left]
+        newer = middle[left]
+        newer_miss = miss[left]
         low, high, todo = low[left], high[left], todo[left]
         if not len(todo):
             break

@@ -16,7 +16,8 @@ def main() -> None:
     parser.add_argument("program")
     parser.add_argument("arguments", nargs=argparse.REMAINDER)
     ours = 2 if sys.argv[1:2] == ["-m"] else 1  # what follows is the program's, whatever it looks like
-    args, sys.argv = parser.parse_args(sys.argv[1 : ours + 1]), sys.argv[ours:]
+    args = parser.parse_args(sys.argv[1 : ours + 1])
+    sys.argv = sys.argv[ours:]
     if not (args.is_module or os.path.exists(args.program)):
         parser.error(f"there is no file {args.program!r}")
     install()

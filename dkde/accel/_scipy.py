@@ -17,12 +17,15 @@ from ._serving import LEAST_PAIRS, Job, has_version, served
 # Each method's argument, and whether it gives logs.
 _METHODS = {"evaluate": ("points", False), "__call__": ("points", False), "logpdf": ("x", True)}
 # The least that SciPy spends on a pair, and on each of its coordinates.
-_PAIR_SECONDS, _COORDINATE_SECONDS = 6e-9, 5e-10
+_PAIR_SECONDS = 6e-9
+_COORDINATE_SECONDS = 5e-10
 
 
 def _log_densities(kde: Any, queries: np.ndarray, eps: float) -> np.ndarray | None:
     """Sum from the very attributes that SciPy's own sum reads, so that a change to any of them counts."""
-    dataset, weights, factor = kde.dataset, kde.weights, kde.cho_cov
+    dataset = kde.dataset
+    weights = kde.weights
+    factor = kde.cho_cov
     arrays = dataset, weights, factor, kde.covariance, queries
     if not all(type(array) is np.ndarray and array.dtype.kind in "iuf" for array in arrays):
         return None
@@ -41,7 +44,8 @@ def _log_densities(kde: Any, queries: np.ndarray, eps: float) -> np.ndarray | No
 def _replacement(original: Callable[..., Any], gives_logs: bool, eps_now: Callable[[], float | None]) -> Any:
     @functools.wraps(original)
     def method(self: Any, *arguments: Any, **named: Any) -> Any:
-        logs, given = None, (*arguments, *named.values())
+        logs = None
+        given = (*arguments, *named.values())
         try:
             queries = np.asanyarray(given[0]) if isinstance(given[0], np.ma.MaskedArray) else np.asarray(given[0])
             if self.n * queries.size >= LEAST_PAIRS * self.d and (eps := eps_now()) is not None:

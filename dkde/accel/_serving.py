@@ -19,8 +19,10 @@ from ..dynamic import DynamicKDE
 LEAST_PAIRS = 500_000
 # With fewer queries, copying the points costs more than the sums. An estimator is then made only on a second call.
 _FEW_QUERIES = 8
-# The seconds that compiling can take. Once the originals have spent the second figure instead, it is done aside.
-_COMPILE_SECONDS, _WORTH_COMPILING = 25.0, 3.0
+# The seconds that compiling can take.
+_COMPILE_SECONDS = 25.0
+# Once the originals have spent this many seconds in dkde's place, it compiles in another process.
+_WORTH_COMPILING = 3.0
 _REHEARSAL = """
 import os, sys
 getattr(os, "nice", int)(10)
@@ -75,7 +77,8 @@ def _estimator(owner: Any, job: Job, queries: int) -> DynamicKDE | None:
 def _compile_aside(job: Job, lost: float) -> None:
     """Once it is worth it, let another process fill the cache of compiled routines for jobs like this one."""
     kind = job.points.shape[1], job.kernel, job.eps
-    if not isinstance(before := _rehearsals.get(kind, 0.0), float):
+    before = _rehearsals.get(kind, 0.0)
+    if not isinstance(before, float):
         return
     _rehearsals[kind] = before + lost
     if before + lost >= _WORTH_COMPILING and not getattr(sys, "frozen", False):
@@ -96,7 +99,8 @@ def served(
             return None
         with contextlib.suppress(WouldCompile), refusing_to_compile():
             return answer(kde)
-        if (lost := seconds()) >= _COMPILE_SECONDS:
+        lost = seconds()
+        if lost >= _COMPILE_SECONDS:
             return answer(kde)
         _compile_aside(job, lost)
     except (ValueError, TypeError, MemoryError, RuntimeError):  # the original has its own answer to such input

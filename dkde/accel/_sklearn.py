@@ -36,13 +36,16 @@ class _StandIn:
     """Is a tree in everything but its sums."""
 
     def __init__(self, owner: Any, eps: float) -> None:
-        self._owner, self._tree, self._eps = owner, owner.tree_, eps
+        self._owner = owner
+        self._tree = owner.tree_
+        self._eps = eps
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._tree, name)
 
     def kernel_density(self, X: np.ndarray, **options: Any) -> np.ndarray:
-        tree, logs = self._tree, None
+        tree = self._tree
+        logs = None
 
         def seconds() -> float:
             timed = X[:: len(X) // _TIMED + 1]
@@ -73,7 +76,8 @@ def replacements(eps_now: Callable[[], float | None]) -> dict[str, Any]:
 
     @functools.wraps(original)
     def score_samples(self: Any, X: Any) -> np.ndarray:
-        tree, eps = vars(self).get("tree_"), eps_now()
+        tree = vars(self).get("tree_")
+        eps = eps_now()
         if eps is None or type(tree) not in (KDTree, BallTree):
             return original(self, X)
         if type(X) is np.ndarray and X.ndim and len(X) * len(self.tree_.data) < LEAST_PAIRS:
@@ -87,7 +91,8 @@ def is_understood() -> bool:
     """Check the version, and that a small job reaches the tree in the expected way."""
     if not has_version(sklearn.__version__, (1, 4)):
         return False
-    points, calls = np.arange(6.0).reshape(3, 2), []
+    points = np.arange(6.0).reshape(3, 2)
+    calls = []
 
     class Spy(_StandIn):
         def kernel_density(self, X: np.ndarray, **options: Any) -> np.ndarray:

@@ -48,7 +48,8 @@ class Switch:
             setattr(module.CLASS, name, replacement)
 
     def _settle(self) -> None:
-        was_on, self.eps = self.eps is not None, next(reversed(self._wanted.values()), None)
+        was_on = self.eps is not None
+        self.eps = next(reversed(self._wanted.values()), None)
         if self.eps is None:
             for owner, name, original, replacement in self._replaced:
                 if vars(owner)[name] is replacement:  # otherwise someone has wrapped it since

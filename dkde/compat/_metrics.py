@@ -90,10 +90,8 @@ def metric_logpdf(snapshot: Snapshot, queries: np.ndarray, power: float, kernel_
     out = np.empty(len(queries))
     step = int(costs.PER_CALL / (columns.size * 20)) + 2
     for first in range(0, len(queries), step):
-        scan.queries, scan.out = (
-            np.array(queries[first : first + step], np.float64, order="C"),
-            out[first : first + step],
-        )
+        scan.queries = np.array(queries[first : first + step], np.float64, order="C")
+        scan.out = out[first : first + step]
         scan.tasks = thread_count(columns.size * len(scan.out) >= costs.SERIAL_SCAN)
         run(scan_metric, scan, range(scan.tasks))
     return out - math.log(weights.sum()) - log_normaliser(kernel, bandwidth)

@@ -21,8 +21,10 @@ from ..dynamic import DynamicKDE
 with needing_extra("scipy", "dkde.gaussian_kde"):
     from scipy import linalg, spatial, special, stats
 
-# A tiny job has at most this many values in all its pairs, and all within so many bandwidths of one point.
-_TINY_JOB, _NEAR = 400_000, 1e3
+# A tiny job has at most this many values in all its pairs.
+_TINY_JOB = 400_000
+# They all lie within so many bandwidths of one point.
+_NEAR = 1e3
 
 
 class gaussian_kde(stats.gaussian_kde):
@@ -92,7 +94,8 @@ class gaussian_kde(stats.gaussian_kde):
     @property
     def inv_cov(self) -> np.ndarray:
         """The inverse of the kernel's covariance, taken afresh from `dataset` as in SciPy."""
-        self.factor, self._data_covariance = self.covariance_factor(), self._centred_covariance()
+        self.factor = self.covariance_factor()
+        self._data_covariance = self._centred_covariance()
         return linalg.inv(self._data_covariance) / self.factor**2
 
     def set_bandwidth(self, bw_method: Any = None) -> None:
@@ -100,7 +103,8 @@ class gaussian_kde(stats.gaussian_kde):
         before = dict(self.__dict__)
         try:
             if np.isscalar(bw_method) and not isinstance(bw_method, str):  # SciPy's own lambdas cannot be pickled
-                self._bw_method, self.covariance_factor = "use constant", functools.partial(_constant, bw_method)
+                self._bw_method = "use constant"
+                self.covariance_factor = functools.partial(_constant, bw_method)
                 bw_method = None
             super().set_bandwidth(bw_method)
         except BaseException:
@@ -203,7 +207,8 @@ def _require_spread(dataset: np.ndarray, weights: Any) -> None:
     counted = dataset[:, weights > 0] if np.shape(weights) == dataset.shape[1:] else dataset
     if counted.shape[1] < 2:
         raise np.linalg.LinAlgError("weights are positive for only one point; a covariance needs at least two")
-    if len(constant := np.flatnonzero((counted == counted[:, :1]).all(1))):
+    constant = np.flatnonzero((counted == counted[:, :1]).all(1))
+    if len(constant):
         raise np.linalg.LinAlgError(
             f"The data appears to lie in a lower-dimensional subspace: column {constant[0]} (row {constant[0]} of "
             "dataset) has no spread. Use DynamicKDE with a numeric bandwidth"

@@ -143,7 +143,8 @@ class KernelDensity(BaseEstimator):
         h = rules[self.bandwidth] ** (-1 / (dims + 4)) if isinstance(self.bandwidth, str) else self.bandwidth
         seed = int(check_random_state(self.random_state).randint(2**31)) if self.rtol else 0
         self._kde = DynamicKDE(metric.apply(points), h, weights=weights, seed=seed, **self._live_settings(h, dims))
-        self._metric, self.bandwidth_ = metric, h
+        self._metric = metric
+        self.bandwidth_ = h
         return self
 
     def partial_fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:

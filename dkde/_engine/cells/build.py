@@ -31,7 +31,8 @@ def _split(heads: np.ndarray, boosts: np.ndarray, members: np.ndarray, by_boost:
     """Reorder `members` into a low and a high side. Return the axis, the split value and the low side's size."""
     leaves = -(-len(members) // FILL)
     if by_boost:
-        axis, keys = BY_BOOST, boosts[members]
+        axis = BY_BOOST
+        keys = boosts[members]
         low = (leaves - max(1, leaves // _SHELL_RATIO)) * FILL
     else:
         sample = heads[members[:: len(members) // _AXIS_SAMPLE]].astype(np.float32)
@@ -53,7 +54,8 @@ def _grow(
 
     Also yield None after each split, which is a point to pause at.
     """
-    heads, boosts = points[0][:, : cells.box_dims], points[1]
+    heads = points[0][:, : cells.box_dims]
+    boosts = points[1]
     stack = [(root, np.arange(len(boosts)), by_boost)]
     while stack:
         node, members, by_boost = stack.pop()
@@ -63,7 +65,8 @@ def _grow(
         by_boost = by_boost and len(members) > _SHELL_RATIO * FILL
         child = len(cells.axes) - cells.spare_nodes
         cells.axes[node], cells.splits[node], low = _split(heads, boosts, members, by_boost)
-        cells.children[node], cells.parents[child : child + 2] = (child, child + 1), node
+        cells.children[node] = (child, child + 1)
+        cells.parents[child : child + 2] = node
         cells.spare_nodes -= 2
         stack += (child + 1, members[low:], by_boost), (child, members[:low], False)
         yield None
@@ -76,12 +79,14 @@ def plant(cells: Cells, sketches: np.ndarray, boosts: np.ndarray, slots: np.ndar
     cells.spare_nodes -= 1
     for piece in _grow(cells, 0, (sketches, boosts, slots), varied, _PIECE):
         yield
-        for leaf in _grow(cells, *piece, FILL) if piece else ():
-            if leaf:
-                cells.children[leaf[0], 0], cells.leaves[bucket] = bucket, leaf[0]
-                fill_bucket(cells, bucket, leaf[1])
-                bucket += 1
-            yield
+        if piece:
+            for leaf in _grow(cells, *piece, FILL):
+                if leaf:
+                    cells.children[leaf[0], 0] = bucket
+                    cells.leaves[bucket] = leaf[0]
+                    fill_bucket(cells, bucket, leaf[1])
+                    bucket += 1
+                yield
     cells.spare_buckets -= bucket
 
 

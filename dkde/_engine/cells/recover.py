@@ -62,12 +62,15 @@ def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, dep
 def _reach(cells: Cells, walk: Walk, count: int, parent: int, depth: int) -> int:
     """Test the children of a node at a depth of groups or buckets against the listed queries. Return those reached."""
     boxes, tops = (cells.bucket_boxes, cells.bucket_tops) if depth else (cells.group_boxes, cells.group_tops)
-    listed, reached, wanted = walk.listed[depth], walk.reached[depth], 0
+    listed = walk.listed[depth]
+    reached = walk.reached[depth]
+    wanted = 0
     for i in range(count):
         q = listed[i]
         squares = _box_gaps(boxes, parent, cells.box_dims, walk.sketches, q)
         mask = simd.bits(squares <= _limits(cells, walk, q, tops, parent, depth))
-        reached[i], wanted = mask, wanted | mask
+        reached[i] = mask
+        wanted = wanted | mask
     simd.store(reached, count, simd.splat(np.int32(0), LANES))
     walk.search.effort += count * (cells.box_dims + 4)
     return wanted
@@ -76,7 +79,8 @@ def _reach(cells: Cells, walk: Walk, count: int, parent: int, depth: int) -> int
 @inline
 def _narrow(walk: Walk, count: int, child: int, depth: int) -> int:
     """List, one depth down, the queries that reach a child. Return how many they are."""
-    kept, room = 0, walk.listed.shape[1]
+    kept = 0
+    room = walk.listed.shape[1]
     for i in range(depth * room, depth * room + count, LANES):
         reaches = simd.bits((simd.load(walk.reached, i, LANES) & (1 << child)) > 0)
         simd.store_where(walk.listed, (depth + 1) * room + kept, simd.load(walk.listed, i, LANES), reaches)
@@ -154,7 +158,9 @@ def sweep(cells: Cells, walk: Walk) -> float:
 
 @helper
 def _sketch_queries(walk: Walk) -> None:
-    cells, search, coarse = walk.index, walk.search, walk.index.frame.coarse
+    cells = walk.index
+    search = walk.search
+    coarse = walk.index.frame.coarse
     sketch_rows(cells.frame, search.rule.store, search.queries[: search.size], walk.sketches)
     for q in range(search.size):
         norm = 0
@@ -187,7 +193,8 @@ def between_sweeps(lead: Walk, team: np.ndarray) -> bool:
 
     Return whether they must sweep again; if not, the answer is in `lead.solo`.
     """
-    search, solo = lead.search, lead.solo
+    search = lead.search
+    solo = lead.solo
     if solo.cursor[0]:
         for address in team:
             reclaim(search, state_at(address, lead).search)

@@ -69,7 +69,10 @@ def _finish(cells: Cells, walk: Walk, i: int, stage: int, biases: Any, sums: Any
 @helper
 def mark_far_by_bytes(cells: Cells, walk: Walk, count: int, stage: int) -> None:
     """Read one more run of the near pairings, and write the masks of their lanes that are out of reach."""
-    points, words, blocks, near = cells.sketches, walk.words, walk.paired_blocks, walk.near
+    points = cells.sketches
+    words = walk.words
+    blocks = walk.paired_blocks
+    near = walk.near
     first_row = cells.stages[stage]
     first = stage_at(cells, 0, stage)
     rows = cells.stages[stage + 1] - first_row
@@ -98,7 +101,8 @@ def mark_far_by_bytes(cells: Cells, walk: Walk, count: int, stage: int) -> None:
             _finish(cells, walk, i + 2, stage, biases, c)
             _finish(cells, walk, last, stage, biases, d)
         else:
-            word_a, last = _words_of(walk, i) + first_row, i
+            word_a = _words_of(walk, i) + first_row
+            last = i
             simd.prefetch(points, coming, 0)
             for row in range(1, rows):
                 simd.prefetch(points, coming + row * LANES, 0)
@@ -109,5 +113,6 @@ def mark_far_by_bytes(cells: Cells, walk: Walk, count: int, stage: int) -> None:
 
 @inline
 def _is_one_block(walk: Walk, i: int, block: int) -> bool:
-    blocks, near = walk.paired_blocks, walk.near
+    blocks = walk.paired_blocks
+    near = walk.near
     return (blocks[near[np.uint64(i + 1)]] == block) & (blocks[near[np.uint64(i + 2)]] == block)

@@ -71,7 +71,10 @@ def _multiply(sums: Any, points: np.ndarray, at: int, words: np.ndarray, word: i
 @inline
 def _mark_far(cells: Cells, walk: Walk, count: int, stage: int, rows: int) -> None:
     """Read one more stage of the near pairings, and write the masks of their lanes that are out of reach."""
-    points, words, blocks, near = cells.sketches, walk.words, walk.paired_blocks, walk.near
+    points = cells.sketches
+    words = walk.words
+    blocks = walk.paired_blocks
+    near = walk.near
     first = stage_at(cells, 0, stage)
     row = cells.stages[stage]
     fetched = on_stack(16, np.uint32)
@@ -120,7 +123,9 @@ def _sift_stage(cells: Cells, walk: Walk, count: int, stage: int) -> int:
 @helper
 def _mark_new(cells: Cells, walk: Walk, near: np.ndarray) -> None:
     """Write the boosts of some pairings, and the masks of the lanes that are within reach now and were not before."""
-    search, kernel, blocks = walk.search, walk.search.rule.kernel, walk.paired_blocks
+    search = walk.search
+    kernel = walk.search.rule.kernel
+    blocks = walk.paired_blocks
     last = np.uint64(cells.stages[cells.fine_stages - 1])
     for pairing in near:
         simd.prefetch(cells.boosts, blocks[pairing] * LANES, 0)
@@ -144,7 +149,9 @@ def _mark_new(cells: Cells, walk: Walk, near: np.ndarray) -> None:
 @helper
 def _offer(cells: Cells, walk: Walk, near: np.ndarray) -> None:
     """Offer the estimator the lanes that `_mark_new` has marked."""
-    search, store, held = walk.search, walk.search.rule.store, 0
+    search = walk.search
+    store = walk.search.rule.store
+    held = 0
     for i, pairing in enumerate(near):
         q = walk.paired_queries[pairing]
         place = walk.paired_blocks[pairing] * LANES
@@ -163,7 +170,8 @@ def _offer(cells: Cells, walk: Walk, near: np.ndarray) -> None:
 @helper
 def sift(cells: Cells, walk: Walk, last: bool) -> None:
     """Work off the waiting pairings. Unless this is the `last` time in a pass, offers may be held back."""
-    search, count = walk.search, walk.pairings
+    search = walk.search
+    count = walk.pairings
     for i in range(0, count, LANES):
         simd.store(walk.near, i, simd.convert(simd.lane_numbers() + i, np.uint32))
     for stage in range(len(cells.stages) - 1):

@@ -45,7 +45,8 @@ PAIRINGS = 160
 # Offers that are held back until a query has this many, so that their rows are read in one go.
 OFFERS = 128
 # Values of `Cells.axes` for the nodes that do not split on a coordinate.
-LEAF, BY_BOOST = -1, -2
+LEAF = -1
+BY_BOOST = -2
 # Depths in the 16-way tree over the places.
 GROUP_DEPTH, BUCKET_DEPTH, BLOCK_DEPTH, LANE_DEPTH = range(4)
 
@@ -125,7 +126,8 @@ class Walk(State):
 
 def stage_rows(run_starts: Sequence[int]) -> np.ndarray:
     """Return `Cells.stages` for sketches whose runs start here. The first start is the length of the lead."""
-    starts, lead = [0], run_starts[0]
+    starts = [0]
+    lead = run_starts[0]
     while starts[-1] < lead:
         starts.append(min(starts[-1] + min(max(starts[-1], BOXED), _WIDEST_STAGE), lead))
     return np.cumsum([0, *(np.diff(starts) // 2 + 1), *(np.diff(run_starts) // 4 + 1)], dtype=np.int64)

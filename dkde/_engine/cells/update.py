@@ -68,7 +68,9 @@ def _append(cells: Cells, bucket: int, sketch: np.ndarray, boost: np.float32, sl
             cells.sketches[np.uint64(at)] = pack_stage(cells, sketch, stage, 1, cells.sketches, at, LANES)
         else:
             pack_run(cells.frame.coarse, sketch, stage - cells.fine_stages, SHIFT, cells.sketches, at, LANES)
-    cells.boosts[place], cells.slots[place], cells.places[slot] = boost, slot, place
+    cells.boosts[place] = boost
+    cells.slots[place] = slot
+    cells.places[slot] = place
     _cover(cells.block_boxes, cells.block_tops, place // LANES, cells.box_dims, sketch, boost)
     _cover(cells.bucket_boxes, cells.bucket_tops, bucket, cells.box_dims, sketch, boost)
     _cover(cells.group_boxes, cells.group_tops, bucket // LANES, cells.box_dims, sketch, boost)
@@ -129,9 +131,11 @@ def fill_bucket(cells: Cells, bucket: int, points: tuple) -> None:
 @helper
 def _take_out(cells: Cells, bucket: int) -> tuple:
     """Empty a bucket, and return its sketches, boosts and slots."""
-    size, count = np.int64(cells.sizes[bucket]), 0
+    size = np.int64(cells.sizes[bucket])
+    count = 0
     sketches = zeros((size, cells.frame.width), np.int16)
-    boosts, slots = zeros(size, np.float32), zeros(size, np.uint32)
+    boosts = zeros(size, np.float32)
+    slots = zeros(size, np.uint32)
     for place in range(bucket * BUCKET, (bucket + 1) * BUCKET):
         if cells.boosts[place] > -np.inf:
             for stage in range(len(cells.stages) - 1):
@@ -149,7 +153,9 @@ def _take_out(cells: Cells, bucket: int) -> tuple:
             boosts[count], slots[count] = cells.boosts[place], cells.slots[place]
             count += 1
         cells.boosts[place] = cells.block_tops[place // LANES] = -np.inf
-    cells.bucket_tops[bucket], cells.sizes[bucket], cells.ends[bucket] = -np.inf, 0, 0
+    cells.bucket_tops[bucket] = -np.inf
+    cells.sizes[bucket] = 0
+    cells.ends[bucket] = 0
     return sketches, boosts, slots
 
 
@@ -157,7 +163,10 @@ def _take_out(cells: Cells, bucket: int) -> tuple:
 def _new_leaf(cells: Cells, parent: int, bucket: int) -> int:
     cells.spare_nodes -= 1
     node = cells.free_nodes[cells.spare_nodes]
-    cells.axes[node], cells.children[node, 0], cells.parents[node], cells.leaves[bucket] = LEAF, bucket, parent, node
+    cells.axes[node] = LEAF
+    cells.children[node, 0] = bucket
+    cells.parents[node] = parent
+    cells.leaves[bucket] = node
     return node
 
 
@@ -171,7 +180,8 @@ def _tidy(cells: Cells, bucket: int) -> None:
         node = np.int64(cells.leaves[bucket])
         cells.spare_buckets -= 1
         other = np.int64(cells.free_buckets[cells.spare_buckets])
-        cells.axes[node], cells.splits[node] = axis, points[0][order[BUCKET // 2], axis]
+        cells.axes[node] = axis
+        cells.splits[node] = points[0][order[BUCKET // 2], axis]
         cells.children[node, 0], cells.children[node, 1] = _new_leaf(cells, node, bucket), _new_leaf(cells, node, other)
         _fill(cells, other, points, order[BUCKET // 2 :])
         order = order[: BUCKET // 2]
@@ -181,9 +191,11 @@ def _tidy(cells: Cells, bucket: int) -> None:
 @helper
 def _route(cells: Cells, sketch: np.ndarray, boost: np.float32, salt: int) -> tuple[int, int]:
     """Return the bucket for a point, and its depth. Ties go either way at random, so equal points stay balanced."""
-    node, depth = 0, 0
+    node = 0
+    depth = 0
     while cells.axes[node] != LEAF:
-        axis, split = cells.axes[node], cells.splits[node]
+        axis = cells.axes[node]
+        split = cells.splits[node]
         value = boost if axis == BY_BOOST else np.float32(sketch[axis])
         side = hash_word(salt, node) & 1 if value == split else int(value > split)
         node = np.int64(cells.children[node, side])
@@ -235,7 +247,8 @@ def _replace(cells: Cells, sketch: np.ndarray, boost: np.float32, slot: np.uint3
     place = cells.places[slot]
     if place >= 0:
         bucket = place // BUCKET
-        cells.boosts[place], cells.places[slot] = -np.inf, -1
+        cells.boosts[place] = -np.inf
+        cells.places[slot] = -1
         cells.sizes[bucket] -= 1
         if cells.sizes[bucket] < _MERGE and cells.leaves[bucket] != 0 and not _merge(cells, bucket):
             return False

@@ -27,8 +27,10 @@ from .window import (
     write_factors,
 )
 
-# Beside the additions into a node, this many roundings bound those of one reading; each costs this much.
-_ROUNDINGS, _ROUNDING = 2000, 2.3e-16
+# Beside the additions into a node, this many roundings bound those of one reading.
+_ROUNDINGS = 2000
+# The relative error of each.
+_ROUNDING = 2.3e-16
 
 
 class Reader(State):
@@ -47,7 +49,8 @@ class Reader(State):
 @helper
 def _gather(lattice: Lattice, window: Window, nodes: np.ndarray) -> float:
     """Return the sum of an open window's factors times its nodes."""
-    quads, factors = lattice.quads, window.factors
+    quads = lattice.quads
+    factors = window.factors
     if lattice.dims == 1:
         line = simd.splat(0.0, QUAD)
         for c in range(quads):
@@ -80,7 +83,8 @@ def _blocks_near(reader: Reader, axis: int) -> range:
 
 @helper
 def _loose_nearby(reader: Reader) -> bool:
-    counts, found = reader.lattice.loose_counts, 0
+    counts = reader.lattice.loose_counts
+    found = 0
     for a in _blocks_near(reader, 0):
         for b in _blocks_near(reader, 1):
             for c in _blocks_near(reader, 2):
@@ -91,8 +95,11 @@ def _loose_nearby(reader: Reader) -> bool:
 @helper
 def _certified_sum(reader: Reader, query: np.ndarray, excluded: int, log_slack: float) -> float:
     """Return the log sum at a query, or NaN if its error cannot be shown to be within the tolerance or the slack."""
-    lattice, window, store = reader.lattice, reader.window, reader.scan.store
-    left_out, first = 0.0, 3 - lattice.dims
+    lattice = reader.lattice
+    window = reader.window
+    store = reader.scan.store
+    left_out = 0.0
+    first = 3 - lattice.dims
     if excluded >= 0:
         read_point(store, lattice.dims, excluded, window)
         for j in range(first, 3):
@@ -151,7 +158,9 @@ def read_solo(solo: Batch, reader: Reader) -> float:
 @helper
 def _write_slopes(reader: Reader, log_sum: float, out: np.ndarray) -> None:
     """Write the gradient of the log sum that `_certified_sum` has just returned."""
-    lattice, window, factors = reader.lattice, reader.window, reader.window.factors
+    lattice = reader.lattice
+    window = reader.window
+    factors = reader.window.factors
     total = math.exp(log_sum + math.log(lattice.unit)) / lattice.cell
     lanes = simd.convert(simd.load(window.lanes, 0, QUAD), np.float64)
     for axis in range(3 - lattice.dims, 3):
@@ -168,6 +177,5 @@ def _write_slopes(reader: Reader, log_sum: float, out: np.ndarray) -> None:
 
 @inline
 def _net(lattice: Lattice, window: Window) -> float:
-    return _gather(lattice, window, lattice.added) - (
-        _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
-    )
+    removed = _gather(lattice, window, lattice.removed) if lattice.spent else 0.0
+    return _gather(lattice, window, lattice.added) - removed

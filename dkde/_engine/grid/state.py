@@ -15,8 +15,10 @@ from ..machine.state import Amount, Count, Doubles, Doubles2, Flags, Ints, Longs
 
 QUAD = 4
 SIDE = QUAD * QUAD
-# A window has at most this many quads along an axis, so it meets at most three blocks.
-MOST_QUADS, SPAN = 9, 3
+# The most quads that a window has along an axis.
+MOST_QUADS = 9
+# The most blocks that it then meets along one.
+SPAN = 3
 # Points that have the same window are added in *runs* of up to this many, whose factors stay in the L1 cache.
 RUN = 24
 # A node's position is exact up to this number. Farther points are left out, and queries past half of it are not

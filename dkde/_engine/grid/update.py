@@ -93,8 +93,14 @@ def _add_two_planes(window: Window, nodes: np.ndarray, run: int, b: int, c: int,
 @helper
 def _spread(job: Job, nodes: np.ndarray, run: int) -> None:
     """Add the factors of a run of points to one task's quads of the open window."""
-    lattice, window, task, tasks = job.lattice, job.window, job.task, job.tasks
-    dims, quads, factors, planes = job.axes.ndim, lattice.quads, window.factors, window.planes
+    lattice = job.lattice
+    window = job.window
+    task = job.task
+    tasks = job.tasks
+    dims = job.axes.ndim
+    quads = lattice.quads
+    factors = window.factors
+    planes = window.planes
     write_factors(lattice, window, run)
     if task == 0:
         for i in range(_BLOCKS_MET[dims]):
@@ -148,9 +154,11 @@ def _claim(lattice: Lattice, window: Window) -> bool:
 @inline
 def _count_loose(lattice: Lattice, window: Window, slot: int, step: int) -> None:
     """Mark or unmark a slot as loose, under the first block of its window."""
-    firsts, counts = window.firsts, lattice.loose_counts
+    firsts = window.firsts
+    counts = lattice.loose_counts
     counts[block_hash(firsts[0] >> 2, firsts[1] >> 2, firsts[2] >> 2, len(counts))] += step
-    lattice.loose[slot], lattice.loose_total = step > 0, lattice.loose_total + step
+    lattice.loose[slot] = step > 0
+    lattice.loose_total = lattice.loose_total + step
 
 
 @inline
@@ -197,7 +205,10 @@ def claim_blocks(store: Store, job: Job, keys: np.ndarray, claimed: np.ndarray) 
 def spread_share(store: Store, job: Job) -> float:
     """Add the points that are not loose. Their blocks are claimed."""
     dims = job.axes.ndim
-    lattice, window, slots, run = job.lattice, job.window, job.slots, 0
+    lattice = job.lattice
+    window = job.window
+    slots = job.slots
+    run = 0
     if lattice.dims != dims:
         return 0.0
     for i in range(len(slots)):
@@ -221,7 +232,8 @@ def spread_share(store: Store, job: Job) -> float:
 @entry
 def exchange(store: Store, job: Job, slots: np.ndarray, old_rows: np.ndarray, old_weights: np.ndarray) -> None:
     """Take out what some slots held, and add what they hold now."""
-    lattice, window = job.lattice, job.window
+    lattice = job.lattice
+    window = job.window
     for i in range(len(slots)):
         for j in range(lattice.dims):
             window.point[3 - lattice.dims + j] = old_rows[i, j]

@@ -50,7 +50,8 @@ def cut_shells(boosts: np.ndarray) -> list[Shell]:
     start = 0
     shells = list[Shell]()
     while start < len(ordered):
-        rest, stop = len(ordered) - start, len(ordered)
+        rest = len(ordered) - start
+        stop = len(ordered)
         if rest > _LAST_SHELL and len(shells) + 1 < _MOST_SHELLS:
             stop = int(np.searchsorted(ordered, ordered[-(rest // _SHELL_RATIO)], "right"))
         digits = int(np.clip(np.log2(stop - start) - 2, 1, DIGITS))

@@ -28,8 +28,14 @@ _HEAD_VALUES = 16 * HEAD
 @helper
 def _drain(tables: Tables, probe: Probe) -> None:
     """Offer the estimator the queued slots that are within reach by their sketches and new to this query."""
-    search, entries, queue, count, offered = probe.search, tables.entries, probe.queue, probe.queued, 0
-    squares, boosts, all_boosts = probe.squares, search.offer_boosts[0], tables.boosts
+    search = probe.search
+    entries = tables.entries
+    queue = probe.queue
+    count = probe.queued
+    offered = 0
+    squares = probe.squares
+    boosts = search.offer_boosts[0]
+    all_boosts = tables.boosts
     query = simd.load(probe.sketch, 0, ENTRY)
     for i in range(count):
         simd.prefetch(entries, queue[min(i + _AHEAD, count - 1)] * ENTRY, query)
@@ -42,21 +48,26 @@ def _drain(tables: Tables, probe: Probe) -> None:
         lanes &= (1 << min(16, count - first)) - 1
         while lanes:
             i = first + simd.lowest_bit(lanes)
-            word, bit = queue[i] >> 6, 1 << (queue[i] & 63)
-            search.offer_slots[0, offered], boosts[offered] = queue[i], boosts[i]
+            word = queue[i] >> 6
+            bit = 1 << (queue[i] & 63)
+            search.offer_slots[0, offered] = queue[i]
+            boosts[offered] = boosts[i]
             offered += probe.offered[word] & bit == 0
             probe.offered[word] |= bit
             lanes &= lanes - 1
     search.reading[0] += count
     search.effort += SCATTERED_EFFORT * count
-    probe.queued, search.offered[0] = 0, offered
+    probe.queued = 0
+    search.offered[0] = offered
     absorb(search, 0)
 
 
 @helper
 def _enqueue(tables: Tables, probe: Probe, slots: np.ndarray) -> None:
     """Queue the slots that this pass has not read yet."""
-    seen, queue, done = probe.seen, probe.queue, 0
+    seen = probe.seen
+    queue = probe.queue
+    done = 0
     probe.search.effort += len(slots)
     while done < len(slots):
         queued = np.uint64(probe.queued)
@@ -79,7 +90,10 @@ def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, firs
 
     Return how many rows are now in use, and how many slots were added.
     """
-    offsets, ranges, base, digits = tables.offsets, probe.ranges, tables.shell_bases[shell], tables.shell_digits[shell]
+    offsets = tables.offsets
+    ranges = probe.ranges
+    base = tables.shell_bases[shell]
+    digits = tables.shell_digits[shell]
     prefix, count = choose_probe(distance / tables.shell_widths[shell], digits, len(offsets), tables.log_miss)
     start = offsets[0, base]
     stop = offsets[0, tables.shell_bases[shell + 1]]
@@ -92,16 +106,24 @@ def _list_ranges(tables: Tables, probe: Probe, shell: int, distance: float, firs
         ranges[first + table, 0], ranges[first + table, 1], ranges[first + table, 2] = table, low, high
         listed += np.int64(high) - np.int64(low)
     if prefix == 0 or listed > 2 * (np.int64(stop) - np.int64(start)):  # a repeat costs under half of a new read
-        ranges[first, 1], ranges[first, 2], count, listed = start, stop, 1, np.int64(stop) - np.int64(start)
+        ranges[first, 1] = start
+        ranges[first, 2] = stop
+        count = 1
+        listed = np.int64(stop) - np.int64(start)
     return first + count, listed
 
 
 @helper
 def _read_heads(tables: Tables, probe: Probe) -> None:
     """Queue every slot whose head is within reach."""
-    search, heads, boosts, queue = probe.search, tables.heads, tables.head_boosts, probe.queue
+    search = probe.search
+    heads = tables.heads
+    boosts = tables.head_boosts
+    queue = probe.queue
     query = load_pairs(probe.sketch, 0, simd.splat(np.int16(0), _HEAD_VALUES))
-    queued, cut, used = 0, search.cuts[0], search.rule.store.used
+    queued = 0
+    cut = search.cuts[0]
+    used = search.rule.store.used
     for first in range(0, used, 16):
         squares = simd.convert(pair_squares(simd.load(heads, first * HEAD, _HEAD_VALUES) - query), np.float32)
         near = simd.bits(squares <= sketch_limit(tables.frame, search.rule.kernel, simd.load(boosts, first, 16), cut))
@@ -126,7 +148,9 @@ def _clear(words: np.ndarray) -> None:
 @helper
 def _answer_group(tables: Tables, probe: Probe) -> None:
     """Make passes until the query that has been started is answered."""
-    search, store, limits = probe.search, probe.search.rule.store, probe.limits
+    search = probe.search
+    store = probe.search.rule.store
+    limits = probe.limits
     tile = tile_for(store, 1)
     sketch_rows(tables.frame, store, search.queries, probe.sketch)
     place(tables.frame, store, search.queries, 1, tile)

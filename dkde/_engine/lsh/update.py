@@ -95,12 +95,16 @@ def _merge(tables: Tables, table: int, upto: int) -> None:
     ring = len(tables.log_slots)
     stale = np.zeros(len(tables.entries) // 32 + 1, np.uint32)
     count = 0
-    new_keys, new_slots, arrivals = np.empty(ring, np.uint32), np.empty(ring, np.uint32), np.empty(ring, np.uint32)
+    new_keys = np.empty(ring, np.uint32)
+    new_slots = np.empty(ring, np.uint32)
+    arrivals = np.empty(ring, np.uint32)
     at = upto % ring
     for _ in range(upto - tables.merged[table]):
         at = (at or ring) - 1
-        slot, key = tables.log_slots[at], tables.log_keys[table, at]
-        new_keys[count], new_slots[count] = key, slot
+        slot = tables.log_slots[at]
+        key = tables.log_keys[table, at]
+        new_keys[count] = key
+        new_slots[count] = slot
         count += (key != ABSENT) & (stale[slot >> 5] >> (slot & 31) & 1 == 0)
         stale[slot >> 5] |= 1 << (slot & 31)
     arrival_offsets = np.empty(len(offsets), np.uint32)
@@ -120,7 +124,8 @@ def _merge(tables: Tables, table: int, upto: int) -> None:
         for i in range(arrival_offsets[key - 1], arrival_offsets[key]):
             merged[np.uint64(kept)] = arrivals[i]
             kept += 1
-        start, offsets[key] = stop, kept
+        start = stop
+        offsets[key] = kept
     for i in range(0, kept // 16 * 16, 16):
         simd.store(slots, i, simd.load(merged, i, 16))
     for i in range(kept // 16 * 16, kept):
@@ -152,7 +157,8 @@ def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
     while len(slots):
         at = tables.logged % ring
         count = min(len(slots), stretch - at % stretch)
-        tables.log_slots[at : at + count], slots = slots[:count], slots[count:]
+        tables.log_slots[at : at + count] = slots[:count]
+        slots = slots[count:]
         tables.logged = logged = tables.logged + count
         if logged % stretch == 0:
             start = at + count - stretch
@@ -160,7 +166,10 @@ def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
             job = Hashing(
                 tables=tables, store=store, slots=tables.log_slots[start : start + stretch], keys=tables.log_keys
             )
-            job.column, job.cursor, job.table, job.upto = start, np.zeros(1, np.int64), table, logged - stretch
+            job.column = start
+            job.cursor = np.zeros(1, np.int64)
+            job.table = table
+            job.upto = logged - stretch
             run(hash_and_merge, job, range(thread_count(stretch >= 2 * SKETCH_ROWS)))
     return True
 

@@ -20,8 +20,11 @@ def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
         count = builder.mul(count, length)
-    array.data, array.nitems, array.itemsize = data, count, strides[-1]
-    array.shape, array.strides = cgutils.pack_array(builder, shape), cgutils.pack_array(builder, strides)
+    array.data = data
+    array.nitems = count
+    array.itemsize = strides[-1]
+    array.shape = cgutils.pack_array(builder, shape)
+    array.strides = cgutils.pack_array(builder, strides)
     if meminfo is not None:
         array.meminfo = meminfo
     return array._getvalue()

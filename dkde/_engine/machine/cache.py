@@ -25,7 +25,8 @@ from .fallback import stock
 from .refusal import require_leave_to_compile
 
 # Named here, so that a missing one shows at import.
-_CacheFile, _subfolder = caching.IndexDataCacheFile, caching._CacheLocator.get_suitable_cache_subpath
+_CacheFile = caching.IndexDataCacheFile
+_subfolder = caching._CacheLocator.get_suitable_cache_subpath
 _rebuild = compiler.CompileResult._rebuild
 
 

@@ -17,7 +17,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from .compile import CPU_FEATURES
 
-I32, I64 = ir.IntType(32), ir.IntType(64)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
 literal_intrinsic = intrinsic(prefer_literal=True)
 
 
@@ -25,7 +26,8 @@ class Vector(types.Type):
     """`lanes` values of one scalar type."""
 
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"dkde.{dtype}x{lanes}")
 
     @property
@@ -166,7 +168,9 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 def _set_lanes(builder: Any, mask: Any, words: int) -> Any:
     """Emit a look-up of the eight 32-bit words that the lanes of a mask's set bits are made of, `words` to a lane."""
-    if (table := builder.module.globals.get(name := f"set_lanes_{words}")) is None:
+    name = f"set_lanes_{words}"
+    table = builder.module.globals.get(name)
+    if table is None:
         rows = (bytes(word for word in range(8) if byte >> word // words & 1).ljust(8, b"\0") for byte in range(256))
         table = cgutils.global_constant(builder.module, name, cgutils.make_bytearray(b"".join(rows)))
     row = builder.gep(builder.bitcast(table, ir.VectorType(ir.IntType(8), 8).as_pointer()), [mask])
@@ -176,7 +180,8 @@ def _set_lanes(builder: Any, mask: Any, words: int) -> Any:
 @intrinsic
 def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
     """Write side by side the lanes that are set in a mask from `bits`. As many as the vector has are overwritten."""
-    width, lanes = vector.dtype.bitwidth, vector.lanes
+    width = vector.dtype.bitwidth
+    lanes = vector.lanes
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         values = builder.bitcast(args[2], ir.VectorType(ir.IntType(width), lanes))

@@ -51,14 +51,17 @@ Shorts2 = Annotated[np.ndarray, "i2", 2]
 Count = Annotated[int, "varies"]
 Amount = Annotated[float, "varies"]
 
-_WORD, _INT, _FLOAT = ir.IntType(64), types.int64, types.float64
+_WORD = ir.IntType(64)
+_INT = types.int64
+_FLOAT = types.float64
 
 
 class StateType(types.Type):
     """Numba's type for one subclass of `State`. `fields` maps a name to its first word and its type."""
 
     def __init__(self, name: str, fields: dict[str, tuple[int, Any]], varying: set[str]) -> None:
-        self.fields, self.varying = fields, varying
+        self.fields = fields
+        self.varying = varying
         super().__init__(name)
 
 
@@ -71,7 +74,10 @@ class State:
     _size: ClassVar[int]
 
     def __init_subclass__(cls) -> None:
-        fields, varying, cls._dtypes, word = {}, set(), {}, 0
+        fields = {}
+        varying = set()
+        cls._dtypes = {}
+        word = 0
         for name, hint in get_type_hints(cls, include_extras=True).items():
             if name.startswith("_") or name == "address":
                 continue
@@ -90,7 +96,8 @@ class State:
             word += 1 + getattr(kind, "ndim", 0)
         # A user's cached function holds a copy of the routines that it calls. With the digest in the name of its
         # argument's type, Numba compiles it again after an upgrade.
-        cls._numba_type_, cls._size = StateType(f"dkde.{cls.__name__}_{DIGEST}", fields, varying), word
+        cls._numba_type_ = StateType(f"dkde.{cls.__name__}_{DIGEST}", fields, varying)
+        cls._size = word
 
     def __init__(self, **values: Any) -> None:
         """Set the given fields. The rest start as zero, as an empty array, or as a null pointer."""
@@ -135,7 +142,8 @@ class _Scalar:
     """Reads a scalar field from the words, where a routine may have changed it."""
 
     def __init__(self, view: str, word: int) -> None:
-        self.view, self.word = view, word
+        self.view = view
+        self.word = word
 
     def __get__(self, state: State | None, owner: type) -> Any:
         return self if state is None else state.__dict__[self.view][self.word]

@@ -17,9 +17,11 @@ from numba.extending import intrinsic
 from .compile import CPU_FEATURES
 from .simd import I32, I64, Vector, call, literal_intrinsic, pick, spread, vector_at
 
-_ROW, _HALF = ir.VectorType(I32, 16), ir.VectorType(I32, 8)
+_ROW = ir.VectorType(I32, 16)
+_HALF = ir.VectorType(I32, 8)
 _SHORT = ir.IntType(16)
-_SHORTS, _BYTES = ir.VectorType(_SHORT, 32), ir.VectorType(ir.IntType(8), 64)
+_SHORTS = ir.VectorType(_SHORT, 32)
+_BYTES = ir.VectorType(ir.IntType(8), 64)
 
 
 def emit_multiply_add(builder: Any, features: set[str], sums: Any, a: Any, b: Any) -> Any:
@@ -52,7 +54,8 @@ def add_products(_: Any, sums: Any, points: Any, first: Any, query: Any, pair: A
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        totals, count = args[0], rows.literal_value
+        totals = args[0]
+        count = rows.literal_value
         tile = vector_at(context, builder, points, args[1], args[2], ir.VectorType(I32, 16 * count))
         pairs = vector_at(context, builder, query, args[3], args[4], ir.VectorType(I32, count))
         for row in map(I64, range(count)):

@@ -17,14 +17,17 @@ _EXP_TERMS = {32: 6, 64: 13}
 _LOG_TERMS = {32: 4, 64: 10}
 _SINE_TERMS = 11
 # ln 2 in two parts; the first has few enough bits that its product with an exponent is exact.
-_LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+_LN2_HIGH = 0.693359375
+_LN2_LOW = -2.1219444005469058e-4
 
 
 class _Emitter:
     """Emits arithmetic on one float vector type and on its bits."""
 
     def __init__(self, builder: Any, floats: Any, width: int) -> None:
-        self.builder, self.floats, self.width = builder, floats, width
+        self.builder = builder
+        self.floats = floats
+        self.width = width
         self.integers = ir.VectorType(ir.IntType(width), floats.count)
         info = np.finfo(f"f{width // 8}")
         self.mantissa = int(info.nmant)

@@ -50,7 +50,11 @@ def _add_plane(bins: np.ndarray, at: int, stride: int, fraction: float, row: Any
 @entry
 def bin_points(job: Binning, task: int) -> float:
     """Add one task's share of the points to its own bins."""
-    points, origin, matrix, sizes, spline = job.points, job.origin, job.matrix, job.sizes, job.spline
+    points = job.points
+    origin = job.origin
+    matrix = job.matrix
+    sizes = job.sizes
+    spline = job.spline
     (count, dims) = points.shape
     bins = job.bins[task]
     tasks = len(job.bins)
@@ -75,7 +79,8 @@ def bin_points(job: Binning, task: int) -> float:
             continue
         w = matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * (points[i, 2] - origin[2]) - job.firsts[2]
         if 0 <= w < sizes[2] - 3:
-            c, f = np.int64(w), u - a
+            c = np.int64(w)
+            f = u - a
             line = _shares(spline, w - c) * weight
             for k in range(4):
                 share = spline[0, k] + f * (spline[1, k] + f * (spline[2, k] + f * spline[3, k]))
@@ -89,7 +94,8 @@ def multiply_band(values: np.ndarray, starts: np.ndarray, band: np.ndarray, out:
 
     A band of one row serves all. Rows beyond `values` count as 0, and `out` has three spare rows. Both are float32.
     """
-    (count, columns), width = values.shape, band.shape[1]
+    count, columns = values.shape
+    width = band.shape[1]
     factors = zeros(4 * count, np.float32)
     for i in range(0, len(starts), 4):
         rows = min(4, len(starts) - i)
@@ -108,9 +114,7 @@ def multiply_band(values: np.ndarray, starts: np.ndarray, band: np.ndarray, out:
                 at = at + columns
                 a = simd.fma(line, factors[np.uint64(4 * k)], a)
                 b = simd.fma(line, factors[np.uint64(4 * k + 1)], b)
-                c, d = (
-                    simd.fma(line, factors[np.uint64(4 * k + 2)], c),
-                    simd.fma(line, factors[np.uint64(4 * k + 3)], d),
-                )
+                c = simd.fma(line, factors[np.uint64(4 * k + 2)], c)
+                d = simd.fma(line, factors[np.uint64(4 * k + 3)], d)
             for row, sums in enumerate((a, b, c, d)):
                 simd.store(out, (i + row) * columns + first_column, sums)

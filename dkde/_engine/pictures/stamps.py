@@ -16,10 +16,14 @@ from ..machine.arrays import on_stack
 from ..machine.compile import entry, inline
 from ..machine.state import Doubles, Doubles2, Longs, Longs2, State
 
-# Nodes handled together for most kernels, and for products. Rows of nodes and of sums end with the second many spare.
-_LANES, SPARE = 8, 16
-# A range of nodes is widened by these shares of its half width and of its middle, which covers their rounding.
-WIDER, BLUR = 1e-7, 1e-15
+# Nodes that most kernels handle together.
+_LANES = 8
+# The same for products. Rows of nodes and of sums end with this many spare.
+SPARE = 16
+# A range of nodes is widened by this share of its half width, which covers its rounding.
+WIDER = 1e-7
+# It is also widened by this share of its middle.
+BLUR = 1e-15
 # The relative error of a product, whose factors are float32 exponentials of up to 70.
 PRODUCT_ERROR = 3e-5
 
@@ -141,7 +145,10 @@ def _add_row(
 @entry
 def stamp_points(job: Stamping, task: int) -> float:
     """Add one task's share of the points to its own sums, a row of nodes at a time."""
-    matrix, nodes, sums, (count, dims) = job.matrix, job.nodes, job.sums[task], job.points.shape
+    matrix = job.matrix
+    nodes = job.nodes
+    sums = job.sums[task]
+    count, dims = job.points.shape
     reach = math.sqrt(job.reach2)
     unit_y = 1 / matrix[1, 1]
     unit_z = 1 / matrix[2, 2]
@@ -191,7 +198,9 @@ def stamp_products(job: Stamping, task: int) -> float:
     columns = job.sizes[2] + SPARE
     unit_y = 1 / job.matrix[1, 1]
     for axis in range(3):
-        factors[axis * stride], spans[2 * axis], spans[2 * axis + 1] = 1.0, 0, 1
+        factors[axis * stride] = 1.0
+        spans[2 * axis] = 0
+        spans[2 * axis + 1] = 1
     for i in range(count * task // tasks, count * (task + 1) // tasks):
         weight = job.weights[np.uint64(i)] if len(job.weights) else 1.0
         for axis in range(3 - job.points.shape[1], 3):

@@ -44,7 +44,8 @@ def new_solo(dims: int) -> Batch:
 @helper
 def take_group(search: Search, batch: Batch) -> np.ndarray:
     """Start the next group of a batch, and return its rows: none when the batch is used up or must pause."""
-    stream, store = search.rule.stream, search.rule.store
+    stream = search.rule.stream
+    store = search.rule.store
     if search.effort + search.rows_read * len(store.scale) // 4 >= batch.pause_at:
         return batch.order[:0]
     first = simd.fetch_add(batch.cursor, 0, batch.group)

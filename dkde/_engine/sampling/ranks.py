@@ -15,7 +15,9 @@ from ..machine.compile import entry, helper, inline
 from ..store import Store
 
 # SplitMix64's increment and multipliers (Steele, Lea and Flood, 2014), as signed 64-bit integers.
-_GOLDEN, _FIRST, _SECOND = -0x61C8864680B583EB, -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15
+_GOLDEN = -0x61C8864680B583EB
+_FIRST = -0x40A7B892E31B1A47
+_SECOND = -0x6B2FB644ECCEEE15
 # A key that asks for boosts with no rank in them.
 UNRANKED = 0
 

@@ -29,10 +29,14 @@ SAMPLED, EXACT = range(2)
 GRID = math.log(2) / 8
 # An exact search leaves out terms that together are below this share of the sum.
 _EXACT_SHARE = 1e-12
-# A pass that finds fewer points than this says too little about the density, so the next one aims for _PILOT.
-_RELIABLE, _PILOT = 10.0, 32.0
-# Nats by which the level falls after an empty pass, tripled each time until it passes the second figure.
-_FIRST_DROP, _LAST_DROP = 3.0, 1000.0
+# A pass that finds fewer points than this says too little about the density.
+_RELIABLE = 10.0
+# The next pass then aims for this many.
+_PILOT = 32.0
+# Nats by which the level falls after an empty pass. They are tripled each time.
+_FIRST_DROP = 3.0
+# Past this many, the level falls to its floor.
+_LAST_DROP = 1000.0
 # A query that is still open after this many passes goes straight to its floor. Ordinary ones take two to ten.
 _MOST_PASSES = 24
 
@@ -136,8 +140,12 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
         log_floor += math.log1p(-share) if share < 0.999 else -np.inf
     floor = max(floor, _on_grid(log_floor + per_quota))
     search.size = search.waiting = q + 1
-    search.active[q], search.excluded[q], search.floors[q] = q, excluded, floor
-    search.caps[q], search.drops[q], search.old_cuts[q] = np.inf, _FIRST_DROP, np.inf
+    search.active[q] = q
+    search.excluded[q] = excluded
+    search.floors[q] = floor
+    search.caps[q] = np.inf
+    search.drops[q] = _FIRST_DROP
+    search.old_cuts[q] = np.inf
     search.passes[q] = search.found[q] = search.offered[q] = 0
     search.touched[q] = search.reading[q] = search.evaluations[q] = 0
     if rule.quick:
@@ -186,7 +194,8 @@ def _highest_level(search: Search, q: int, shift: float) -> float:
     """Return the highest level on the grid at which the points found so far fill the quota."""
     log_quota = math.log(search.rule.quota)
     base = min(_on_grid(shift - log_quota), shift - log_quota)  # here the largest term fills it alone
-    low, high, tries = 0.0, 1024.0, 0  # steps above `base`; no boost can lift a point 1,024 steps
+    tries = 0
+    low, high = 0.0, 1024.0  # steps above `base`; no boost can lift a point 1,024 steps
     guess = np.floor((search.levels[q] - base) / GRID + 0.5)
     while high - low > 1:  # ends, since `step` is a whole number strictly between the two, even if `guess` is NaN
         step = min(guess, high - 1) if guess > low else low + 1
@@ -204,7 +213,8 @@ def _highest_level(search: Search, q: int, shift: float) -> float:
 def _collapse(search: Search, q: int) -> float:
     """Replace an exact query's points by one that stands for their sum, and return its term."""
     terms = search.terms[q]
-    terms[0], search.priorities[q, 0] = log_sum(terms, search.found[q]), np.inf
+    terms[0] = log_sum(terms, search.found[q])
+    search.priorities[q, 0] = np.inf
     search.found[q] = 1
     search.floors[q] = max(search.floors[q], terms[0] + math.log(_EXACT_SHARE / search.rule.store.used))
     return terms[0]
@@ -215,7 +225,10 @@ def _make_room(search: Search, q: int) -> None:
     """Raise a query's floor as far as its points allow, and forget those below it."""
     if search.rule.mode == SAMPLED:
         floor = search.floors[q] = max(search.floors[q], _highest_level(search, q, _exponentiate(search, q)))
-        terms, priorities, slots, kept = search.terms[q], search.priorities[q], search.slots[q], 0
+        terms = search.terms[q]
+        priorities = search.priorities[q]
+        slots = search.slots[q]
+        kept = 0
         for i in range(search.found[q]):
             terms[kept], priorities[kept], slots[kept] = terms[i], priorities[i], slots[i]
             kept += priorities[i] >= floor
@@ -229,8 +242,11 @@ def _make_room(search: Search, q: int) -> None:
 @helper
 def absorb(search: Search, q: int) -> None:
     """Evaluate the kernel at the points offered to a query, and list those that can matter."""
-    store, count, values = search.rule.store, search.offered[q], search.offer_values
-    slots, boosts = search.offer_slots[q], search.offer_boosts[q]
+    store = search.rule.store
+    count = search.offered[q]
+    values = search.offer_values
+    slots = search.offer_slots[q]
+    boosts = search.offer_boosts[q]
     if search.rule.quick:
         farthest = quick_range(store, search.rule.kernel.width2)
         quick_distances(store, farthest, search.queries[q], search.narrow[q], slots[:count], values)
@@ -238,9 +254,13 @@ def absorb(search: Search, q: int) -> None:
         squared_distances(store, search.queries[q], slots[:count], values)
     log_kernel(search.rule.kernel, values, count)
     simd.store(values, count, simd.splat(np.nan, 8))  # passes no test
-    terms, priorities, listed, found = search.terms[q], search.priorities[q], search.slots[q], search.found[q]
+    terms = search.terms[q]
+    priorities = search.priorities[q]
+    listed = search.slots[q]
+    found = search.found[q]
     for first in range(0, count, 8):
-        offered, term = simd.load(slots, first, 8), simd.load(values, first, 8)
+        offered = simd.load(slots, first, 8)
+        term = simd.load(values, first, 8)
         priority = term + simd.convert(simd.load(boosts, first, 8), np.float64)
         if store.weighted:
             term = term + simd.gather(store.log_weights, simd.where(term == term, offered, 0))
@@ -254,7 +274,8 @@ def absorb(search: Search, q: int) -> None:
             search.found[q] = found
             _make_room(search, q)
             found = search.found[q]
-    search.found[q], search.offered[q] = found, 0
+    search.found[q] = found
+    search.offered[q] = 0
     search.evaluations[q] += count
     search.rows_read += count
     if search.evaluations[q] > search.patience:
@@ -287,7 +308,8 @@ def reclaim(search: Search, other: Search) -> None:
     for i in range(other.found[0]):
         at = search.found[0]
         search.terms[0, at], search.priorities[0, at] = other.terms[0, i], other.priorities[0, i]
-        search.slots[0, at], search.found[0] = other.slots[0, i], at + 1
+        search.slots[0, at] = other.slots[0, i]
+        search.found[0] = at + 1
         if at + 1 >= len(search.values) - 16:
             _make_room(search, 0)
 
@@ -295,7 +317,8 @@ def reclaim(search: Search, other: Search) -> None:
 @helper
 def _anchor_term(search: Search, q: int) -> float:
     """Return the term of one fixed point: a finite lower bound on the sum."""
-    store, values = search.rule.store, search.offer_values
+    store = search.rule.store
+    values = search.offer_values
     search.offer_slots[q, 0] = store.anchor
     squared_distances(store, search.queries[q], search.offer_slots[q][:1], values)
     log_kernel(search.rule.kernel, values, 1)
@@ -312,7 +335,11 @@ def _after_empty_pass(search: Search, q: int) -> float:
 @helper
 def _next_sampled(search: Search, q: int) -> float:
     """Return the level of the next pass, or NaN after writing the answer."""
-    level, quota, known, answer, count = search.levels[q], search.rule.quota, search.floors[q], -np.inf, 0.0
+    level = search.levels[q]
+    quota = search.rule.quota
+    known = search.floors[q]
+    answer = -np.inf
+    count = 0.0
     if search.found[q]:
         shift = _exponentiate(search, q)
         known = max(known, _highest_level(search, q, shift))
@@ -333,10 +360,12 @@ def _next_sampled(search: Search, q: int) -> float:
         # so find a positive one if there is any: the log of zero is kept for queries outside the support.
         search.caps[q] = known
         if search.rule.kernel.bounded or search.excluded[q] == search.rule.store.anchor:
-            search.floors[q], search.cuts[q] = -np.inf, np.inf
+            search.floors[q] = -np.inf
+            search.cuts[q] = np.inf
             return -np.inf
         answer = _anchor_term(search, q)
-    search.levels[q], search.answers[q] = known, min(answer, search.caps[q])
+    search.levels[q] = known
+    search.answers[q] = min(answer, search.caps[q])
     return np.nan
 
 
@@ -349,7 +378,8 @@ def end_pass(search: Search) -> None:
     waiting = 0
     for position in range(search.waiting):
         q = np.int64(search.active[position])
-        search.touched[q], search.reading[q] = max(search.touched[q], search.reading[q], search.evaluations[q]), 0
+        search.touched[q] = max(search.touched[q], search.reading[q], search.evaluations[q])
+        search.reading[q] = 0
         if search.evaluations[q] > search.patience:
             level = search.answers[q] = np.nan
         elif search.rule.mode == SAMPLED:

@@ -105,7 +105,8 @@ def scan_gradients(scan: GradientScan, task: int) -> float:
 @entry
 def deliver_gradients(batch: Batch, search: Search) -> float:
     """Be a batch's `on_answers`: write the gradients of the group that a search has just answered."""
-    room, rule = search.slots.shape[1], search.rule
+    room = search.slots.shape[1]
+    rule = search.rule
     sampled = zeros(room + 8, np.uint32)
     scratch = zeros((2, room + 8), np.float64)
     for q in range(search.size):

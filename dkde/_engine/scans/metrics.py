@@ -29,7 +29,9 @@ class MetricScan(State):
 
 @helper
 def _distances(scan: MetricScan, query: np.ndarray, first: int, out: np.ndarray) -> None:
-    columns, power, (dims, width) = scan.columns, scan.power, scan.columns.shape
+    columns = scan.columns
+    power = scan.power
+    (dims, width) = scan.columns.shape
     for i in range(0, RUN, 16):
         distances = simd.splat(0.0, 16)
         for j in range(dims):

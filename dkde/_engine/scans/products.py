@@ -14,7 +14,9 @@ from ..machine.state import Doubles, Doubles2, Doubles3, Flags, Longs, Longs2, S
 from ..store import Store
 
 # Points handled together: their columns stay in the L1 cache.
-_TILE, _LANES = 128, 16
+_TILE = 128
+# Points in a vector.
+_LANES = 16
 # A product of this many columns' sums cannot overflow.
 _COLUMNS_A_LOG = 32
 
@@ -49,9 +51,12 @@ def _tile_terms(
     scan: ProductScan, q: int, columns: np.ndarray, terms: np.ndarray, pulls: np.ndarray, like: np.ndarray
 ) -> None:
     """Write the log of each point's folded kernel value, and its slope along each column. Factors are like `like`."""
-    images, signs, dims = scan.images[q], scan.signs[q], scan.store.dims
+    images = scan.images[q]
+    signs = scan.signs[q]
+    dims = scan.store.dims
     for i in range(0, _TILE, _LANES):
-        logs, product = simd.splat(0.0, _LANES), simd.splat(1.0, _LANES)
+        logs = simd.splat(0.0, _LANES)
+        product = simd.splat(1.0, _LANES)
         for j in range(dims):
             values = simd.load(columns, j * _TILE + i, _LANES)
             scale = scan.per_bandwidth[j]
@@ -87,8 +92,10 @@ def scan_products(scan: ProductScan, task: int) -> float:
     store = scan.store
     dims = scan.store.dims
     count = len(scan.log_sums)
-    columns, pulls = zeros((dims, _TILE), np.float64), zeros((dims, _TILE), np.float64)
-    terms, totals = zeros(_TILE, np.float64), zeros(count, np.float64)
+    columns = zeros((dims, _TILE), np.float64)
+    pulls = zeros((dims, _TILE), np.float64)
+    terms = zeros(_TILE, np.float64)
+    totals = zeros(count, np.float64)
     queries = range(count * task // scan.tasks, count * (task + 1) // scan.tasks)
     slopes = dims if len(scan.gradients) else 0
     for q in queries:
@@ -118,7 +125,8 @@ def scan_products(scan: ProductScan, task: int) -> float:
                 shares = _exp(scan, simd.load(terms, i, _LANES) - top)
                 simd.store(terms, i, shares)
                 added = added + shares
-            scan.log_sums[q], totals[q] = top, totals[q] * rescale + simd.total(added)
+            scan.log_sums[q] = top
+            totals[q] = totals[q] * rescale + simd.total(added)
             for j in range(slopes):
                 added = simd.splat(0.0, _LANES)
                 for i in range(0, _TILE, _LANES):

@@ -21,7 +21,10 @@ from .panels import multiply, panel_zeros
 
 # Points handled between two rescalings of a sum; their exponents for one panel stay in the L1 cache.
 TILE = 64
-_RUN, _PADDED_RUN = 512, 512 + 16
+# Points whose terms are held at a time.
+_RUN = 512
+# The same, with room for a whole vector after the last.
+_PADDED_RUN = 512 + 16
 # Fewer points than this are summed in float64 whatever the error allowed, since that costs next to nothing.
 SMALL_SCAN = 1024
 # Stands for the log of zero in a dot product, where an infinity would make a NaN.
@@ -103,10 +106,13 @@ def _rough_log_sum(values: np.ndarray, count: int) -> float:
 @entry
 def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: int) -> float:
     """Sum over a range of positions for one query, by differences. A query beyond the limits gives NaN."""
-    store, log_weights, width2 = scan.store, scan.store.log_weights, scan.kernel.width2
+    store = scan.store
+    log_weights = scan.store.log_weights
+    width2 = scan.kernel.width2
     row = zeros(len(store.scale), np.float64)
     narrow = zeros((store.dims + WIDE - 1) // WIDE * WIDE, np.float32)
-    slots, values = on_stack(_RUN, np.uint32), on_stack(_PADDED_RUN, np.float64)
+    slots = on_stack(_RUN, np.uint32)
+    values = on_stack(_PADDED_RUN, np.float64)
     if not copy_query(store, query, row):
         return np.nan
     narrow_query(store, width2, row, narrow)
@@ -114,7 +120,8 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
     result = -np.inf
     first = start
     while first < stop:
-        count, aligned = min(_RUN, stop - first), 0
+        count = min(_RUN, stop - first)
+        aligned = 0
         if len(scan.slots):
             slots = scan.slots[first : first + count]
         else:
@@ -139,7 +146,9 @@ def scan_rows(scan: Scan, query: np.ndarray, excluded: int, start: int, stop: in
         first += _RUN
         # float32 errs by a share of each exponent, and only exponents near the sum's own matter.
         if first >= stop and quick and not result - store.log_total > -scan.quick:
-            first, quick, result = start, False, -np.inf
+            first = start
+            quick = False
+            result = -np.inf
     return result
 
 
@@ -177,7 +186,10 @@ def scan_ranges(ranges: RangeScan, task: int) -> float:
 @helper
 def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases: np.ndarray) -> None:
     """Copy rows into a tile, centred and scaled for the dot-product form, with the part of each exponent they fix."""
-    store, centre, scale, width = scan.store, scan.centre, scan.store.scale, tile.shape[1]
+    store = scan.store
+    centre = scan.centre
+    scale = scan.store.scale
+    width = tile.shape[1]
     unit = 1 / math.sqrt(scan.kernel.width2)
     for i in range(count):
         slot = _slot(scan, first + i)
@@ -199,7 +211,8 @@ def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases
 @helper
 def _differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, out: np.ndarray) -> None:
     """Write the squared distance of each pair, from differences."""
-    scale, (dims, lanes) = scan.store.scale, panel.shape
+    scale = scan.store.scale
+    dims, lanes = panel.shape
     for i in range(count):
         squares = panel_zeros(panel)
         for j in range(dims):
@@ -225,7 +238,10 @@ def _accumulate(exponents: np.ndarray, biases: np.ndarray, count: int, shift: An
 @entry
 def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
     """Do one task's share of the parts, a panel of queries at a time."""
-    panels, scratch, out, tasks = scan.panels, scan.scratch, scan.out, scan.tasks
+    panels = scan.panels
+    scratch = scan.scratch
+    out = scan.out
+    tasks = scan.tasks
     lanes = panels.shape[2]
     width = len(scan.store.scale)
     like = panel_zeros(panels)
@@ -238,7 +254,8 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
     sums = zeros(columns, np.float64)
     for part in range(len(out) * task // tasks, len(out) * (task + 1) // tasks):
         for q in range(columns):
-            shifts[q], sums[q] = np.finfo(panels.dtype).min, 0
+            shifts[q] = np.finfo(panels.dtype).min
+            sums[q] = 0
         stop = min(scan.count, (part + 1) * scan.span)
         for first in range(part * scan.span, stop, TILE):
             count = min(TILE, stop - first)
@@ -253,7 +270,8 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
                 for q in range(at, min(at + lanes, len(scan.excluded))):
                     if 0 <= scan.excluded[q] - first < count:
                         exponents[(scan.excluded[q] - first) * lanes + q - at] = -np.inf
-                shift, total = simd.load_like(shifts, at, like), simd.load_like(sums, at, like)
+                shift = simd.load_like(shifts, at, like)
+                total = simd.load_like(sums, at, like)
                 shift, total = _accumulate(exponents, biases, count, shift, total, lanes)
                 simd.store(shifts, at, shift)
                 simd.store(sums, at, total)

@@ -20,10 +20,14 @@ from ..machine import simd, vecmath
 from ..machine.compile import helper, inline
 from ..machine.state import Ints, Longs, Singles, State
 
-# The longest run. Rounding then adds at most 5.7 to a norm of `BALL`, and a dot product of two still fits int16.
-LONGEST_RUN, BALL = 128, 175.0
-# The largest size of a byte, and what is added to those of stored points, which x86 wants unsigned.
-CLAMP, SHIFT = 63, 64
+# The longest run. Rounding then adds at most 5.7 to its norm.
+LONGEST_RUN = 128
+# The largest norm before rounding. A dot product of two rounded runs then still fits int16.
+BALL = 175.0
+# The largest size of a byte.
+CLAMP = 63
+# What is added to the bytes of stored points, which x86 wants unsigned.
+SHIFT = 64
 # Squared rounding errors are counted in so many parts of 1.
 _ERROR_PARTS = 8
 # Added to each squared error, for the float32 arithmetic before the rounding: over ten times what that can do.
@@ -49,7 +53,9 @@ class Coarse(State):
 
 def new_coarse(runs: Sequence[Run], dims: int, sketch_unit: float) -> Coarse:
     """Choose the whole numbers for runs that end a sketch of `dims` coordinates."""
-    scales, factors, pads = [], [], []
+    scales = []
+    factors = []
+    pads = []
     for length, radius, distance in runs:
         wanted = max(radius * sketch_unit / BALL, 2.0)
         share = min(max(2 * math.sqrt(length / 12) * wanted / max(distance * sketch_unit, 1), 0.02), 0.5)  # c
@@ -68,7 +74,8 @@ def new_coarse(runs: Sequence[Run], dims: int, sketch_unit: float) -> Coarse:
 @helper
 def round_to_bytes(coarse: Coarse, sketch: np.ndarray) -> None:
     """Replace the runs of an int16 sketch by their bytes, and write their squared rounding errors."""
-    starts, runs = coarse.starts, len(coarse.scales)
+    starts = coarse.starts
+    runs = len(coarse.scales)
     for run in range(runs):
         squares = errors = simd.splat(np.float32(0), 16)
         for j in range(starts[run], starts[run + 1], 16):
@@ -91,9 +98,12 @@ def pack_run(coarse: Coarse, sketch: np.ndarray, run: int, shift: int, out: np.n
 
     Return the sum of its bytes.
     """
-    norm, total, at = 0, 0, first
+    norm = 0
+    total = 0
+    at = first
     for axis in range(coarse.starts[run], coarse.starts[run + 1], 4):
-        word, at = 0, at + step
+        word = 0
+        at = at + step
         for k in range(4):
             value = np.int64(sketch[np.uint64(axis + k)])
             word = word | (value + shift & 0xFF) << 8 * k
@@ -112,10 +122,12 @@ def _error_at(coarse: Coarse, run: int) -> int:
 @helper
 def unpack_run(coarse: Coarse, words: np.ndarray, run: int, first: int, step: int, sketch: np.ndarray) -> None:
     """Undo `pack_run` for a stored point."""
-    norm, at = 0, first
+    norm = 0
+    at = first
     for axis in range(coarse.starts[run], coarse.starts[run + 1], 4):
         at += step
         for k in range(4):
             value = (np.int64(words[np.uint64(at)]) >> 8 * k & 0xFF) - SHIFT
-            sketch[np.uint64(axis + k)], norm = value, norm + value * value
+            sketch[np.uint64(axis + k)] = value
+            norm = norm + value * value
     sketch[_error_at(coarse, run)] = (coarse.factors[run] * norm - words[first]) // coarse.pads[run]
