@@ -22,6 +22,7 @@ from ._data.inputs import as_ids, as_weights, require_one_each, shaped
 from ._data.tables import column_numbers
 from ._options.bandwidth import resolve
 from ._options.checks import Seed, draw_key
+from ._options.hints import BoundsLike, ColumnChoice
 from ._options.settings import Settings
 from ._saving.archive import Arrays
 from ._saving.formats import Saved, encode
@@ -68,9 +69,9 @@ class AdaptiveKDE(Readable):
         delta: float = 0.05,
         window: int | None = None,
         seed: Seed = None,
-        bounds: Any = None,
-        periodic: Any = None,
-        log_scale: Any = None,
+        bounds: BoundsLike = None,
+        periodic: ColumnChoice = None,
+        log_scale: ColumnChoice = None,
     ) -> None:
         settings = Settings(eps, delta, 0.0, "auto", window)
         region = (bounds, periodic, log_scale)
@@ -223,7 +224,7 @@ class AdaptiveKDE(Readable):
             blend.add(contents.snapshot(contents.ledger.slots_of(arriving)))
             self._blend = None if blend.is_spoiled else blend
 
-    def _insert(self, points: Any, weights: Any) -> Any:
+    def _insert(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
         contents = self._contents
         (rows, shape) = self._as_points(points, "points")
         first = contents.next_id
@@ -304,7 +305,7 @@ class AdaptiveKDE(Readable):
         self._lock.write(apply)
         return self
 
-    def marginal(self, columns: Any) -> Self:
+    def marginal(self, columns: ColumnChoice) -> Self:
         """Return a new `AdaptiveKDE` that is fitted to some columns. It has no window.
 
         Parameters

@@ -26,6 +26,7 @@ from ._data.tables import column_names, names_if_one_each
 from ._options.bandwidth import Bandwidth
 from ._options.checks import Seed, as_choice, draw_key
 from ._options.extras import needing_extra
+from ._options.hints import KernelLike
 from ._options.kernels import as_kernel, log_normaliser
 from ._options.settings import Settings
 from ._saving import archive
@@ -35,6 +36,7 @@ from ._summaries.source import exponential
 
 with needing_extra("dask", "dkde.distributed"):
     import dask.array
+    from distributed import Client
 
     from ._sharding.chunks import as_array_if_lazy, in_rows
     from ._sharding.remote import Shards, WorkerLostError
@@ -77,11 +79,11 @@ class ShardedKDE:
 
     def __init__(
         self,
-        client: Any,
+        client: Client,
         data: Any,
         bandwidth: ArrayLike | str = "scott",
         *,
-        kernel: str | Callable[[np.ndarray], Any] = "gaussian",
+        kernel: KernelLike = "gaussian",
         eps: float = 0.1,
         delta: float = 0.05,
         weights: Any = None,
@@ -100,7 +102,7 @@ class ShardedKDE:
         self._columns = names_if_one_each(names, data.shape[1] if data.ndim > 1 else 1)
         self._start(client, int(np.nan_to_num(data.nbytes)), lambda: self._fill(data, weights, bandwidth))
 
-    def _start(self, client: Any, size: int, fill: Callable[[], None]) -> None:
+    def _start(self, client: Client, size: int, fill: Callable[[], None]) -> None:
         self._lock = threading.RLock()
         self._shards = Shards(client, size)
         self._rows_read = np.zeros(0, np.int64)
@@ -291,7 +293,7 @@ class ShardedKDE:
             self._shards.last_save = os.fsdecode(path)
 
     @classmethod
-    def load(cls, client: Any, path: archive.Path) -> Self:
+    def load(cls, client: Client, path: archive.Path) -> Self:
         """Spread a saved `ShardedKDE` or `DynamicKDE` over a client's workers, however many there are now."""
         source = os.fsdecode(path)
         model, _, adapted = decode(archive.read(path), source)

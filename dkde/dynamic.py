@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.arguments import new_model
@@ -13,6 +9,7 @@ from ._api.changes import Changes
 from ._api.reading import Readable
 from ._methods import as_method
 from ._options.checks import Seed, draw_key
+from ._options.hints import BoundsLike, ColumnChoice, KernelLike
 from ._options.settings import Settings
 
 
@@ -75,7 +72,7 @@ class DynamicKDE(Changes, Readable):
         data: ArrayLike,
         bandwidth: ArrayLike | str = "scott",
         *,
-        kernel: str | Callable[[np.ndarray], Any] = "gaussian",
+        kernel: KernelLike = "gaussian",
         eps: float = 0.1,
         delta: float = 0.05,
         weights: ArrayLike | None = None,
@@ -83,9 +80,9 @@ class DynamicKDE(Changes, Readable):
         method: str = "auto",
         window: int | None = None,
         seed: Seed = None,
-        bounds: Any = None,
-        periodic: Any = None,
-        log_scale: Any = None,
+        bounds: BoundsLike = None,
+        periodic: ColumnChoice = None,
+        log_scale: ColumnChoice = None,
     ) -> None:
         settings = Settings(eps, delta, min_density, as_method(method), window)
         self._open(new_model(data, bandwidth, kernel, weights, settings, draw_key(seed), (bounds, periodic, log_scale)))

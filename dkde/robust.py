@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.arguments import new_model
@@ -14,6 +12,7 @@ from ._api.reading import Readable
 from ._core.model import as_robustness
 from ._methods import as_method
 from ._options.checks import Seed, as_generator, draw_key
+from ._options.hints import BoundsLike, ColumnChoice, KernelLike
 from ._options.settings import Settings
 
 
@@ -55,7 +54,7 @@ class RobustKDE(Changes, Readable):
         *,
         strategy: str = "resample",
         copies: int | None = None,
-        kernel: str | Callable[[np.ndarray], Any] = "gaussian",
+        kernel: KernelLike = "gaussian",
         eps: float = 0.1,
         delta: float = 0.05,
         weights: ArrayLike | None = None,
@@ -63,9 +62,9 @@ class RobustKDE(Changes, Readable):
         method: str = "auto",
         window: int | None = None,
         seed: Seed = None,
-        bounds: Any = None,
-        periodic: Any = None,
-        log_scale: Any = None,
+        bounds: BoundsLike = None,
+        periodic: ColumnChoice = None,
+        log_scale: ColumnChoice = None,
     ) -> None:
         settings = Settings(eps, delta, min_density, as_method(method), window)
         rng = as_generator(seed)

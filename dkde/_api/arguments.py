@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from .._data.tables import Columns, column_names, column_numbers, labels_of, nam
 from .._options.bandwidth import Bandwidth, resolve
 from .._options.bounds import Domain
 from .._options.checks import as_choice, warn
+from .._options.hints import BoundsLike, ColumnChoice, KernelLike
 from .._options.kernels import AnyKernel, as_kernel
 from .._options.settings import Settings
 
@@ -44,7 +44,7 @@ class BandwidthWarning(UserWarning):
 BandwidthWarning.__module__ = "dkde"
 
 
-def first_snapshot(data: Any, weights: Any, window: int | None) -> Snapshot:
+def first_snapshot(data: ArrayLike, weights: ArrayLike | None, window: int | None) -> Snapshot:
     """Check an estimator's first points, and keep those in its window."""
     points = as_data(data)
     if 2 <= len(points) <= 10 and points.shape[1] >= 100 * len(points):
@@ -79,8 +79,11 @@ def _as_bounds(bounds: Any, dims: int, columns: Columns | None) -> np.ndarray:
         pairs = [pair for _, pair in bounds.items()]
     else:
         places = list(range(dims))
-        pairs = [None] * dims if bounds is None else list(bounds) if np.iterable(bounds) else []
-        pairs = [pairs] if dims == 1 and len(pairs) == 2 else pairs
+        pairs = list(bounds) if np.iterable(bounds) else []
+        if bounds is None:
+            pairs = [None] * dims
+        elif dims == 1 and len(pairs) == 2:
+            pairs = [pairs]
     if len(pairs) != len(places):
         raise ValueError(f"bounds is {bounds!r}; a pair for each of the {dims} columns, or a dict of some, is accepted")
     for place, pair in zip(places, pairs, strict=True):
@@ -93,7 +96,9 @@ def _as_bounds(bounds: Any, dims: int, columns: Columns | None) -> np.ndarray:
     return ends.T
 
 
-def as_domain(bounds: Any, periodic: Any, log_scale: Any, dims: int, columns: Columns | None) -> Domain | None:
+def as_domain(
+    bounds: BoundsLike, periodic: ColumnChoice, log_scale: ColumnChoice, dims: int, columns: Columns | None
+) -> Domain | None:
     """Check the three arguments that make a domain. Return None if they leave every column free."""
     if bounds is None and periodic is None and log_scale is None:
         return None
@@ -131,7 +136,12 @@ def warn_if_inflated(rule: str, sample: Sample, spreads: np.ndarray, columns: Co
 
 
 def by_rule(
-    rule: str, sample: Sample, kernel: AnyKernel, columns: Columns | None, domain: Domain | None, full: bool = False
+    rule: str,
+    sample: Sample,
+    kernel: AnyKernel,
+    columns: Columns | None,
+    domain: Domain | None,
+    full: bool = False,
 ) -> np.ndarray:
     """Apply a rule to points in the user's units."""
     if domain is not None:
@@ -155,28 +165,34 @@ def choose_bandwidth(
 
 
 def new_model(
-    data: Any, bandwidth: Any, kernel: Any, weights: Any, settings: Settings, key: int, region: tuple[Any, Any, Any]
+    data: ArrayLike,
+    bandwidth: Any,
+    kernel: KernelLike,
+    weights: ArrayLike | None,
+    settings: Settings,
+    key: int,
+    region: tuple[BoundsLike, ColumnChoice, ColumnChoice],
 ) -> Model:
     """Check a constructor's arguments. `region` is its `bounds`, `periodic` and `log_scale`."""
-    kernel = as_kernel(kernel)
+    checked_kernel = as_kernel(kernel)
     snapshot = first_snapshot(data, weights, settings.window)
     columns = names_if_one_each(column_names(data), snapshot.points.shape[1])
     domain = as_domain(*region, snapshot.points.shape[1], columns)
-    chosen = choose_bandwidth(bandwidth, snapshot, kernel, columns, domain)
-    return Model(snapshot, chosen, kernel, settings, key, columns, domain=domain)
+    chosen = choose_bandwidth(bandwidth, snapshot, checked_kernel, columns, domain)
+    return Model(snapshot, chosen, checked_kernel, settings, key, columns, domain=domain)
 
 
 def select_bandwidth(
     data: ArrayLike,
     rule: str = "auto",
     *,
-    kernel: str | Callable[[np.ndarray], Any] = "gaussian",
+    kernel: KernelLike = "gaussian",
     weights: ArrayLike | None = None,
     counts: ArrayLike | None = None,
     full: bool = False,
-    bounds: Any = None,
-    periodic: Any = None,
-    log_scale: Any = None,
+    bounds: BoundsLike = None,
+    periodic: ColumnChoice = None,
+    log_scale: ColumnChoice = None,
 ) -> np.ndarray:
     """Choose a bandwidth to give to a constructor.
 

@@ -37,7 +37,7 @@ class Changes(Queries):
                 self._gate.reopen()
             raise
 
-    def _new_weights(self, rows: np.ndarray, weights: Any) -> np.ndarray | None:
+    def _new_weights(self, rows: np.ndarray, weights: ArrayLike | None) -> np.ndarray | None:
         """Check the weights of new points, and return what to store for them."""
         density = self._density
         checked = as_weights(weights, len(rows))
@@ -46,7 +46,7 @@ class Changes(Queries):
         density.contents.reserve(rows)  # bad points are refused before the old weights are rescaled
         return density.stored_weights(np.ones(len(rows)) if checked is None else checked)
 
-    def _insert(self, points: Any, weights: Any, ready: bool = False) -> Any:
+    def _insert(self, points: Any, weights: ArrayLike | None, ready: bool = False) -> Any:
         density = self._density
         first = density.contents.next_id
         if (ready or (weights is None and density.contents.is_ready(points))) and density.insert_one(points):
@@ -56,7 +56,7 @@ class Changes(Queries):
         density.apply(Contents.insert, ids, rows, self._new_weights(rows, weights))
         return ids if shape else first
 
-    def _score_and_insert(self, points: Any, weights: Any) -> Any:
+    def _score_and_insert(self, points: ArrayLike, weights: ArrayLike | None) -> Any:
         density = self._density
         if weights is None and density.contents.total and density.contents.is_ready(points):
             score = self._log_values(points, True, False)

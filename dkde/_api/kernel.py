@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._core.density import Density
 from .._core.model import Model
 from .._data.inputs import as_points
 from .._data.tables import column_numbers
+from .._options.hints import ColumnChoice, KernelLike
 from .._options.kernels import as_kernel
 from .arguments import choose_bandwidth
 from .estimator import Estimator
@@ -52,7 +53,7 @@ class OneKernel(Estimator):
         self,
         *,
         bandwidth: ArrayLike | str | None = None,
-        kernel: str | Callable[[np.ndarray], Any] | None = None,
+        kernel: KernelLike | None = None,
         eps: float | None = None,
         delta: float | None = None,
         min_density: float | None = None,
@@ -102,7 +103,7 @@ class OneKernel(Estimator):
         other._open(edit(self._lock.read(model)))
         return other
 
-    def marginal(self, columns: Any) -> Self:
+    def marginal(self, columns: ColumnChoice) -> Self:
         """Return a new estimator over some columns, for the Gaussian kernel. It has no window or `min_density`.
 
         Parameters
@@ -122,7 +123,7 @@ class OneKernel(Estimator):
         kept = column_numbers(columns, self._density.columns, self.dims, "columns")
         return self._derive(lambda model: slices.marginal(model, kept))
 
-    def conditional(self, given: Mapping[Any, float]) -> Self:
+    def conditional(self, given: Mapping[Hashable, float]) -> Self:
         """Return a new estimator over the other columns, given some columns' values. It is otherwise as `marginal`.
 
         A point whose kernel at the given values is under 1e-308 of the largest gets no weight. So the result is right

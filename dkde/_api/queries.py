@@ -21,7 +21,7 @@ from .progress import progress_bar
 class Queries(OneKernel):
     """An estimator that can be queried."""
 
-    def _log_values(self, Q: Any, normalised: bool, progress: bool) -> Any:
+    def _log_values(self, Q: ArrayLike, normalised: bool, progress: bool) -> Any:
         """Return log mean kernel values, or log densities. The caller holds the read lock."""
         density = self._density
         row = None

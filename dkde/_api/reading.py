@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,9 @@ from .._summaries.intervals import intervals
 from .._summaries.levels import log_levels
 from .._summaries.source import exponential
 from .estimator import Estimator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _as_shares(value: ArrayLike, name: str) -> np.ndarray:
@@ -80,7 +83,7 @@ class Readable(Estimator):
         """
         return self._lock.read(lambda: make_grid(self._source(), size, limits))
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw a curve when d is 1, or filled contours when d is 2. Needs the extra ``plot``.
 
         From the outside in, the contours hold 99%, 90%, 75%, 50%, 25% and 10% of the mass. A kernel that is

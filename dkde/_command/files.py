@@ -104,7 +104,7 @@ def _read_parquet(path: Path, name: str) -> Sheet:
     return sheet
 
 
-def _as_cell(value: Any) -> str:
+def _as_cell(value: object) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return "" if value is None else str(value)

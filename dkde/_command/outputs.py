@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from .._options.extras import needing_extra
 from .._saving.files import replacing
 from .cells import is_number
 from .sheet import Sheet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _as_text(cell: Any) -> Any:
@@ -36,7 +39,7 @@ def write_rows(path: Path, sheet: Sheet, kept: np.ndarray, added: dict[str, list
         stream.detach()
 
 
-def new_axes(path: Path, columns: int) -> Any:
+def new_axes(path: Path, columns: int) -> Axes:
     """Return axes to draw on, or refuse before any long work."""
     with needing_extra("plot", "--plot"):
         from matplotlib.figure import Figure

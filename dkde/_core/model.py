@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._data.contents import Snapshot
 from .._data.tables import Columns
@@ -26,7 +26,7 @@ class Robustness(NamedTuple):
     copies: int | None = None
 
 
-def as_robustness(strategy: Any, copies: Any, method: str) -> Robustness:
+def as_robustness(strategy: object, copies: object, method: str) -> Robustness:
     """Check the arguments that `RobustKDE` adds, and that they suit its method."""
     strategy = as_choice(strategy, "strategy", ("resample", "median"))
     copies = None if copies is None else as_count(copies, "copies", 1, MAX_POINTS)

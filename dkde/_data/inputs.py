@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .limits import require_memory, require_shape
 from .tables import Columns, index_names, labels_of, order_by_name, table_names, table_parts, without_index
@@ -100,7 +101,7 @@ def column_ranges(points: np.ndarray) -> np.ndarray:
     return np.array([points.min(0), points.max(0)])
 
 
-def _clean(array: np.ndarray, dtype: Any, name: str, any_layout: bool = False) -> np.ndarray:
+def _clean(array: np.ndarray, dtype: DTypeLike, name: str, any_layout: bool = False) -> np.ndarray:
     if array.dtype != dtype or not (any_layout or array.flags.carray):
         require_memory(array.size * np.dtype(dtype).itemsize, name)
         with np.errstate(over="ignore"):
@@ -130,7 +131,7 @@ def as_data(data: Any, name: str = "data", copied: bool = True) -> np.ndarray:
 
 
 def as_points(
-    value: Any, name: str, dims: int, dtype: Any, columns: Columns | None = None, stacked: bool = False
+    value: Any, name: str, dims: int, dtype: DTypeLike, columns: Columns | None = None, stacked: bool = False
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """Return (m, dims) points, and their shape: () for a single one, (m,), or if `stacked` any."""
     if hasattr(value, "column_names"):  # an estimator that release 0.2 saved may have the index among its columns

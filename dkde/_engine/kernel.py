@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -136,13 +135,13 @@ def log_slope(kernel: Kernel, square: float) -> float:
 
 
 @helper
-def _table_reach(kernel: Kernel, drops: Any) -> Any:
+def _table_reach(kernel: Kernel, drops: simd.Lanes) -> simd.Lanes:
     steps = simd.minimum(simd.maximum(drops, 0.0) * REACHES_PER_NAT + 1.0, len(kernel.reaches) - 1)
     return simd.gather(kernel.reaches, simd.convert(steps, np.int32))
 
 
 @inline
-def squared_reach(kernel: Kernel, drops: Any) -> Any:
+def squared_reach(kernel: Kernel, drops: simd.Lanes) -> simd.Lanes:
     """Bound t**2 from above, for a float32 vector of drops that are not negative. A Gaussian's is twice the drop."""
     if kernel.code == TABLE:
         return _table_reach(kernel, drops)

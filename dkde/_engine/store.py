@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .machine import simd
@@ -53,7 +51,7 @@ def padded(count: int, step: int = STEP) -> int:
 
 
 @inline
-def read(store: Store, offset: int) -> Any:
+def read(store: Store, offset: int) -> simd.Lanes:
     """Read `STEP` stored coordinates as float64."""
     if len(store.single):
         return simd.convert(simd.load(store.single, offset, STEP), np.float64)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from .._options.checks import as_choice
 from .cells import CellsIndex
 from .grid import GridMethod
@@ -16,6 +14,6 @@ _KINDS: list[type[Kind]] = [GridMethod, LshIndex, CellsIndex, ScanKind, Sampler]
 METHODS = {kind.name: kind for kind in _KINDS}
 
 
-def as_method(name: Any) -> str:
+def as_method(name: object) -> str:
     """Check the `method` argument."""
     return as_choice(name, "method", ["auto", *sorted(METHODS)])

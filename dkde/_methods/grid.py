@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Generator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from .kind import Kind
 from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, no_progress
 from .scanner import Scanner
 from .setup import Setup
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 # The coarsest answers, by dimension: finer than the eye can see in a plot.
 _COARSEST = {1: 1e-3, 2: 1e-3, 3: 1e-2}
@@ -289,7 +292,7 @@ class GridMethod(Kind):
     def trace(self, query: np.ndarray) -> Trace:
         return Trace(self.one(query), np.empty(0, np.uint32), 0, 0)
 
-    def for_handle(self) -> tuple[Any, State]:
+    def for_handle(self) -> tuple[Dispatcher, State]:
         return read_solo, self._reader()
 
 

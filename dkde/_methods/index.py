@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Generator, Iterator
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from . import costs
 from .kind import Kind
 from .method import BATCH, NO_EXCLUSIONS, NO_SLACKS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .setup import NO_STREAM, Setup
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 # A smaller batch is over before other threads have woken.
 _SERIAL_BATCH = 8
@@ -159,7 +162,7 @@ class Index(Kind):
         set_bandwidth(other.state.frame, setup.compiled)
         return other
 
-    def for_handle(self) -> tuple[Any, State]:
+    def for_handle(self) -> tuple[Dispatcher, State]:
         return self._answer, self.scratch()
 
     @property

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._data.contents import Change
 from .._engine.machine.state import State
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 # From this many queries on, a call is a *batch*, which may have another best method.
 BATCH = 16
@@ -98,7 +101,7 @@ class Method(ABC):
         """Answer one query and say how."""
 
     @abstractmethod
-    def for_handle(self) -> tuple[Any, State]:
+    def for_handle(self) -> tuple[Dispatcher, State]:
         """Return a compiled ``routine(solo, scratch)`` that answers the query in a `Batch`, and a scratch for it."""
 
 

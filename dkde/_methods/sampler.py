@@ -7,7 +7,7 @@ points that were seen cannot show that.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from .kind import Kind
 from .method import NO_EXCLUSIONS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .scanner import Scanner
 from .setup import Setup
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 # Points in the first round.
 _FIRST = 512
@@ -45,7 +48,7 @@ class Sampler(Kind):
     def build(cls, setup: Setup) -> Method:
         return cls(setup.scanner, setup.settings, setup.key)
 
-    def for_handle(self) -> tuple[Any, State]:
+    def for_handle(self) -> tuple[Dispatcher, State]:
         return self._scanner.for_handle()
 
     @property

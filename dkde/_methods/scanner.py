@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._data.contents import Contents
 from .._engine.handle import scan_solo
@@ -29,6 +30,9 @@ from .._engine.scans.scan import (
 from .._engine.store import QUICK_EPS, padded
 from . import costs
 from .method import Method, Report, Slopes, Trace, exclusions
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 _ALL_SLOTS = np.empty(0, np.uint32)
 # Fewer queries than this would leave most lanes of a panel idle.
@@ -60,7 +64,7 @@ class Scanner(Method):
         self._idle: list[Scan] = []
         self._single = eps > _SINGLE_EPS
 
-    def for_handle(self) -> tuple[Any, State]:
+    def for_handle(self) -> tuple[Dispatcher, State]:
         return scan_solo, self.whole
 
     @property
@@ -176,7 +180,7 @@ class Scanner(Method):
         queries: np.ndarray,
         excluded: np.ndarray,
         todo: np.ndarray,
-        dot_type: Any,
+        dot_type: DTypeLike | None,
         out: np.ndarray,
     ) -> np.ndarray:
         """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others in order."""

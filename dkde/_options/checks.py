@@ -22,14 +22,14 @@ def as_number(value: Any, name: str, low: float, high: float, *, allow_low: bool
     return float(value)
 
 
-def as_count(value: Any, name: str, low: int, high: int) -> int:
+def as_count(value: object, name: str, low: int, high: int) -> int:
     """Return an integer from `low` to `high`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or not low <= int(value) <= high:
         raise ValueError(f"{name} is {value!r}; an integer from {low} to {high:,} is accepted")
     return int(value)
 
 
-def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+def as_choice(value: object, name: str, choices: Sequence[str]) -> str:
     """Return one of some names."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; {', '.join(map(repr, choices))} are accepted")

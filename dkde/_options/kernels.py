@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._engine import kernel as compiled
 from .bandwidth import Bandwidth
+from .hints import KernelLike
 from .tabulate import FARTHEST, TINY, Table, log_values, tabulate
 
 # name: (code, bound on t**2 as a quadratic in the drop, Lipschitz constant in t)
@@ -187,7 +187,7 @@ class TabulatedKernel:
 AnyKernel = NamedKernel | TabulatedKernel
 
 
-def as_kernel(kernel: str | Callable[[np.ndarray], Any]) -> AnyKernel:
+def as_kernel(kernel: KernelLike) -> AnyKernel:
     """Check the `kernel` argument."""
     if callable(kernel):
         return TabulatedKernel(tabulate(kernel))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 DEGREE = 5
 MAX_PIECES = 200_000
@@ -30,7 +31,7 @@ class Table(NamedTuple):
     pieces: np.ndarray
 
 
-def _evaluate(function: Callable[[np.ndarray], Any], t: np.ndarray) -> np.ndarray:
+def _evaluate(function: Callable[[np.ndarray], ArrayLike], t: np.ndarray) -> np.ndarray:
     try:
         with np.errstate(all="ignore"):
             values = np.asarray(function(t.ravel().copy()))
@@ -49,7 +50,7 @@ def _check(t: np.ndarray, values: np.ndarray) -> None:
         raise ValueError(f"kernel rises, is negative or is NaN at t = {t[bad][0]:.6g}; {_ACCEPTED}")
 
 
-def _first_knots(function: Callable[[np.ndarray], Any]) -> np.ndarray:
+def _first_knots(function: Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
     """Return knots from 0 to the first t where the kernel vanishes."""
     knots = np.concatenate([[0], 2.0 ** np.arange(-60, -8), 2.0 ** np.arange(-8, np.log2(FARTHEST) + 0.1, 0.25)])
     values = _evaluate(function, knots)
@@ -67,7 +68,7 @@ def _first_knots(function: Callable[[np.ndarray], Any]) -> np.ndarray:
     return np.append(knots[:count], high)
 
 
-def tabulate(function: Callable[[np.ndarray], Any]) -> Table:
+def tabulate(function: Callable[[np.ndarray], ArrayLike]) -> Table:
     """Halve pieces until each polynomial matches, so that jumps and kinks end up on knots."""
     knots = _first_knots(function)
     starts = knots[:-1]

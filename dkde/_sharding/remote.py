@@ -8,11 +8,14 @@ import time
 from collections.abc import Sequence
 from concurrent import futures
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import worker
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # Seconds between checks that the workers are still there.
 _WATCH = 0.25
@@ -35,7 +38,7 @@ class WorkerLostError(RuntimeError):
 class Shards:
     """One shard for each worker that the client has now. `workers` says where each was last seen."""
 
-    def __init__(self, client: Any, size: int) -> None:
+    def __init__(self, client: Client, size: int) -> None:
         if client.asynchronous:
             raise ValueError("client is asynchronous; a blocking distributed.Client is accepted")
         self._client = client

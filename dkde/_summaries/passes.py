@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .._engine.machine.parallel import thread_count
 from .._methods import costs
 from .._methods.plain import affords
 from .source import Part
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 # Up to this many points may be a small job.
 FEW_POINTS = 2**16
@@ -65,12 +68,12 @@ class Way(NamedTuple):
     run: Callable[[], Sums]
 
 
-def is_loaded(routine: Any) -> bool:
+def is_loaded(routine: Dispatcher) -> bool:
     """Tell whether this process has compiled or loaded a routine."""
     return bool(getattr(routine, "overloads", None))
 
 
-def is_small_job(count: int, values: float, routine: Any) -> bool:
+def is_small_job(count: int, values: float, routine: Dispatcher) -> bool:
     """Tell whether NumPy should make a pass over so many values, so that a routine need not be compiled or loaded."""
     return count <= FEW_POINTS and not is_loaded(routine) and affords(values)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from .levels import free_spaced_axes, pictured_ranking, ranking_of_picture, size
 from .limits import bulk_limits
 from .pictures import density_on
 from .source import Part, Source, exponential
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The shares of the mass inside the contours, from the outermost.
 _MASSES = np.array([0.99, 0.9, 0.75, 0.5, 0.25, 0.1])
@@ -54,7 +57,7 @@ def _contour_levels(source: Source, axes: list[np.ndarray], values: np.ndarray) 
     return np.append(levels, 1.001 * max(levels[-1], values.max()))
 
 
-def plot(source: Source, ax: Any, style: dict[str, Any]) -> Any:
+def plot(source: Source, ax: Axes | None, style: dict[str, Any]) -> Axes:
     """Do what `DynamicKDE.plot` does."""
     dims = source.dims
     if dims > 2:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from ._switch import switch
 
@@ -66,11 +65,11 @@ def enabled(eps: float = 0) -> Iterator[None]:
         switch.release(user)
 
 
-def load_ipython_extension(shell: Any) -> None:
+def load_ipython_extension(shell: object) -> None:
     """Serve ``%load_ext dkde.accel``."""
     install()
 
 
-def unload_ipython_extension(shell: Any) -> None:
+def unload_ipython_extension(shell: object) -> None:
     """Serve ``%unload_ext dkde.accel``."""
     uninstall()

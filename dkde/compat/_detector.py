@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data.tables import table_names
 from .._options.extras import needing_extra
@@ -108,7 +109,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         check_is_fitted(self)
         return -self._detector.quantile(1 - self.contamination)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Learn what is usual from the rows `X`, of shape (n, d). `y` is ignored.
 
         Examples
@@ -125,7 +126,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         self._detector = detector
         return self
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
         """Add rows, at the cost of scoring and inserting them. The scales are renewed when a third of the rows is new.
 
         Examples
@@ -142,7 +143,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         self._detector.add(self._like_fitted(X), "X")
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: ArrayLike, y: object = None) -> np.ndarray:
         """Fit, and return -1 for each odd row and 1 for the others.
 
         Examples
@@ -156,7 +157,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
             return self.predict(X)
         return np.where(-scores < self.offset_, -1, 1)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the negative of each row's outlier score, so that higher is more normal.
 
         Examples
@@ -168,7 +169,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         table = self._like_fitted(X)
         return -self._detector.judge.scores(self._detector.cells(table, "X"))
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
         """Return `score_samples` less `offset_`, which is negative for an odd row.
 
         Examples
@@ -179,7 +180,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         """
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Return -1 for each odd row and 1 for the others.
 
         Examples
@@ -190,7 +191,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         """
         return np.where(self.decision_function(X) < 0, -1, 1)
 
-    def contributions(self, X: Any) -> np.ndarray:
+    def contributions(self, X: ArrayLike) -> np.ndarray:
         """Return each column's share of what makes a row odd, with shape (m, d). A row sums to 1.
 
         Examples

@@ -5,8 +5,6 @@ A group of queries goes through the index together, bucket by bucket, so that ea
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine import simd
@@ -32,7 +30,7 @@ _ANY_SQUARE = 4.2 * RADIUS**2
 
 
 @inline
-def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q: int) -> Any:
+def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q: int) -> simd.Lanes:
     """Return the squared distances from a query's sketch to the boxes of a node's sixteen children."""
     squares = simd.splat(np.int32(0), LANES)
     first = q * sketches.shape[1]
@@ -46,7 +44,7 @@ def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q
 
 
 @inline
-def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, depth: int) -> Any:
+def _limits(cells: Cells, walk: Walk, q: int, tops: np.ndarray, parent: int, depth: int) -> simd.Lanes:
     """Return the sketch limits of a node's sixteen children, which are at `depth`."""
     search = walk.search
     lifts = simd.load(tops, parent * LANES, LANES)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine import simd
@@ -51,7 +49,7 @@ def _word(walk: Walk, at: int) -> int:
 
 
 @inline
-def _finish(cells: Cells, walk: Walk, i: int, stage: int, biases: Any, sums: Any) -> None:
+def _finish(cells: Cells, walk: Walk, i: int, stage: int, biases: simd.Lanes, sums: simd.Lanes) -> None:
     """Add a run's bound to a near pairing's surpluses, and write its mask of the lanes that are out of reach."""
     run = np.uint64(stage - cells.fine_stages)
     first = _words_of(walk, i)

@@ -9,8 +9,6 @@ the arithmetic would hold up the loads of the next pairing.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine import simd
@@ -56,7 +54,7 @@ def _prefetch_rows(points: np.ndarray, at: int, rows: int) -> None:
 
 
 @inline
-def _multiply(sums: Any, points: np.ndarray, at: int, words: np.ndarray, word: int, rows: int) -> Any:
+def _multiply(sums: simd.Lanes, points: np.ndarray, at: int, words: np.ndarray, word: int, rows: int) -> simd.Lanes:
     """Add the products of the pairs that follow a block's norms and a query's."""
     if rows == 17:
         return add_products(sums, points, at + LANES, words, word + 1, 16)

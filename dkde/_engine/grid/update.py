@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine import simd
@@ -66,7 +64,7 @@ def new_job(lattice: Lattice, weights: np.ndarray, task: int = 0, tasks: int = 1
 
 
 @inline
-def _add_rows(nodes: np.ndarray, at: int, rows: tuple[Any, ...]) -> None:
+def _add_rows(nodes: np.ndarray, at: int, rows: tuple[simd.Lanes, ...]) -> None:
     for i in range(QUAD):
         simd.store(nodes, at + i * QUAD, rows[i] + simd.load(nodes, at + i * QUAD, QUAD))
 

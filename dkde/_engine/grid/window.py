@@ -93,7 +93,7 @@ def factor_at(point: int, axis: int, quad: int) -> int:
 
 
 @inline
-def plane_of(factors: np.ndarray, point: int, b: int, c: int) -> Any:
+def plane_of(factors: np.ndarray, point: int, b: int, c: int) -> simd.Lanes:
     """Return the products of one point's factors over two quads of the last two axes."""
     return simd.outer(
         simd.load(factors, factor_at(point, 1, b), QUAD), simd.load(factors, factor_at(point, 2, c), QUAD)

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .simd import I64, literal_intrinsic
 
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
-def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], meminfo: Any = None) -> Any:
+
+def emit_array(
+    context: BaseContext, builder: ir.IRBuilder, kind: Any, data: Any, shape: list[Any], meminfo: Any = None
+) -> Any:
     """Emit a contiguous array over some memory, which it owns only if it has a `meminfo`."""
     array = context.make_array(kind)(context, builder)
     strides = [I64(kind.dtype.bitwidth // 8)]
@@ -31,13 +39,13 @@ def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any
 
 
 @literal_intrinsic
-def on_stack(_: Any, size: Any, dtype: Any) -> Any:
+def on_stack(_: object, size: Any, dtype: Any) -> Any:
     """Return scratch of a small constant size, which lasts until the calling routine returns."""
     if not isinstance(size, types.IntegerLiteral):
         return None
     result = types.Array(dtype.dtype, 1, "C")
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         data = cgutils.alloca_once(builder, context.get_data_type(result.dtype), size.literal_value)
         data.align = 64
         return emit_array(context, builder, result, data, [args[0]])
@@ -46,11 +54,11 @@ def on_stack(_: Any, size: Any, dtype: Any) -> Any:
 
 
 @intrinsic
-def zeros(_: Any, shape: Any, dtype: Any) -> Any:
+def zeros(_: object, shape: Any, dtype: Any) -> Any:
     """Do as ``np.zeros`` does, which takes Numba a tenth of a second to compile for each kind of array."""
     result = types.Array(dtype.dtype, getattr(shape, "count", 1), "C")
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         lengths = cgutils.unpack_tuple(builder, args[0]) if result.ndim > 1 else [args[0]]
         size = functools.reduce(builder.mul, lengths, I64(result.dtype.bitwidth // 8))
         meminfo = context.nrt.meminfo_alloc_aligned(builder, size, 64)

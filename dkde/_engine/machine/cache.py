@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numba
 from numba.core import caching, compiler
@@ -23,6 +23,10 @@ from numba.misc.appdirs import AppDirs
 from .digest import DIGEST
 from .fallback import stock
 from .refusal import require_leave_to_compile
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 # Named here, so that a missing one shows at import.
 _CacheFile = caching.IndexDataCacheFile
@@ -54,7 +58,7 @@ class RoutineCache(caching.NullCache):
         self._source = Path(function.__code__.co_filename)
         self._name = f"{self._source.stem}.{function.__name__}"
 
-    def _files(self, signature: Any, codegen: Any) -> Iterator[Any]:
+    def _files(self, signature: Signature, codegen: Any) -> Iterator[Any]:
         key = DIGEST, self._source.parent.name, str(signature), codegen.magic_tuple(), numba.__version__, sys.version
         name = f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
         subfolder = _subfolder(str(self._source))
@@ -65,7 +69,7 @@ class RoutineCache(caching.NullCache):
             if _is_writable(folder):
                 return
 
-    def _load(self, signature: Any, context: Any) -> Any:
+    def _load(self, signature: Signature, context: BaseContext) -> Any:
         context.refresh()
         for file in self._files(signature, context.codegen()):
             try:
@@ -78,14 +82,14 @@ class RoutineCache(caching.NullCache):
         _announce_compile()
         return None
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> Any:
         try:
             return self._load(signature, context)
         except Exception as error:
             stock.take_over(error)
             return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: Signature, compiled: Any) -> None:
         try:
             if not compiled.library.has_dynamic_globals:
                 *_, file = self._files(signature, compiled.codegen)

@@ -7,8 +7,8 @@ and a scalar operand is broadcast. Offsets count elements from the start of a co
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
 from numba import config, types
@@ -17,9 +17,15 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from .compile import CPU_FEATURES
 
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
+
 I32 = ir.IntType(32)
 I64 = ir.IntType(64)
 literal_intrinsic = intrinsic(prefer_literal=True)
+# For annotations: a value whose Numba type is `Vector`. It exists only in compiled code, so it has no Python class.
+Lanes = Any
 
 
 class Vector(types.Type):
@@ -41,7 +47,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
 
 
-def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
     """Emit a call to an LLVM intrinsic; ``{}`` in its name stands for the last argument's vector type."""
     last = args[-1].type
     if "{}" in name:
@@ -50,13 +56,13 @@ def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
-def pick(builder: Any, first: Any, lanes: Any, second: Any = None) -> Any:
+def pick(builder: ir.IRBuilder, first: ir.Value, lanes: Sequence[int], second: ir.Value | None = None) -> ir.Value:
     """Emit a shuffle that takes the listed lanes of `first` followed by `second`."""
     order = ir.VectorType(I32, len(lanes))(list(lanes))
     return builder.shuffle_vector(first, first if second is None else second, order)
 
 
-def spread(builder: Any, scalar: Any, lanes: int) -> Any:
+def spread(builder: ir.IRBuilder, scalar: ir.Value, lanes: int) -> ir.Value:
     one = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, I32(0))
     return pick(builder, one, [0] * lanes)
 
@@ -65,7 +71,7 @@ def _common(*kinds: Any) -> Any:
     return next((kind for kind in kinds if isinstance(kind, Vector)), None)
 
 
-def _broadcast(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+def _broadcast(context: BaseContext, builder: ir.IRBuilder, kinds: Any, values: Any) -> list[Any]:
     vector = _common(*kinds)
     return [
         value
@@ -75,7 +81,7 @@ def _broadcast(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]
     ]
 
 
-def _compare(builder: Any, kind: Vector, symbol: str, a: Any, b: Any) -> Any:
+def _compare(builder: ir.IRBuilder, kind: Vector, symbol: str, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.fcmp_ordered(symbol, a, b) if kind.floating else builder.icmp_signed(symbol, a, b)
 
 
@@ -83,14 +89,14 @@ def _define_operator(function: Any, on_floats: str, on_integers: str = "") -> No
     compares = not on_floats.isidentifier()
 
     @type_callable(function)
-    def typing(context: Any) -> Callable[..., Any]:
+    def typing(context: BaseContext) -> Callable[..., Any]:
         def typer(a: Any, b: Any) -> Any:
             kind = _common(a, b)
             return Vector(types.boolean, kind.lanes) if kind is not None and compares else kind
 
         return typer
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         kind = _common(*signature.args)
         (a, b) = _broadcast(context, builder, signature.args, args)
         if compares:
@@ -118,7 +124,7 @@ for _row in (
     _define_operator(*_row)
 
 
-def vector_at(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+def vector_at(context: BaseContext, builder: ir.IRBuilder, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
     view = context.make_array(kind)(context, builder, array)
     if config.BOUNDSCHECK:
         last = builder.add(offset, I64(vector.count - 1))
@@ -129,13 +135,13 @@ def vector_at(context: Any, builder: Any, kind: Any, array: Any, offset: Any, ve
 
 
 @literal_intrinsic
-def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+def load(_: object, array: types.Array, offset: types.Integer, lanes: types.IntegerLiteral) -> Any:
     """Read a constant number of lanes."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     result = Vector(array.dtype, lanes.literal_value)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         return builder.load(
             vector_at(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
         )
@@ -144,11 +150,11 @@ def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def load_like(_: Any, array: Any, offset: Any, like: Any) -> Any:
+def load_like(_: object, array: types.Array, offset: types.Integer, like: Vector) -> Any:
     """Read as many lanes as `like` has."""
     result = Vector(array.dtype, like.lanes)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         return builder.load(
             vector_at(context, builder, array, args[0], args[1], context.get_value_type(result)), align=1
         )
@@ -157,16 +163,16 @@ def load_like(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+def store(_: object, array: types.Array, offset: types.Integer, vector: Vector) -> Any:
     """Write every lane."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> None:
         builder.store(args[2], vector_at(context, builder, array, args[0], args[1], args[2].type), align=1)
 
     return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
 
 
-def _set_lanes(builder: Any, mask: Any, words: int) -> Any:
+def _set_lanes(builder: ir.IRBuilder, mask: ir.Value, words: int) -> ir.Value:
     """Emit a look-up of the eight 32-bit words that the lanes of a mask's set bits are made of, `words` to a lane."""
     name = f"set_lanes_{words}"
     table = builder.module.globals.get(name)
@@ -178,12 +184,12 @@ def _set_lanes(builder: Any, mask: Any, words: int) -> Any:
 
 
 @intrinsic
-def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
+def store_where(_: object, array: types.Array, offset: types.Integer, vector: Vector, mask: Any) -> Any:
     """Write side by side the lanes that are set in a mask from `bits`. As many as the vector has are overwritten."""
     width = vector.dtype.bitwidth
     lanes = vector.lanes
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> None:
         values = builder.bitcast(args[2], ir.VectorType(ir.IntType(width), lanes))
         target = vector_at(context, builder, array, args[0], args[1], values.type)
         cell = builder.bitcast(target, values.type.element.as_pointer())
@@ -208,7 +214,7 @@ def store_where(_: Any, array: Any, offset: Any, vector: Any, mask: Any) -> Any:
 
 
 @literal_intrinsic
-def splat(_: Any, value: Any, lanes: Any) -> Any:
+def splat(_: object, value: Any, lanes: types.IntegerLiteral) -> Any:
     """Repeat a scalar."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
@@ -217,10 +223,10 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def outer(_: Any, a: Any, b: Any) -> Any:
+def outer(_: object, a: Any, b: Any) -> Any:
     """Return the products of every lane of `a` with every lane of `b`, as ``np.outer(a, b).ravel()`` does."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         lanes = range(a.lanes * b.lanes)
         left = pick(builder, args[0], [i // b.lanes for i in lanes])
         right = pick(builder, args[1], [i % b.lanes for i in lanes])
@@ -230,23 +236,23 @@ def outer(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def zeros_like(_: Any, like: Any) -> Any:
+def zeros_like(_: object, like: Vector) -> Any:
     """Return a vector of zeros."""
     return like(like), lambda context, builder, signature, args: args[0].type(None)
 
 
 @intrinsic
-def lane_numbers(_: Any) -> Any:
+def lane_numbers(_: object) -> Any:
     """Return 0, 1, ..., 15."""
     return Vector(types.int32, 16)(), lambda *_: ir.VectorType(I32, 16)(list(range(16)))
 
 
 @intrinsic
-def convert(_: Any, vector: Any, dtype: Any) -> Any:
+def convert(_: object, vector: Vector, dtype: Any) -> Any:
     """Change the lanes' type, like ``astype``. `dtype` is a NumPy scalar type, or an array's dtype."""
     result = Vector(dtype.dtype, vector.lanes)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         if context.get_value_type(result) == args[0].type:
             return args[0]
         wider = result.dtype.bitwidth > vector.dtype.bitwidth
@@ -260,10 +266,10 @@ def convert(_: Any, vector: Any, dtype: Any) -> Any:
 
 
 @intrinsic
-def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+def where(_: object, mask: Any, a: Any, b: Any) -> Any:
     """Take `a` in the lanes where `mask` holds, and `b` elsewhere."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         return builder.select(args[0], *_broadcast(context, builder, (a, b), args[1:]))
 
     return _common(a, b)(mask, a, b), emit
@@ -271,8 +277,10 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
 
 def _extreme(symbol: str) -> Any:
     @intrinsic
-    def extreme(_: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def extreme(_: object, a: Any, b: Any) -> Any:
+        def emit(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             x, y = _broadcast(context, builder, (a, b), args)
             return builder.select(_compare(builder, _common(a, b), symbol, x, y), x, y)
 
@@ -285,10 +293,10 @@ minimum, maximum = _extreme("<"), _extreme(">")
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: object, a: Any, b: Any, c: Any) -> Any:
     """Return ``a * b + c``, fused where the CPU can."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         values = _broadcast(context, builder, (a, b, c), args)
         return call(builder, "llvm.fmuladd.{}", values[0].type, *values)
 
@@ -297,8 +305,10 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 def _reduction(combine: Callable[[Any, Vector, Any, Any], Any]) -> Any:
     @intrinsic
-    def reduce(_: Any, vector: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def reduce(_: object, vector: Vector) -> Any:
+        def emit(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             value = args[0]
             while (lanes := value.type.count) > 1:
                 low = pick(builder, value, range(lanes // 2))
@@ -316,22 +326,22 @@ largest = _reduction(lambda builder, kind, a, b: builder.select(_compare(builder
 
 
 @intrinsic
-def fold(_: Any, vector: Any) -> Any:
+def fold(_: object, vector: Vector) -> Any:
     """Add the upper half of the float lanes to the lower half."""
     half = vector.lanes // 2
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         return builder.fadd(pick(builder, args[0], range(half)), pick(builder, args[0], range(half, 2 * half)))
 
     return Vector(vector.dtype, half)(vector), emit
 
 
 @intrinsic
-def row_totals(_: Any, array: Any, offset: Any) -> Any:
+def row_totals(_: object, array: types.Array, offset: types.Integer) -> Any:
     """Add up each row of 8 by 8 float32 values. This costs a third as much as eight calls of `total`."""
     neighbours = [0, 2, 8, 10, 4, 6, 12, 14]  # no lane leaves its half of a register until the last step
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         first = vector_at(context, builder, array, args[0], args[1], ir.VectorType(ir.FloatType(), 64))
         first = builder.bitcast(first, context.get_value_type(signature.return_type).as_pointer())
         rows = [builder.load(builder.gep(first, [I64(i)]), align=1) for i in range(8)]
@@ -345,21 +355,21 @@ def row_totals(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def bits(_: Any, mask: Any) -> Any:
+def bits(_: object, mask: Any) -> Any:
     """Pack a mask into an integer: lane i is bit i."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), I64)
 
     return types.int64(mask), emit
 
 
 @intrinsic
-def gather(_: Any, array: Any, indices: Any) -> Any:
+def gather(_: object, array: types.Array, indices: Vector) -> Any:
     """Read ``array[index]`` for each lane."""
     result = Vector(array.dtype, indices.lanes)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         values = context.get_value_type(result)(ir.Undefined)
         element = values.type.element
         for lane in map(I32, range(result.lanes)):
@@ -372,11 +382,11 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, offset: Any, like: Any) -> Any:
+def prefetch(_: object, array: types.Array, offset: types.Integer, like: Vector) -> Any:
     """Start loading into the L2 cache the lines that a vector or scalar `like` fills. Any offset is safe."""
     size = like.lanes * like.dtype.bitwidth // 8 if isinstance(like, Vector) else 1
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         first = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
         for byte in range(0, size, 64):
@@ -386,22 +396,22 @@ def prefetch(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
 
 @intrinsic
-def count_bits(_: Any, mask: Any) -> Any:
+def count_bits(_: object, mask: Any) -> Any:
     """Return the number of set bits."""
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
 @intrinsic
-def lowest_bit(_: Any, mask: Any) -> Any:
+def lowest_bit(_: object, mask: Any) -> Any:
     """Return the position of the lowest set bit."""
     return types.int64(types.int64), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
 
 
 @intrinsic
-def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
+def fetch_add(_: object, array: types.Array, index: types.Integer, amount: types.Integer) -> Any:
     """Add to an int64 element atomically, and return what it held."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         cell = builder.bitcast(
             vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
         )
@@ -411,10 +421,10 @@ def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
 
 
 @intrinsic
-def try_claim(_: Any, array: Any, index: Any) -> Any:
+def try_claim(_: object, array: types.Array, index: types.Integer) -> Any:
     """Set an int64 element to 1 atomically, and return whether it was 0."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         cell = builder.bitcast(
             vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
         )

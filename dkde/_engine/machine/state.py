@@ -9,7 +9,7 @@ object owns the arrays.
 from __future__ import annotations
 
 import math
-from typing import Annotated, Any, ClassVar, Self, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, get_type_hints
 
 import numba
 import numpy as np
@@ -30,6 +30,10 @@ from numba.extending import (
 
 from .arrays import emit_array
 from .digest import DIGEST
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 Doubles = Annotated[np.ndarray, "f8", 1]
 Doubles2 = Annotated[np.ndarray, "f8", 2]
@@ -196,13 +200,13 @@ class _StateAttributes(AttributeTemplate):
         return state.fields[name][1] if name in state.fields else None
 
 
-def _pointer(builder: Any, state: Any, word: int, kind: Any) -> Any:
+def _pointer(builder: ir.IRBuilder, state: Any, word: int, kind: Any) -> Any:
     first = builder.inttoptr(state, _WORD.as_pointer())
     return builder.bitcast(builder.gep(first, [_WORD(word)]), kind.as_pointer())
 
 
 @lower_getattr_generic(StateType)
-def _get(context: Any, builder: Any, state_type: StateType, state: Any, name: str) -> Any:
+def _get(context: BaseContext, builder: ir.IRBuilder, state_type: StateType, state: Any, name: str) -> Any:
     word, kind = state_type.fields[name]
 
     def load(word: int, kind: Any) -> Any:
@@ -219,7 +223,7 @@ def _get(context: Any, builder: Any, state_type: StateType, state: Any, name: st
 
 
 @lower_setattr_generic(StateType)
-def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+def _set(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Any, name: str) -> None:
     word, kind = signature.args[0].fields[name]
     if name not in signature.args[0].varying:
         raise TypeError(f"{name} is assigned in a routine, so it must be a Count or an Amount")

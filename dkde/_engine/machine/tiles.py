@@ -8,7 +8,8 @@ Byte coordinates travel in *quads*, four to a word, and go through the same step
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from llvmlite import binding, ir
 from numba import types
@@ -17,6 +18,10 @@ from numba.extending import intrinsic
 from .compile import CPU_FEATURES
 from .simd import I32, I64, Vector, call, literal_intrinsic, pick, spread, vector_at
 
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
+
 _ROW = ir.VectorType(I32, 16)
 _HALF = ir.VectorType(I32, 8)
 _SHORT = ir.IntType(16)
@@ -24,7 +29,7 @@ _SHORTS = ir.VectorType(_SHORT, 32)
 _BYTES = ir.VectorType(ir.IntType(8), 64)
 
 
-def emit_multiply_add(builder: Any, features: set[str], sums: Any, a: Any, b: Any) -> Any:
+def emit_multiply_add(builder: ir.IRBuilder, features: set[str], sums: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
     """Emit ``sums[i] + a[2i] * b[2i] + a[2i + 1] * b[2i + 1]`` for 16 int32 sums and 32 int16 lanes."""
     if "avx512vnni" in features:
         name = "llvm.x86.avx512.vpdpwssd.512"
@@ -48,12 +53,20 @@ def emit_multiply_add(builder: Any, features: set[str], sums: Any, a: Any, b: An
 
 
 @literal_intrinsic
-def add_products(_: Any, sums: Any, points: Any, first: Any, query: Any, pair: Any, rows: Any) -> Any:
+def add_products(
+    _: object,
+    sums: Vector,
+    points: types.Array,
+    first: types.Integer,
+    query: types.Array,
+    pair: types.Integer,
+    rows: types.IntegerLiteral,
+) -> Any:
     """Multiply a register tile: a constant number of rows from ``points[first]``, by the pairs from ``query[pair]``."""
     if not isinstance(rows, types.IntegerLiteral):
         return None
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         totals = args[0]
         count = rows.literal_value
         tile = vector_at(context, builder, points, args[1], args[2], ir.VectorType(I32, 16 * count))
@@ -70,10 +83,10 @@ def add_products(_: Any, sums: Any, points: Any, first: Any, query: Any, pair: A
 
 
 @intrinsic
-def pair_squares(_: Any, gaps: Any) -> Any:
+def pair_squares(_: object, gaps: Vector) -> Any:
     """Square int16 lanes and add them up into 16 int32 lanes: lane i takes lanes 2i and 2i + 1 of every 32."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         sums = _ROW(None)
         for part in (pick(builder, args[0], range(at, at + 32)) for at in range(0, gaps.lanes, 32)):
             sums = emit_multiply_add(builder, CPU_FEATURES, sums, part, part)
@@ -83,10 +96,10 @@ def pair_squares(_: Any, gaps: Any) -> Any:
 
 
 @intrinsic
-def load_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
+def load_pairs(_: object, array: types.Array, offset: types.Integer, like: Vector) -> Any:
     """Read pairs of int16 values and repeat each sixteen times, up to the lanes of `like`: a power of two."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         pairs = like.lanes // 32
         first = vector_at(context, builder, array, args[0], args[1], ir.VectorType(ir.IntType(16), 2 * pairs))
         words = (
@@ -100,7 +113,9 @@ def load_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
     return like(array, types.intp, like), emit
 
 
-def emit_byte_step(builder: Any, features: set[str], sums: Any, points: Any, query: Any) -> Any:
+def emit_byte_step(
+    builder: ir.IRBuilder, features: set[str], sums: ir.Value, points: ir.Value, query: ir.Value
+) -> ir.Value:
     """Emit the products of 64 bytes from 0 to 127 with 64 from -63 to 63, added to sixteen 32-bit `sums` four apiece.
 
     A form may keep a sum as two int16 halves that wrap. `emit_byte_total` joins them.
@@ -139,12 +154,12 @@ def emit_byte_step(builder: Any, features: set[str], sums: Any, points: Any, que
     return builder.bitcast(builder.add(builder.bitcast(sums, _SHORTS), products), _ROW)
 
 
-def _as_dot_operands(builder: Any, *operands: Any) -> list[Any]:
+def _as_dot_operands(builder: ir.IRBuilder, *operands: ir.Value) -> list[ir.Value]:
     """From version 22 on, LLVM takes the bytes of `vpdpbusd` as they are, and before that as 32-bit words."""
     return [operand if binding.llvm_version_info[0] >= 22 else builder.bitcast(operand, _ROW) for operand in operands]
 
 
-def emit_byte_total(builder: Any, features: set[str], sums: Any) -> Any:
+def emit_byte_total(builder: ir.IRBuilder, features: set[str], sums: ir.Value) -> ir.Value:
     """Emit sixteen int32 whose low 16 bits are those of the true sums."""
     if features & {"avx512vnni", "dotprod"}:
         return sums
@@ -152,10 +167,10 @@ def emit_byte_total(builder: Any, features: set[str], sums: Any) -> Any:
 
 
 @intrinsic
-def add_byte_products(_: Any, sums: Any, row: Any, word: Any) -> Any:
+def add_byte_products(_: object, sums: Vector, row: Any, word: types.Integer) -> Any:
     """Add the products of a row of sixteen points' quads with one query's quad. Only `byte_dots` can read the sums."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         query = spread(builder, builder.extract_element(args[2], I32(0)), 16)
         return emit_byte_step(
             builder, CPU_FEATURES, args[0], builder.bitcast(args[1], _BYTES), builder.bitcast(query, _BYTES)
@@ -165,10 +180,10 @@ def add_byte_products(_: Any, sums: Any, row: Any, word: Any) -> Any:
 
 
 @intrinsic
-def byte_dots(_: Any, sums: Any, offset: Any) -> Any:
+def byte_dots(_: object, sums: Vector, offset: types.Integer) -> Any:
     """Return the sums of `add_byte_products` less an offset. They are right if they fit int16."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         totals = builder.sub(emit_byte_total(builder, CPU_FEATURES, args[0]), spread(builder, args[1], 16))
         return builder.ashr(builder.shl(totals, _ROW([16] * 16)), _ROW([16] * 16))
 

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
 from .simd import I32, call
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 # Terms kept, by float width. Relative errors: exp 3e-6 and 3e-16; log 1e-7 and 3e-16.
 _EXP_TERMS = {32: 6, 64: 13}
@@ -24,7 +28,7 @@ _LN2_LOW = -2.1219444005469058e-4
 class _Emitter:
     """Emits arithmetic on one float vector type and on its bits."""
 
-    def __init__(self, builder: Any, floats: Any, width: int) -> None:
+    def __init__(self, builder: ir.IRBuilder, floats: Any, width: int) -> None:
         self.builder = builder
         self.floats = floats
         self.width = width
@@ -33,16 +37,16 @@ class _Emitter:
         self.mantissa = int(info.nmant)
         self.bias = int(info.maxexp) - 1
 
-    def real(self, value: float) -> Any:
+    def real(self, value: float) -> ir.Value:
         return self.floats([self.floats.element(value)] * self.floats.count)
 
-    def whole(self, value: int) -> Any:
+    def whole(self, value: int) -> ir.Value:
         return self.integers([value] * self.floats.count)
 
-    def fma(self, a: Any, b: Any, c: Any) -> Any:
+    def fma(self, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
         return call(self.builder, "llvm.fmuladd.{}", self.floats, a, b, c)
 
-    def polynomial(self, x: Any, coefficients: Sequence[float]) -> Any:
+    def polynomial(self, x: ir.Value, coefficients: Sequence[float]) -> ir.Value:
         value = self.real(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             value = self.fma(value, x, self.real(coefficient))
@@ -51,8 +55,10 @@ class _Emitter:
 
 def _lanewise(formula: Callable[[_Emitter, Any], Any]) -> Any:
     @intrinsic
-    def function(_: Any, x: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def function(_: object, x: Any) -> Any:
+        def emit(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             return formula(_Emitter(builder, args[0].type, x.dtype.bitwidth), args[0])
 
         return x(x), emit
@@ -61,7 +67,7 @@ def _lanewise(formula: Callable[[_Emitter, Any], Any]) -> Any:
 
 
 @_lanewise
-def exp(e: _Emitter, x: Any) -> Any:
+def exp(e: _Emitter, x: ir.Value) -> ir.Value:
     """Return e**x for x below overflow. Where that would be subnormal, return 0."""
     b = e.builder
     least = e.real(-e.bias * math.log(2))
@@ -75,7 +81,7 @@ def exp(e: _Emitter, x: Any) -> Any:
 
 
 @_lanewise
-def log(e: _Emitter, x: Any) -> Any:
+def log(e: _Emitter, x: ir.Value) -> ir.Value:
     """Return ln x for positive, normal x."""
     b = e.builder
     pattern = b.bitcast(x, e.integers)
@@ -89,19 +95,19 @@ def log(e: _Emitter, x: Any) -> Any:
 
 
 @_lanewise
-def sin(e: _Emitter, x: Any) -> Any:
+def sin(e: _Emitter, x: ir.Value) -> ir.Value:
     """Return sin x for x within a quarter turn of 0."""
     terms = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_SINE_TERMS)]
     return e.builder.fmul(x, e.polynomial(e.builder.fmul(x, x), terms))
 
 
 @_lanewise
-def sqrt(e: _Emitter, x: Any) -> Any:
+def sqrt(e: _Emitter, x: ir.Value) -> ir.Value:
     """Return the square root."""
     return call(e.builder, "llvm.sqrt.{}", e.floats, x)
 
 
 @_lanewise
-def floor(e: _Emitter, x: Any) -> Any:
+def floor(e: _Emitter, x: ir.Value) -> ir.Value:
     """Round down."""
     return call(e.builder, "llvm.floor.{}", e.floats, x)

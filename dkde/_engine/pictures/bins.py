@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine import simd
@@ -31,13 +29,13 @@ class Binning(State):
 
 
 @inline
-def _shares(spline: np.ndarray, fraction: float) -> Any:
+def _shares(spline: np.ndarray, fraction: float) -> simd.Lanes:
     high = simd.fma(simd.load(spline, 12, 4), fraction, simd.load(spline, 8, 4))
     return simd.fma(simd.fma(high, fraction, simd.load(spline, 4, 4)), fraction, simd.load(spline, 0, 4))
 
 
 @inline
-def _add_plane(bins: np.ndarray, at: int, stride: int, fraction: float, row: Any) -> None:
+def _add_plane(bins: np.ndarray, at: int, stride: int, fraction: float, row: simd.Lanes) -> None:
     rest = 1 - fraction
     first, last = rest * rest * rest * (1 / 6), fraction * fraction * fraction * (1 / 6)
     second = 2 / 3 - fraction * fraction + 3 * last

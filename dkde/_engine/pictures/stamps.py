@@ -6,7 +6,6 @@ Axes are numbered 0 to 2. With fewer dimensions the first have one node, at 0, a
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -67,7 +66,7 @@ def _nodes_near(job: Stamping, axis: int, middle: float, half: float) -> tuple[i
 
 
 @inline
-def _kernel_values(job: Stamping, squares: Any, per_width2: float) -> Any:
+def _kernel_values(job: Stamping, squares: simd.Lanes, per_width2: float) -> simd.Lanes:
     if job.code == EPANECHNIKOV:
         return simd.maximum(job.width2 - squares, 0.0) * per_width2
     if job.code == TOPHAT:

@@ -57,7 +57,7 @@ def hash_words(key: int, out: np.ndarray) -> None:
 
 
 @helper
-def draw_children(key: int, node: int, parent_time: float, size: int, times: np.ndarray, at: int) -> Any:
+def draw_children(key: int, node: int, parent_time: float, size: int, times: np.ndarray, at: int) -> simd.Lanes:
     """Draw fresh ranks from the top of a 16-way tree down, so that only the nodes that are visited cost anything.
 
     Every point has an exponential arrival time E, and the rank ``1 - exp(-E)``. A node's time is the earliest below

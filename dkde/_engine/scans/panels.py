@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import DTypeLike
 
 from ..machine import simd
 from ..machine.compile import CPU_FEATURES, helper
@@ -20,12 +21,12 @@ ROWS = 4
 _PANEL_BYTES = 256 if "avx512f" in CPU_FEATURES else 64
 
 
-def panel_lanes(dtype: Any) -> int:
+def panel_lanes(dtype: DTypeLike) -> int:
     """Return the number of columns in a panel."""
     return _PANEL_BYTES // np.dtype(dtype).itemsize
 
 
-def to_panels(columns: np.ndarray, dtype: Any) -> np.ndarray:
+def to_panels(columns: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """Turn (count, dims) vectors into (panels, dims, lanes), padded with zeros."""
     lanes = panel_lanes(dtype)
     (count, dims) = columns.shape

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class ProductScan(State):
 
 
 @inline
-def _exp(scan: ProductScan, exponents: Any) -> Any:
+def _exp(scan: ProductScan, exponents: simd.Lanes) -> simd.Lanes:
     if scan.rough:
         return simd.convert(vecmath.exp(simd.convert(exponents, np.float32)), np.float64)
     return vecmath.exp(exponents)

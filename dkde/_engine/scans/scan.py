@@ -7,7 +7,6 @@ Each routine fills ``out[part, query]`` with the log of the weighted sum over on
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -222,7 +221,9 @@ def _differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, ou
 
 
 @inline
-def _accumulate(exponents: np.ndarray, biases: np.ndarray, count: int, shift: Any, sums: Any, lanes: int) -> Any:
+def _accumulate(
+    exponents: np.ndarray, biases: np.ndarray, count: int, shift: simd.Lanes, sums: simd.Lanes, lanes: int
+) -> simd.Lanes:
     """Add a tile's terms to sums that are relative to `shift`. Return the new shift and sums."""
     top = shift
     for i in range(count):

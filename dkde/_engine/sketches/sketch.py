@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -76,7 +75,7 @@ def set_bandwidth(frame: Frame, kernel: Kernel) -> None:
 
 
 @inline
-def sketch_limit(frame: Frame, kernel: Kernel, boosts: Any, cut: float) -> Any:
+def sketch_limit(frame: Frame, kernel: Kernel, boosts: simd.Lanes, cut: float) -> simd.Lanes:
     """Return the largest squared sketch distance at which points with these boosts can count. It may be negative."""
     drops = boosts - cut
     if kernel.code == GAUSSIAN:
