@@ -296,9 +296,9 @@ class AdaptiveKDE(Readable):
 
         def apply() -> None:
             model = self._density.model()
-            settings = dataclasses.replace(
-                model.settings, eps=self.eps if eps is None else eps, delta=self.delta if delta is None else delta
-            )
+            new_eps = self.eps if eps is None else eps
+            new_delta = self.delta if delta is None else delta
+            settings = dataclasses.replace(model.settings, eps=new_eps, delta=new_delta)
             self._density = Density(model._replace(settings=settings))
             self._blend = None
 

@@ -125,9 +125,8 @@ class ShardedKDE:
             ids = np.arange(len(data), dtype=np.int64)
             self._stage(Snapshot(data, ids, as_weights(weights, len(data)), len(data)))
         is_rule = isinstance(bandwidth, str) and bandwidth in RULES
-        parts = [
-            part for shard_parts in self._shards.call("gather", self.dims, self._dtype, is_rule) for part in shard_parts
-        ]
+        gathered_parts = self._shards.call("gather", self.dims, self._dtype, is_rule)
+        parts = [part for shard_parts in gathered_parts for part in shard_parts]
         value = self._by_rule(bandwidth, parts) if is_rule else bandwidth
         self._build(as_bandwidth(value, self.dims, self._columns))
         if len(self) and not self._totals.any():
@@ -149,13 +148,11 @@ class ShardedKDE:
         share = min(MESSAGE / self.dims / max(self._next_id, 1), 1)
         if rule in ("scott", "silverman") or not parts:
             value = apply_rule(rule, parts, self._columns)
-            warn_if_inflated(
-                rule, sample_of(self._shards, min(2000 / self._next_id, share)), combine(parts).spread, self._columns
-            )
+            sample = sample_of(self._shards, min(2000 / self._next_id, share))
+            warn_if_inflated(rule, sample, combine(parts).spread, self._columns)
             return value
-        return choose(rule, sample_of(self._shards, share), self._kernel, None, self._columns) * share ** (
-            1 / (self.dims + 4)
-        )
+        for_sample = choose(rule, sample_of(self._shards, share), self._kernel, None, self._columns)
+        return for_sample * share ** (1 / (self.dims + 4))
 
     def _record(self, sizes: list[tuple[int, float]]) -> None:
         self._counts, self._totals = (np.array(column) for column in zip(*sizes, strict=True))
@@ -259,9 +256,8 @@ class ShardedKDE:
         with self._settled():
             ids = self._next_id + np.arange(len(rows), dtype=np.int64)
             shares = [slice(turn, None, workers) for turn in self._counts.argsort(kind="stable").argsort()]
-            self._shards.call_each(
-                "plan_insert", [(ids[s], rows[s], None if checked is None else checked[s]) for s in shares]
-            )
+            arguments = [(ids[share], rows[share], None if checked is None else checked[share]) for share in shares]
+            self._shards.call_each("plan_insert", arguments)
             self._next_id += len(rows)
             self._commit()
         return ids if shape else int(ids[0])

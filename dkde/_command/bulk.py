@@ -9,7 +9,7 @@ import numpy as np
 
 from . import cells
 from .layout import LOOKED_AT, Rows
-from .notes import Notes
+from .notes import Notes, counted
 from .separators import SPACE
 from .sheet import CODE, Sheet
 
@@ -28,9 +28,10 @@ class Source(NamedTuple):
 def _may_be_code(column: list[str]) -> bool:
     """Tell whether a column's first cells are whole numbers that have leading zeros, or that may have some later."""
     given = [cell.strip() for cell in column if not cells.is_missing(cell)]
-    return all(map(str.isdigit, given)) and (
-        cells.is_code(given) or (len(set(map(len, given))) == 1 and len(given[0]) > 1)
-    )
+    if not all(map(str.isdigit, given)):
+        return False
+    has_fixed_width = len(set(map(len, given))) == 1 and len(given[0]) > 1
+    return cells.is_code(given) or has_fixed_width
 
 
 def _read_table(source: Source, types: dict[str, Any], mark: str) -> Any:
@@ -92,7 +93,7 @@ def _without_empty_rows(sheet: Sheet, source: Source, notes: Notes) -> Sheet | N
         return None
     empty = [row for row in np.flatnonzero(suspects) if not lines[row].replace(source.separator, "").strip('" \t\n')]
     if empty:
-        notes.warn(f"left out {len(empty):,} row{'s' * (len(empty) > 1)} with only empty cells")
+        notes.warn(f"left out {counted(len(empty), 'row')} with only empty cells")
         sheet.numbers = {j: np.delete(values, empty) for j, values in sheet.numbers.items()}
         sheet.count -= len(empty)
     return sheet

@@ -59,8 +59,11 @@ def decimal_marks(cells: list[str]) -> set[str]:
         if "," in cell or "." in cell:
             point = WITH_POINT.fullmatch(cell)
             comma = WITH_COMMA.fullmatch(cell)
-            marks.add("?" if point and comma else "." if point else "," if comma else "")
-    return marks - {""}
+            if point and comma:
+                marks.add("?")
+            elif point or comma:
+                marks.add("." if point else ",")
+    return marks
 
 
 def to_numbers(cells: list[str], mark: str) -> np.ndarray:

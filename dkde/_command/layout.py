@@ -8,7 +8,7 @@ import statistics
 from typing import NamedTuple
 
 from .cells import is_missing, is_number, is_numeric, is_word
-from .notes import Notes
+from .notes import Notes, counted
 
 Rows = list[list[str]]
 # Rows from which the header and the kind of each column are told.
@@ -176,7 +176,7 @@ def find_layout(rows: Rows, has_header: bool | None, notes: Notes) -> Layout:
     rows = [padded(row, width) for row in rows]
     header, first = _find_header(rows, numeric_columns(rows[len(rows) // 2 :], width), notes)
     if titles := (first if header is None else header):
-        notes.warn(f"skipped {titles} line{'s' * (titles > 1)} above the table; --header chooses another start")
+        notes.warn(f"skipped {counted(titles, 'line')} above the table; --header chooses another start")
     if header is None:
         return Layout(numbers, first, False)
     return Layout([name.strip() for name in rows[header]], first, True)

@@ -5,6 +5,11 @@ from __future__ import annotations
 import sys
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a phrase such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 class Notes:
     """Notes in order. Those that change the result also go to standard error, unless that is the same screen."""
 

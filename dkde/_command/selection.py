@@ -120,7 +120,7 @@ def select(sheet: Sheet, chosen: str | None, weights: str | None, notes: Notes) 
     for j in used + weighing:
         rows = np.flatnonzero(~np.isfinite(sheet.numbers[j]))
         if len(rows):
-            listed = ", ".join(map(str, rows[:5] + 1)) + ", ..." * (len(rows) > 5)
+            listed = ", ".join(map(str, rows[:5] + 1)) + (", ..." if len(rows) > 5 else "")
             notes.warn(f"left out {len(rows):,} of the data rows ({listed}): no number in column {sheet.names[j]!r}")
             kept[rows] = False
     points = np.column_stack([sheet.numbers[j] for j in used])

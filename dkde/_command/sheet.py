@@ -10,7 +10,7 @@ import numpy as np
 
 from . import cells
 from .layout import Layout, Rows, numeric_columns, padded
-from .notes import Notes
+from .notes import Notes, counted
 from .separators import shown
 
 
@@ -74,9 +74,9 @@ class BodyRows:
 
     def report(self, notes: Notes) -> None:
         if self.empty:
-            notes.warn(f"left out {self.empty:,} row{'s' * (self.empty > 1)} with only empty cells")
+            notes.warn(f"left out {counted(self.empty, 'row')} with only empty cells")
         if self.comments:
-            notes.warn(f"left out {self.comments:,} comment line{'s' * (self.comments > 1)} among the rows")
+            notes.warn(f"left out {counted(self.comments, 'comment line')} among the rows")
 
 
 def _settle_mark(sheet: Sheet, j: int, column: list[str], separator: str, is_given: bool) -> str:

@@ -80,7 +80,8 @@ class MedianPlanner(Planner):
         self.net = design_net(setup.kernel, settings, self.contents.dims)
         self.copies = copies or self.net.copies
         self._planners = list[Planner]()
-        self._method = None if not voting else "cells" if settings.method == "auto" else settings.method
+        method = "cells" if settings.method == "auto" else settings.method
+        self._method = method if voting else None
         if self._method:
             size = self.copies * (METHODS[self._method].memory(self.contents) + _COPY_OVERHEAD)
             what = f"strategy='median' with {self.copies:,} copies"

@@ -56,9 +56,8 @@ def moments(points: np.ndarray, weights: np.ndarray | None, counts: np.ndarray |
             offsets = block - block[shares.argmax()]  # so that equal values have no spread at all
             centre = shares @ offsets
             spread = _root_mean_square(offsets - centre, shares)
-            parts.append(
-                Moments(masses.sum(), float(shares @ (shares / seen)), block[shares.argmax()].copy(), centre, spread)
-            )
+            heaviest = block[shares.argmax()].copy()
+            parts.append(Moments(masses.sum(), float(shares @ (shares / seen)), heaviest, centre, spread))
     return parts
 
 

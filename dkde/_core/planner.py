@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._methods import METHODS, costs
 from .._methods.kind import Kind
 from .._methods.method import BATCH, NO_SLACKS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .._methods.setup import Setup
+from .._options.kernels import AnyKernel
 from .._options.settings import Settings
 from .choosing import choose_now
 from .renewal import Renewal
@@ -45,6 +46,11 @@ def usable(name: str, settings: Settings, strategy: str | None) -> bool:
     return (kind.exact or not settings.exact) and strategy not in kind.refusals
 
 
+def serving(names: Iterable[str], settings: Settings, strategy: str | None, kernel: AnyKernel, dims: int) -> list[str]:
+    """Return those of some methods that are usable, and that suit a kernel in this many dimensions."""
+    return [name for name in names if usable(name, settings, strategy) and not METHODS[name].unsuited(kernel, dims)]
+
+
 class Planner:
     """Answers queries over a setup. Many threads may ask at once: the first builds what they need."""
 
@@ -60,11 +66,8 @@ class Planner:
         if asked != "auto" and (reason := METHODS[asked].unsuited(*shape)):
             raise ValueError(f"method {asked!r} cannot be used: {reason}; 'auto' and 'cells' are accepted")
         strategy = "resample" if len(setup.stream) else None
-        self._kinds = [
-            kind
-            for name, kind in METHODS.items()
-            if usable(name, setup.settings, strategy) and allowed(kind) and not kind.unsuited(*shape)
-        ]
+        names = serving(METHODS, setup.settings, strategy, *shape)
+        self._kinds = [METHODS[name] for name in names if allowed(METHODS[name])]
         self._backup: Planner | None = None
         self._scanned = 0.0  # work that exact scans have done and an index might have saved
         self.building = new_lock(BUILDING)
@@ -139,9 +142,8 @@ class Planner:
         left = np.isnan(answers)
         if method.partial and left.any():
             backup = self.backup()
-            answers[left] = backup.many(
-                queries[left], exclusions(excluded, left), no_progress, exclusions(slacks, left)
-            )
+            left_out = exclusions(excluded, left)
+            answers[left] = backup.many(queries[left], left_out, no_progress, exclusions(slacks, left))
         return answers
 
     def gradients(self, queries: np.ndarray, slacks: np.ndarray, report: Report) -> Slopes:
@@ -178,10 +180,8 @@ class Planner:
         with self.building:
             if self._backup is None:
                 settings = dataclasses.replace(self.setup.settings, eps=0, method="auto")
-                self._backup = Planner(
-                    dataclasses.replace(self.setup, settings=settings, has_far_queries=True),
-                    lambda kind: not kind.partial,
-                )
+                setup = dataclasses.replace(self.setup, settings=settings, has_far_queries=True)
+                self._backup = Planner(setup, allowed=lambda kind: not kind.partial)
         return self._backup
 
     def expect_many(self) -> None:

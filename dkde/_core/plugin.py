@@ -53,9 +53,8 @@ class Column(NamedTuple):
         """Return the best bandwidth for a normal density of this spread, measured so that outliers do not count."""
         offsets = self.values - self.values[self.shares.argmax()]
         size = float(np.abs(offsets).max()) or 1.0
-        deviation = size * math.sqrt(
-            np.cov(offsets / size, aweights=self.shares, ddof=0) * self.size / max(self.size - 1, 1)
-        )
+        variance = np.cov(offsets / size, aweights=self.shares, ddof=0) * self.size / max(self.size - 1, 1)
+        deviation = size * math.sqrt(variance)
         robust = max(self.range_of(0.5) / 1.349, self.range_of(0.8) / 2.563) or self.step
         return min(deviation, robust or deviation) * (0.75 * self.size) ** -0.2
 

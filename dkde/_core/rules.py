@@ -123,9 +123,11 @@ def _cross_validate(sample: Sample, start: np.ndarray, kernel: AnyKernel, domain
         eps = 1e-4
     snapshot = Snapshot(points[:used], ids[:used], None if weights is None else weights[:used], used)
     likelihoods, shares = _likelihoods(snapshot, count, kernel, domain, Settings(eps, 0.05, 0.0, "auto", None))
-    octaves = _climb(
-        lambda octaves: float(np.average(likelihoods(start * 2.0**octaves), weights=shares)), _OCTAVES, _PRECISION, 1e-9
-    )
+
+    def mean_likelihood(octaves: float) -> float:
+        return float(np.average(likelihoods(start * 2.0**octaves), weights=shares))
+
+    octaves = _climb(mean_likelihood, _OCTAVES, _PRECISION, 1e-9)
     if octaves is None:
         raise ValueError(
             "bandwidth='cv' has no best value, which happens when nearly every point has an exact copy; "
@@ -139,13 +141,8 @@ def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray
     snapshot = _shuffled(sample, True)
     if len(snapshot.ids) < 20:
         return start
-    likelihoods, shares = _likelihoods(
-        snapshot,
-        _REFINED_ON,
-        as_kernel("gaussian"),
-        None,
-        Settings(0.1, 0.05, 0.0, "scan" if len(snapshot.ids) > 5000 else "auto", None),
-    )
+    settings = Settings(0.1, 0.05, 0.0, "scan" if len(snapshot.ids) > 5000 else "auto", None)
+    likelihoods, shares = _likelihoods(snapshot, _REFINED_ON, as_kernel("gaussian"), None, settings)
 
     def score(octaves: float) -> float:
         logs = likelihoods(np.maximum(start * 2.0**octaves, least))

@@ -60,9 +60,8 @@ def _score_piece(density: Density, queries: np.ndarray, points: np.ndarray, weig
     sums = np.full(len(rows), -np.inf)
     if totals.any():
         both = np.append(old, new) if contents.store.weighted or weights is not None else None
-        snapshot = Snapshot(
-            np.vstack([contents.points[slots], points]), np.arange(len(old) + len(new), dtype=np.int64), both, 0
-        )
+        places = np.arange(len(old) + len(new), dtype=np.int64)
+        snapshot = Snapshot(np.vstack([contents.points[slots], points]), places, both, 0)
         method = "auto" if density.planner.is_small_job() else "scan"
         settings = dataclasses.replace(density.settings, method=method, window=None)
         origin = contents.coordinates.origin if contents.count else None
@@ -109,9 +108,8 @@ def _with_evicted(contents: Contents, evicted: Snapshot) -> Snapshot:
     weights = None
     if evicted.weights is not None:
         weights = np.append(evicted.weights, np.ones(len(kept.ids)) if kept.weights is None else kept.weights)
-    return Snapshot(
-        np.vstack([evicted.points, kept.points]), np.append(evicted.ids, kept.ids), weights, evicted.next_id
-    )
+    points = np.vstack([evicted.points, kept.points])
+    return Snapshot(points, np.append(evicted.ids, kept.ids), weights, evicted.next_id)
 
 
 def score_and_insert(

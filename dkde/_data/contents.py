@@ -96,7 +96,8 @@ class Contents:
         self.weights = np.zeros(capacity)
         self.points = np.zeros((capacity, dims), self.dtype) if mapped else self.rows
         self.coordinates = Coordinates(bandwidth, points, domain, origin)
-        self._point_shape = None if mapped else (dims,) if dims > 1 else ()
+        point_shape = (dims,) if dims > 1 else ()
+        self._point_shape = None if mapped else point_shape
         self._ready_norm = min(float(self.coordinates.limits.min()), float(np.finfo(self.dtype).max))
         self.store = store = Store(
             dims=dims,
@@ -254,9 +255,8 @@ class Contents:
             (self.weights, slots, 0),
             (self.store.log_weights, slots, -np.inf),
         ]
-        changed = {"count": self.count - len(ids), "_spare": spare} | self._weight_change(
-            self.weights[slots].sum(), 0.0
-        )
+        changed = self._weight_change(self.weights[slots].sum(), 0.0)
+        changed = {"count": self.count - len(ids), "_spare": spare} | changed
         change = self._apply(slots, writes, {self: changed})
         if 3 * self.count + 64 < self.store.used:  # scans read the free slots too
             with contextlib.suppress(MemoryError):
@@ -379,9 +379,11 @@ class Contents:
             (weights, slice(None), scaled),
             (self.store.log_weights, slice(None), log_weights(scaled)),
         ]
-        change = self._apply(
-            slots, writes, {self: {"_total_error": math.inf, "_ledger": self.ledger}, self.store: {"weighted": True}}
-        )
+        fields: dict[Any, dict[str, Any]] = {
+            self: {"_total_error": math.inf, "_ledger": self.ledger},
+            self.store: {"weighted": True},
+        }
+        change = self._apply(slots, writes, fields)
         return change._replace(old_weights=np.ldexp(change.old_weights, -times), halvings=times)
 
 

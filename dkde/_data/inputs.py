@@ -28,9 +28,8 @@ _TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, n
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     for kind in set(map(type, array.flat)):
         if kind.__name__ in ("NoneType", "NAType", "MaskedConstant"):
-            row = next(i for i, value in enumerate(array.flat) if type(value) is kind) // max(
-                1, math.prod(array.shape[1:])
-            )
+            place = next(i for i, value in enumerate(array.flat) if type(value) is kind)
+            row = place // max(1, math.prod(array.shape[1:]))
             raise ValueError(f"{name} has a missing value in row {row}; only finite numbers are accepted")
         if issubclass(kind, list | tuple | np.ndarray):
             if array.ndim == 1 and all(isinstance(row, list | tuple | np.ndarray) for row in array):
@@ -53,9 +52,8 @@ def as_real(value: Any, name: str) -> np.ndarray:
         if table_names(value) is not None:
             parts = [as_real(part, name) for part in table_parts(value)] or [np.empty((len(value), 0))]
             return parts[0] if len(parts) == 1 and parts[0].ndim == 2 else np.column_stack(parts)
-        if hasattr(value, "null_count") and hasattr(
-            value, "to_pylist"
-        ):  # an Arrow array, whose `to_numpy` never copies
+        is_arrow_array = hasattr(value, "null_count") and hasattr(value, "to_pylist")
+        if is_arrow_array:  # whose `to_numpy` never copies
             if value.null_count:
                 row = int(np.asarray(value.is_null()).argmax())
                 raise ValueError(f"{name} has a missing value in row {row}; only finite numbers are accepted")

@@ -30,9 +30,8 @@ def plain_name(column: Any) -> Any:
     if isinstance(column, tuple | list):
         return tuple(map(plain_name, column))
     column = column.item() if isinstance(column, np.generic) else column
-    return (
-        column if isinstance(column, str | int) or (isinstance(column, float) and np.isfinite(column)) else str(column)
-    )
+    is_plain = isinstance(column, str | int) or (isinstance(column, float) and np.isfinite(column))
+    return column if is_plain else str(column)
 
 
 def table_names(value: Any) -> Columns | None:
@@ -46,11 +45,8 @@ def table_names(value: Any) -> Columns | None:
 
 def index_names(value: Any) -> list[str]:
     """Return the columns of an Arrow table that hold the index of the pandas table that it was made from."""
-    metadata = (
-        getattr(value.schema, "pandas_metadata", None)
-        if hasattr(value, "num_rows") and hasattr(value, "schema")
-        else None
-    )
+    is_arrow_table = hasattr(value, "num_rows") and hasattr(value, "schema")
+    metadata = getattr(value.schema, "pandas_metadata", None) if is_arrow_table else None
     return [name for name in (metadata or {}).get("index_columns", ()) if name in value.column_names]
 
 

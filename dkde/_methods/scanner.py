@@ -127,11 +127,9 @@ class Scanner(Method):
         step = int(costs.PER_CALL / (2 * self.cost(False))) + 2
         for first in range(0, len(queries), step):
             block = slice(first, first + step)
-            scan.queries, scan.log_sums, scan.gradients = (
-                queries[block],
-                slopes.log_sums[block],
-                slopes.gradients[block],
-            )
+            scan.queries = queries[block]
+            scan.log_sums = slopes.log_sums[block]
+            scan.gradients = slopes.gradients[block]
             count = len(scan.queries)
             scan.tasks = thread_count(count > 1 and costs.is_long_scan(self.store, count * self.store.used))
             run(scan_gradients, scan, range(scan.tasks))
@@ -166,11 +164,8 @@ class Scanner(Method):
         if len(todo):
             sums = np.empty((len(out), len(todo)))
             excluded = exclusions(excluded, todo)
-            run(
-                scan_each,
-                Scan(queries=queries[todo], excluded=excluded, out=sums, **shared),
-                range(tasks),
-            )
+            scan = Scan(queries=queries[todo], excluded=excluded, out=sums, **shared)
+            run(scan_each, scan, range(tasks))
             out[:, todo] = sums
         return out
 

@@ -127,9 +127,8 @@ class Survey:
         if axes is not None:
             return make_frame(centre, radius, directions[:axes], self._kernel)
         left_out = variances[::-1].cumsum()[::-1]
-        wanted, wanted_if_flat = (
-            padded(max(1, int((left_out > least).sum())), 16) for least in (_LEFT_OUT, _FLAT_LEFT_OUT)
-        )
+        wanted = padded(max(1, int((left_out > _LEFT_OUT).sum())), 16)
+        wanted_if_flat = padded(max(1, int((left_out > _FLAT_LEFT_OUT).sum())), 16)
         fine = directions[: min(wanted, MOST_AXES)]
         is_flat = len(left_out) > _FLAT_FROM and left_out[_FLAT_FROM] > _FLAT * left_out[0]
         directions = directions[: min(wanted_if_flat, MOST_FLAT_AXES)] if is_flat else fine

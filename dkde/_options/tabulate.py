@@ -119,9 +119,8 @@ def checked_table(knots: np.ndarray, pieces: np.ndarray) -> Table:
     knots, pieces = table
     if knots.ndim != 1 or not 1 < len(knots) <= MAX_PIECES + 1 or pieces.shape != (len(knots) - 1, DEGREE + 1):
         raise ValueError("its kernel table has the wrong shape")
-    if not (
-        knots[0] == 0 and knots[-1] <= FARTHEST and (knots[1:] > knots[:-1]).all() and (np.abs(pieces) < 1e3).all()
-    ):
+    do_knots_rise = knots[0] == 0 and knots[-1] <= FARTHEST and (knots[1:] > knots[:-1]).all()
+    if not (do_knots_rise and (np.abs(pieces) < 1e3).all()):
         raise ValueError("its kernel table is out of range")
     values = np.exp(np.minimum(log_values(table, _NODES), 1).ravel())
     if abs(values[0] - 1) > 1e-6 or (values > np.minimum.accumulate(values) * (1 + 1e-6) + 1e-12).any():

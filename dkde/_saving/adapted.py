@@ -10,7 +10,7 @@ from .._adaptive.blend import Adapted, History
 from .._adaptive.groups import Groups
 from .._adaptive.shape import Shape, space_of
 from .._core.model import Model
-from .._core.planner import usable
+from .._core.planner import serving
 from .._data.inputs import as_ids
 from .._methods import METHODS
 from .._options.bandwidth import is_singular
@@ -85,11 +85,7 @@ def decode_adapted(fields: dict[str, Any], arrays: Arrays, model: Model) -> Adap
         or ((serials < 0) | (serials >= next_serial)).any()
     ):
         raise ValueError("its serials do not match its ids")
-    methods = [
-        name
-        for name, kind in METHODS.items()
-        if usable(name, model.settings, None) and not kind.unsuited(model.kernel, dims)
-    ]
+    methods = serving(METHODS, model.settings, None, model.kernel, dims)
     plans = [decode_plan(plan, methods) for plan in fields["plans"]]
     history = History(ids, serials, next_serial, _floats(arrays, "radii", (len(shape.groups) + 2,)), plans)
     fitted, changes = (as_count(fields[name], name, 0, MAX_ID) for name in ("fitted", "changes"))

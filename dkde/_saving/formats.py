@@ -13,11 +13,11 @@ import numpy as np
 
 from .._adaptive.blend import Adapted
 from .._core.model import MOST_HALVINGS, Fade, Model, Robustness, as_robustness
-from .._core.planner import Plan, usable
+from .._core.planner import Plan, serving
 from .._data.contents import Snapshot
 from .._data.inputs import as_data, as_ids, as_weights
 from .._data.tables import Columns
-from .._methods import METHODS, as_method
+from .._methods import as_method
 from .._options.bandwidth import resolve
 from .._options.bounds import Domain
 from .._options.checks import as_choice, as_count, as_number
@@ -89,17 +89,12 @@ def _read_version_1(header: dict[str, Any], arrays: Arrays, methods: Iterable[st
         kernel: AnyKernel = TabulatedKernel(checked_table(arrays["kernel_knots"], arrays["kernel_pieces"]))
     else:
         kernel = as_kernel(header["kernel"])
-    snapshot = Snapshot(
-        points, ids, as_weights(arrays["weights"] if header["weighted"] else None, len(points)), next_id
-    )
+    weights = as_weights(arrays["weights"] if header["weighted"] else None, len(points))
+    snapshot = Snapshot(points, ids, weights, next_id)
     robustness = Robustness()
     if as_choice(header["estimator"], "estimator", ("DynamicKDE", "RobustKDE")) == "RobustKDE":
         robustness = as_robustness(header["strategy"], header["copies"], method)
-    names = [
-        name
-        for name in methods
-        if usable(name, settings, robustness.strategy) and not METHODS[name].unsuited(kernel, points.shape[1])
-    ]
+    names = serving(methods, settings, robustness.strategy, kernel, points.shape[1])
     bandwidth = resolve(arrays["bandwidth"], points.shape[1])
     key = as_count(header["key"], "key", 1, 2**63 - 1)
     return Saved(Model(snapshot, bandwidth, kernel, settings, key, columns, robustness), decode_plan(header, names))

@@ -47,12 +47,10 @@ class Shards:
             raise ValueError("client has no workers; start some, or call client.wait_for_workers first")
         self._wait_while_paused(self.workers)
         self._names = [f"dkde-shard-{secrets.token_hex(8)}" for _ in self.workers]
-        self._tickets = [  # Dask keeps them for as long as these futures live
-            client.scatter({name: worker.Ticket(name, size // len(self.workers))}, workers=[address], direct=False)[
-                name
-            ]
-            for name, address in zip(self._names, self.workers, strict=True)
-        ]
+        self._tickets = []  # Dask keeps them for as long as these futures live
+        for name, address in zip(self._names, self.workers, strict=True):
+            ticket = worker.Ticket(name, size // len(self.workers))
+            self._tickets.append(client.scatter({name: ticket}, workers=[address], direct=False)[name])
         self._heard = [0] * len(self.workers)
         self._turn = 0
         self.last_save: str | None = None

@@ -40,11 +40,9 @@ class Shard:
         except ValueError as error:
             raise type(error)(f"{error} (counting from row {np.ravel(ids)[0]})") from None
         if len(points):
-            self._pieces.append(
-                Snapshot(
-                    points, np.arange(len(points), dtype=np.int64) + ids if isinstance(ids, int) else ids, weights, 0
-                )
-            )
+            if isinstance(ids, int):  # the first of a run
+                ids = np.arange(len(points), dtype=np.int64) + ids
+            self._pieces.append(Snapshot(points, ids, weights, 0))
 
     def gather(self, dims: int, dtype: np.dtype, for_rule: bool) -> list[Moments]:
         """Join the pieces, and return their moments if a bandwidth rule needs them."""

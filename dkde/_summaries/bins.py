@@ -251,9 +251,8 @@ def _sums(part: Part, axes: list[Axis], plan: Design, lattice: _Lattice) -> Sums
     values = values.reshape([len(axis.nodes) if is_sheared else axis.size for axis in axes])
     for j, axis in enumerate(axes if is_sheared else ()):
         values = axis.fold(values, j)
-    return Sums(
-        values.astype(np.float64), (1 + plan.ripple) ** dims - 1 + rounding * is_single, 1.1 * dims * plan.excess
-    )
+    relative = (1 + plan.ripple) ** dims - 1 + rounding * is_single
+    return Sums(values.astype(np.float64), relative, 1.1 * dims * plan.excess)
 
 
 def by_bins(part: Part, axes: list[Axis], relative: float, absolute: float) -> Way | None:

@@ -90,7 +90,9 @@ def basins(source: Source, points: np.ndarray) -> np.ndarray:
         return numbers
 
     # In few dimensions exact sums are as cheap as any. In more, most climbers arrive on sampled ones.
-    stages = [(source.eps, _SAMPLED_STEPS)] * (source.dims > 3 and source.eps > 0) + [(0.0, _STEPS)] * 2
+    stages = [(0.0, _STEPS)] * 2
+    if source.dims > 3 and source.eps > 0:  # there, sampled answers do most of the climb more cheaply
+        stages.insert(0, (source.eps, _SAMPLED_STEPS))
     labels = np.full(len(points), -1, np.int64)
     inside = np.arange(len(points)) if domain is None else np.flatnonzero(~domain.outside(points).any(1))
     step = _BLOCK // source.dims + 1

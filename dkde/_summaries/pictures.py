@@ -218,12 +218,8 @@ def _guess_of_peak(source: Source, axes: list[np.ndarray]) -> float:
     even = 1 / max(math.prod(float(axis[-1]) - float(axis[0]) for axis in axes), 1e-300)
     part = source.parts()[0]
     is_logged = source.domain is not None and source.domain.logged
-    if (
-        len(part.points) * 4**source.dims < _WORTH_A_LOOK
-        or is_logged
-        or source.kernel.bounded
-        or len(source.parts()) > 1
-    ):
+    is_small = len(part.points) * 4**source.dims < _WORTH_A_LOOK
+    if is_small or is_logged or source.kernel.bounded or len(source.parts()) > 1:
         return even / 2
     points = typical_points(source)[0]
     probes = points[((points >= [axis[0] for axis in axes]) & (points <= [axis[-1] for axis in axes])).all(1)]

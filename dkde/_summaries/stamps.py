@@ -79,9 +79,8 @@ def _plain_running_steps(job: Stamping, weights: np.ndarray, rows: np.ndarray, s
     nodes = job.nodes[2]
     scale = job.matrix[2, 2]
     for ends, offset, step in (firsts, 0, 1), (stops, -1, -1):
-        missed = np.flatnonzero(
-            squares + np.square((nodes.take(ends + offset) - values) * scale + shifts) >= job.width2
-        )
+        lengths = (nodes.take(ends + offset) - values) * scale + shifts
+        missed = np.flatnonzero(squares + np.square(lengths) >= job.width2)
         while len(missed := missed[firsts[missed] < stops[missed]]):
             ends[missed] += step
             lengths = (nodes[ends[missed] + offset] - values[missed]) * scale + shifts[missed]
@@ -200,9 +199,8 @@ def _may_run(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float)
 def _point_cost(kernel: NamedKernel, is_product: bool, may_run: bool, reached: list[float]) -> float:
     rows = math.prod(reached[:-1])
     if is_product:
-        return (
-            rows * (SPARE + reached[-1]) * _CHEAP_NODE_COST / 2 + sum(reached) * _NODE_COST + _ROW_COST * len(reached)
-        )
+        adding = rows * (SPARE + reached[-1]) * _CHEAP_NODE_COST / 2
+        return adding + sum(reached) * _NODE_COST + _ROW_COST * len(reached)
     node_cost = _CHEAP_NODE_COST if kernel.code in (EPANECHNIKOV, TOPHAT) else _NODE_COST
     return rows * (_ROW_COST + node_cost * (min(reached[-1], _LONG_STRETCH) if may_run else reached[-1]))
 
@@ -216,6 +214,5 @@ def by_stamps(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float
         reached.append(1 + len(nodes) * (1.0 if length <= 2 * reach else 2 * reach / length))
     is_product = kernel.code == GAUSSIAN and part.bandwidth.whitening is None
     cost = len(part.points) * _point_cost(kernel, is_product, _may_run(part, kernel, axes, absolute), reached)
-    return Way(
-        cost + math.prod(len(axis.nodes) for axis in axes), partial(_sums, part, kernel, axes, absolute, reached)
-    )
+    cost += math.prod(len(axis.nodes) for axis in axes)
+    return Way(cost, partial(_sums, part, kernel, axes, absolute, reached))

@@ -51,9 +51,8 @@ def _replacement(original: Callable[..., Any], gives_logs: bool, eps_now: Callab
             if self.n * queries.size >= LEAST_PAIRS * self.d and (eps := eps_now()) is not None:
                 inspect.signature(original).bind(self, *arguments, **named)
                 with np.errstate(all="ignore"):
-                    logs = _log_densities(
-                        self, queries[:, None] if queries.shape == (self.d,) else np.atleast_2d(queries), eps
-                    )
+                    columns = queries[:, None] if queries.shape == (self.d,) else np.atleast_2d(queries)
+                    logs = _log_densities(self, columns, eps)
         except (AttributeError, IndexError, TypeError, ValueError):  # the original has its own answer to such a call
             pass
         if logs is None:

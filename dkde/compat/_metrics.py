@@ -56,11 +56,10 @@ def as_metric(name: str, parameters: dict[str, Any] | None, dims: int) -> Metric
     if name in ("seuclidean", "mahalanobis"):
         if not given:
             raise ValueError(f"metric {name!r} needs metric_params with {' or '.join(sorted(_PARAMETERS[name]))}")
-        inverse = (
-            given["VI"]
-            if "VI" in given
-            else np.linalg.inv(given["V"] if name == "mahalanobis" else np.diag(given["V"]))
-        )
+        if "VI" in given:
+            inverse = given["VI"]
+        else:
+            inverse = np.linalg.inv(given["V"] if name == "mahalanobis" else np.diag(given["V"]))
         return Metric(2.0, np.linalg.cholesky(inverse.reshape(dims, dims)))
     power = float(given.get("p", 2)) if name in _PARAMETERS else _POWERS[name]
     if name != "haversine" and not power >= 1:

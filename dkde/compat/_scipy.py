@@ -190,9 +190,8 @@ def tiny_job_pdf(kde: Any, points: np.ndarray) -> np.ndarray | None:
     colouring = np.linalg.cholesky(np.asarray(kde.covariance, np.float64))
     origin = kde.dataset[:, :1].astype(np.float64)
     with np.errstate(all="ignore"):
-        rows = (
-            np.subtract(np.concatenate([kde.dataset, points], axis=1), origin, order="C").T @ np.linalg.inv(colouring).T
-        )
+        offsets = np.subtract(np.concatenate([kde.dataset, points], axis=1), origin, order="C")
+        rows = offsets.T @ np.linalg.inv(colouring).T
         log_height = -np.log(colouring.diagonal() * math.sqrt(2 * math.pi)).sum()
         if not (np.abs(rows).max() < _NEAR and abs(log_height) < 500):
             return None

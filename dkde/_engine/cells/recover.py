@@ -94,9 +94,8 @@ def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
     limits = on_stack(BUCKET, np.int32)
     for i, q in enumerate(queries):
         block_limits = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
-        masks[np.uint64(i)] = simd.bits(
-            _box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q) <= block_limits
-        )
+        squares = _box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q)
+        masks[np.uint64(i)] = simd.bits(squares <= block_limits)
         simd.store(limits, i * LANES, simd.convert(simd.minimum(block_limits * (1 + 1e-6), _ANY_SQUARE), np.int32))
     blocks = simd.convert(simd.lane_numbers() + bucket * LANES, np.uint32)
     paired = walk.pairings

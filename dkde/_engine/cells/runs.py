@@ -59,9 +59,8 @@ def _finish(cells: Cells, walk: Walk, i: int, stage: int, biases: simd.Lanes, su
     # A bound must never fall from one stage to the next, since a later pass takes the last for the largest.
     surpluses = simd.load(walk.surpluses, pairing * LANES, LANES) + simd.maximum(bounds, 0)
     simd.store(walk.surpluses, pairing * LANES, surpluses)
-    walk.masks[np.uint64(i)] = simd.bits(
-        surpluses > _word(walk, first + cells.stages[np.uint64(cells.fine_stages - 1)])
-    )
+    allowed = _word(walk, first + cells.stages[np.uint64(cells.fine_stages - 1)])
+    walk.masks[np.uint64(i)] = simd.bits(surpluses > allowed)
 
 
 @helper

@@ -138,9 +138,8 @@ def _mark_new(cells: Cells, walk: Walk, near: np.ndarray) -> None:
         rest = walk.limits[pairing] - walk.words[q, last]
         squares = simd.convert(simd.load(walk.surpluses, pairing * LANES, LANES) + rest, np.float32)
         new = squares <= sketch_limit(cells.frame, kernel, lifts, search.cuts[q])
-        walk.masks[np.uint64(i)] = simd.bits(
-            new & (squares > sketch_limit(cells.frame, kernel, lifts, search.old_cuts[q]))
-        )
+        old_limits = sketch_limit(cells.frame, kernel, lifts, search.old_cuts[q])
+        walk.masks[np.uint64(i)] = simd.bits(new & (squares > old_limits))
         simd.store(walk.lifts, i * LANES, lifts)
 
 

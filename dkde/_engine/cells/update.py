@@ -142,9 +142,8 @@ def _take_out(cells: Cells, bucket: int) -> tuple:
                 first = cells.stages[stage]
                 at = stage_at(cells, place // LANES, stage) + place % LANES
                 if stage >= cells.fine_stages:
-                    unpack_run(
-                        cells.frame.coarse, cells.sketches, stage - cells.fine_stages, at, LANES, sketches[count]
-                    )
+                    run = stage - cells.fine_stages
+                    unpack_run(cells.frame.coarse, cells.sketches, run, at, LANES, sketches[count])
                     continue
                 for row in range(1, cells.stages[stage + 1] - first):
                     pair = cells.sketches[np.uint64(at + row * LANES)]

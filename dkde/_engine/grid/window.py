@@ -79,10 +79,8 @@ def open_window(lattice: Lattice, window: Window) -> None:
         window.opened[j] = firsts[j]
         for quad in range(lattice.quads):
             position = (firsts[j] & 3) + quad
-            places[j, quad], places[j + np.uint64(3), quad] = (
-                (position >> 2) * between_starts,
-                (position & 3) * between_quads,
-            )
+            places[j, quad] = (position >> 2) * between_starts
+            places[j + np.uint64(3), quad] = (position & 3) * between_quads
         between_starts, between_quads = between_starts * SPAN, between_quads * QUAD
 
 
@@ -95,9 +93,9 @@ def factor_at(point: int, axis: int, quad: int) -> int:
 @inline
 def plane_of(factors: np.ndarray, point: int, b: int, c: int) -> simd.Lanes:
     """Return the products of one point's factors over two quads of the last two axes."""
-    return simd.outer(
-        simd.load(factors, factor_at(point, 1, b), QUAD), simd.load(factors, factor_at(point, 2, c), QUAD)
-    )
+    down = simd.load(factors, factor_at(point, 1, b), QUAD)
+    across = simd.load(factors, factor_at(point, 2, c), QUAD)
+    return simd.outer(down, across)
 
 
 @inline

@@ -84,6 +84,5 @@ def run(routine: Any, shared: State, tasks: Sequence[Any]) -> None:
         return
     address = address_of(routine, shared._numba_type_, getattr(tasks[0], "_numba_type_", types.int64))
     with _pool.claim:
-        _run_in_parallel(
-            address, shared.address, np.array([getattr(task, "address", task) for task in tasks], np.int64)
-        )
+        arguments = np.array([getattr(task, "address", task) for task in tasks], np.int64)
+        _run_in_parallel(address, shared.address, arguments)

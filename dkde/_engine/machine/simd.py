@@ -204,9 +204,8 @@ def store_where(_: object, array: types.Array, offset: types.Integer, vector: Ve
             part = pick(builder, values, range(first, first + step))
             if step > 1:
                 part = builder.bitcast(part, ir.VectorType(I32, 8))
-                part = call(
-                    builder, "llvm.x86.avx2.permd", part.type, part, _set_lanes(builder, part_mask, width // 32)
-                )
+                order = _set_lanes(builder, part_mask, width // 32)
+                part = call(builder, "llvm.x86.avx2.permd", part.type, part, order)
             builder.store(part, builder.bitcast(cell, part.type.as_pointer()), align=1)
             cell = builder.gep(cell, [builder.ctpop(part_mask)])
 
@@ -412,9 +411,8 @@ def fetch_add(_: object, array: types.Array, index: types.Integer, amount: types
     """Add to an int64 element atomically, and return what it held."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        cell = builder.bitcast(
-            vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
-        )
+        place = vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1))
+        cell = builder.bitcast(place, I64.as_pointer())
         return builder.atomic_rmw("add", cell, args[2], "seq_cst")
 
     return types.int64(array, types.intp, types.int64), emit
@@ -425,9 +423,8 @@ def try_claim(_: object, array: types.Array, index: types.Integer) -> Any:
     """Set an int64 element to 1 atomically, and return whether it was 0."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        cell = builder.bitcast(
-            vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1)), I64.as_pointer()
-        )
+        place = vector_at(context, builder, array, args[0], args[1], ir.VectorType(I64, 1))
+        cell = builder.bitcast(place, I64.as_pointer())
         return builder.icmp_signed("==", builder.atomic_rmw("xchg", cell, I64(1), "seq_cst"), I64(0))
 
     return types.boolean(array, types.intp), emit

@@ -42,14 +42,13 @@ def emit_multiply_add(builder: ir.IRBuilder, features: set[str], sums: ir.Value,
         return builder.add(sums, pick(builder, low, range(16), high))
     if "neon" in features:  # widening products of the even and of the odd lanes become `smlal`
         for lanes in range(0, 32, 2), range(1, 32, 2):
-            sums = builder.add(
-                sums, builder.mul(*(builder.sext(pick(builder, operand, lanes), _ROW) for operand in (a, b)))
-            )
+            widened = [builder.sext(pick(builder, operand, lanes), _ROW) for operand in (a, b)]
+            sums = builder.add(sums, builder.mul(*widened))
         return sums
     products = builder.mul(*(builder.sext(operand, ir.VectorType(I32, 32)) for operand in (a, b)))
-    return builder.add(
-        sums, builder.add(pick(builder, products, range(0, 32, 2)), pick(builder, products, range(1, 32, 2)))
-    )
+    even = pick(builder, products, range(0, 32, 2))
+    odd = pick(builder, products, range(1, 32, 2))
+    return builder.add(sums, builder.add(even, odd))
 
 
 @literal_intrinsic
@@ -74,9 +73,8 @@ def add_products(
         for row in map(I64, range(count)):
             point_pairs = builder.load(builder.gep(builder.bitcast(tile, _SHORTS.as_pointer()), [row]), align=1)
             one = builder.load(builder.gep(builder.bitcast(pairs, I32.as_pointer()), [row]))
-            totals = emit_multiply_add(
-                builder, CPU_FEATURES, totals, point_pairs, builder.bitcast(spread(builder, one, 16), _SHORTS)
-            )
+            query_pairs = builder.bitcast(spread(builder, one, 16), _SHORTS)
+            totals = emit_multiply_add(builder, CPU_FEATURES, totals, point_pairs, query_pairs)
         return totals
 
     return sums(sums, points, types.int64, query, types.int64, rows), emit
@@ -172,9 +170,8 @@ def add_byte_products(_: object, sums: Vector, row: Any, word: types.Integer) ->
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
         query = spread(builder, builder.extract_element(args[2], I32(0)), 16)
-        return emit_byte_step(
-            builder, CPU_FEATURES, args[0], builder.bitcast(args[1], _BYTES), builder.bitcast(query, _BYTES)
-        )
+        point_bytes = builder.bitcast(args[1], _BYTES)
+        return emit_byte_step(builder, CPU_FEATURES, args[0], point_bytes, builder.bitcast(query, _BYTES))
 
     return sums(sums, row, word), emit
 

@@ -354,7 +354,8 @@ def _next_sampled(search: Search, q: int) -> float:
         else:
             aim = level + math.log(count / _PILOT) if count else _after_empty_pass(search, q)
         aim = _on_grid(min(aim, level - GRID / 2))
-        return known if known > aim - (GRID if count >= _RELIABLE else 1.0) else aim
+        margin = GRID if count >= _RELIABLE else 1.0
+        return known if known > aim - margin else aim
     if answer == -np.inf and known > -np.inf and search.rule.log_min_density > -np.inf and search.caps[q] == np.inf:
         # Nothing was sampled above the floor that `min_density` sets. Any answer below the floor is as good as zero,
         # so find a positive one if there is any: the log of zero is kept for queries outside the support.

@@ -83,9 +83,8 @@ def round_to_bytes(coarse: Coarse, sketch: np.ndarray) -> None:
             squares = simd.fma(values, values, squares)
         scale = min(coarse.scales[run], BALL / math.sqrt(simd.total(squares)))
         for j in range(starts[run], starts[run + 1], 16):
-            values = simd.minimum(
-                simd.maximum(simd.convert(simd.load(sketch, j, 16), np.float32) * scale, -CLAMP), CLAMP
-            )
+            values = simd.convert(simd.load(sketch, j, 16), np.float32) * scale
+            values = simd.minimum(simd.maximum(values, -CLAMP), CLAMP)
             rounded = vecmath.floor(values + 0.5)
             errors = simd.fma(rounded - values, rounded - values, errors)
             simd.store(sketch, j, simd.convert(simd.convert(rounded, np.int32), np.int16))
