@@ -148,6 +148,14 @@ def _short_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, out: np.
 
 
 @inline
+def _add_squares(sums: simd.Lanes, rows: np.ndarray, at: int, narrow: np.ndarray, j: int, coming: int) -> simd.Lanes:
+    """Add the squared gaps of `WIDE` coordinates from the j-th on, and fetch those of a coming row."""
+    simd.prefetch(rows, coming + j, 0)
+    gap = simd.load(rows, at, WIDE) - simd.load(narrow, j, WIDE)
+    return simd.fma(gap, gap, sums)
+
+
+@inline
 def _long_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, count: int, out: np.ndarray) -> None:
     """Do the same for the first `count` of some longer rows, while those that come next are fetched."""
     rows = store.single
@@ -159,11 +167,12 @@ def _long_squares(store: Store, narrow: np.ndarray, slots: np.ndarray, count: in
         row = slots[i] * dims
         coming = slots[np.uint64(min(i + ahead, len(slots) - 1))] * dims
         gap = simd.where(tail, simd.load(rows, row + whole, WIDE) - simd.load(narrow, whole, WIDE), 0.0)
-        even, odd = gap * gap, simd.zeros_like(gap)
-        for j in range(0, whole, WIDE):
-            simd.prefetch(rows, coming + j, 0)
-            gap = simd.load(rows, row + j, WIDE) - simd.load(narrow, j, WIDE)
-            even, odd = odd, simd.fma(gap, gap, even)
+        even, odd = gap * gap, simd.zeros_like(gap)  # two chains hide the latency of the addition
+        for j in range(0, whole - WIDE, 2 * WIDE):
+            odd = _add_squares(odd, rows, row + j, narrow, j, coming)
+            even = _add_squares(even, rows, row + j + WIDE, narrow, j + WIDE, coming)
+        if whole & WIDE:
+            odd = _add_squares(odd, rows, row + whole - WIDE, narrow, whole - WIDE, coming)
         simd.prefetch(rows, coming + whole, 0)
         simd.prefetch(rows, coming + dims - 1, 0)
         simd.store(out, i * STEP, simd.fold(even + odd))

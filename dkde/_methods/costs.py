@@ -43,7 +43,7 @@ def scan_point(store: Store, kernel: Kernel, batch: bool, dot_bytes: int | None)
 
 def row(store: Store, kernel: Kernel, batch: bool) -> float:
     """Price reading one row that an index has offered."""
-    return 16.0 + _kernel_value(kernel) + _row_bytes(store) / (20 if batch else 10)
+    return 16.0 + _kernel_value(kernel) + _row_bytes(store) / (30 if batch else 10)
 
 
 def sketch_vector(batch: bool) -> float:

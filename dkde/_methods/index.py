@@ -24,6 +24,7 @@ from .._engine.scans.gradients import deliver_gradients
 from .._engine.sketches.sketch import set_bandwidth
 from .._engine.store import QUICK_EPS
 from . import costs
+from .aims import Aimer
 from .kind import Kind
 from .method import BATCH, NO_EXCLUSIONS, NO_SLACKS, Method, Report, Slopes, Trace, exclusions, no_progress
 from .setup import NO_STREAM, Setup
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 # A smaller batch is over before other threads have woken.
 _SERIAL_BATCH = 8
+# A smaller batch would not repay the NumPy calls that aim its queries.
+_AIMED_BATCH = 128
 # Changes that even the smallest index takes before it is rebuilt.
 _LEAST_WEAR = 256
 # The share of its lifetime at which a renewal starts: by the end of it, drift can have added half to a query's work.
@@ -78,6 +81,7 @@ class Index(Kind):
         self.rule = self.new_rule(setup)
         self._lifetime = max(setup.contents.count, _LEAST_WEAR)
         self._most_wear = _WORN * self._lifetime
+        self._aimer = Aimer(setup, self.rule.quota)
         self._adopt(state)
         self._refresh_step = max(1, int(costs.PER_CALL / (3000 + 40 * setup.contents.dims)))
 
@@ -158,6 +162,7 @@ class Index(Kind):
         other = copy.copy(self)
         other.setup = setup
         other.rule = self.new_rule(setup)
+        other._aimer = Aimer(setup, other.rule.quota)
         other._adopt(self.state.replace(frame=self.state.frame.replace()))
         set_bandwidth(other.state.frame, setup.compiled)
         return other
@@ -285,6 +290,8 @@ class Index(Kind):
         queries = batch.queries
         rows_read = 0
         batch.order, batch.group = self._arrange(queries, rule)
+        if len(queries) >= _AIMED_BATCH:
+            batch.log_guesses = self._aimer.log_guesses(queries, rule.log_guess)
         batch.first_number = take_numbers(rule.stream, len(queries))
         batch.pause_at = int(costs.PER_CALL)
         batch.cursor = np.zeros(1, np.int64)
@@ -332,6 +339,8 @@ class Index(Kind):
         probes = Batch(
             queries=survey.probes, order=np.arange(count, dtype=np.int64), excluded=survey.probe_slots, group=1
         )
+        if batch:
+            probes.log_guesses = self._aimer.log_guesses(survey.probes, rule.log_guess)
         probes.pause_at = _ENDLESS
         probes.cursor = np.zeros(1, np.int64)
         probes.answers = np.empty(count)

@@ -57,6 +57,7 @@ class Survey:
         size = min(len(self.slots), _SAMPLE, max(MOST_AXES, _SAMPLE_VALUES // contents.dims))
         self.sample = self.slots[np.random.default_rng(0).choice(len(self.slots), size, replace=False)]
         self.probe_slots = self.sample[:_PROBES].astype(np.int64)
+        self.bystanders = self.sample[_PROBES:]  # the sample without the probes
         self.probes = contents.rows[self.probe_slots].astype(np.float64)
         self._probed = np.empty(0)
 
@@ -87,7 +88,7 @@ class Survey:
     @cached_property
     def squares(self) -> np.ndarray:
         """Squared distances from each probe to the rest of the sample."""
-        others = self.sample[_PROBES:] if len(self.sample) > _PROBES else self.sample
+        others = self.bystanders if len(self.bystanders) else self.sample
         return np.array([distances_to(self._contents.store, probe, others)[:-8] for probe in self.probes])
 
     def share_within(self, drop: float) -> float:

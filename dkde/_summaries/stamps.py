@@ -18,6 +18,7 @@ from .._methods.plain import plain_log_kernel
 from .._options.kernels import NamedKernel
 from . import passes
 from .passes import Axis, Sums, Way
+from .prefixes import sums_by_prefixes
 from .source import Part
 
 # Cells for each node, in the table that finds nodes.
@@ -153,14 +154,17 @@ def _running_error(part: Part, axes: list[Axis]) -> float:
 def _sums(part: Part, kernel: NamedKernel, axes: list[Axis], absolute: float, reached: list[float]) -> Sums:
     count, dims = part.points.shape
     reach = kernel.reach(math.inf if kernel.bounded else -math.log(absolute))
-    job = _new_job(part, kernel, axes, reach)
-    shape = [len(axis.nodes) for axis in axes]
-    size = math.prod(shape[:-1]) * (shape[-1] + SPARE)
     rows = math.prod(reached[:-1])
     may_run = _may_run(part, kernel, axes, absolute)
     routine = stamp_products if kernel.code == GAUSSIAN and part.bandwidth.whitening is None else stamp_points
     plain_values = 3 * rows * (min(reached[-1], _LONG_PLAIN_STRETCH) if may_run else reached[-1])
     is_plain = passes.is_small_job(count, count * plain_values, routine)
+    if is_plain and may_run and dims == 1:
+        values = sums_by_prefixes(part, axes[0].nodes, is_flat=kernel.code == TOPHAT)
+        return Sums(axes[0].fold(values / part.total, 0), 0.0, _running_error(part, axes))
+    job = _new_job(part, kernel, axes, reach)
+    shape = [len(axis.nodes) for axis in axes]
+    size = math.prod(shape[:-1]) * (shape[-1] + SPARE)
     job.running = may_run and reached[-1] >= (_LONG_PLAIN_STRETCH if is_plain else _LONG_STRETCH)
     size = size * (4 if job.running else 1)
     cost = _point_cost(kernel, routine is stamp_products, may_run, reached)

@@ -5,6 +5,7 @@ import pytest
 
 import dkde
 import naive
+from dkde._engine.sampling.batch import Batch
 
 
 def clusters(count, rng):
@@ -98,3 +99,28 @@ def test_work_at_a_fixed_density_grows_slowly(make, rng):
         for p in (points[:80_000], points)
     )
     assert large < (2 if make is dkde.DynamicKDE else 4) * small
+
+
+def rows_read(kde, queries):
+    index = kde._density.planner.method(True)
+    batch = Batch(queries=queries.astype(np.float64))
+    return index._run(batch, index.rule, lambda done: None, 2.0**62)[1] / len(queries)
+
+
+def test_aiming_a_batch_reads_fewer_rows_and_changes_no_answer(rng):
+    points = rng.standard_normal((60_000, 12))
+    queries = rng.standard_normal((400, 12)) * rng.uniform(0.2, 1.5, (400, 1))
+    kde = dkde.DynamicKDE(points, 2.5, weights=rng.uniform(0.5, 2, len(points)), method="cells", seed=0)
+    too_few_to_aim = np.split(queries, 8)
+    assert rows_read(kde, queries) < 0.9 * np.mean([rows_read(kde, piece) for piece in too_few_to_aim])
+    aimed_by = kde._density.planner.method(True)._aimer._slots
+    for leaving in [], aimed_by[::2], aimed_by[1::2]:  # an id is still its slot
+        kde.delete(np.array(leaving, np.int64))
+        unaimed = np.concatenate([kde.query(piece) for piece in too_few_to_aim])
+        np.testing.assert_allclose(kde.query(queries), unaimed, rtol=1e-12)
+
+
+def test_batches_are_not_aimed_where_near_points_carry_the_sum(rng):
+    points, queries = clusters(50_000, rng)
+    kde = dkde.DynamicKDE(points, 1.33, method="cells", seed=0)
+    assert not len(kde._density.planner.method(True)._aimer.log_guesses(queries.astype(np.float64), 0.0))

@@ -149,3 +149,16 @@ def test_small_jobs_compile_nothing():
         print(len(loads))
     """
     assert run_python(script) == "0\n"
+
+
+@pytest.mark.parametrize("kernel", ["tophat", "epanechnikov"])
+@pytest.mark.parametrize("is_plain", [True, False])
+@pytest.mark.parametrize("h", [1.0, 3 + 1e-9, 3 - 1e-9, 20.0])
+def test_ties_on_the_edge_of_a_kernel_count_as_in_the_naive_sum(kernel, is_plain, h, rng):
+    points = np.append(rng.integers(0, 10, 300) * 7.0, [-1e12, 1e12]) + 1e6
+    weights = rng.uniform(0, 1, len(points))
+    with mock.patch.multiple(passes, is_small_job=lambda *_: is_plain):
+        (nodes,), values = dkde.DynamicKDE(points, h, kernel=kernel, weights=weights).grid(241, (1e6 - 30, 1e6 + 90))
+    truth = np.exp(naive.logpdf(points, nodes, h, kernel, weights))
+    np.testing.assert_allclose(values, truth, rtol=1e-9, atol=1e-10)
+    assert not values[truth == 0].any()

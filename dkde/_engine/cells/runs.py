@@ -14,6 +14,8 @@ from .state import LANES, Cells, Walk, stage_at
 _SHARING = 4
 # Pairings between the one that is read and the one whose block is prefetched.
 _AHEAD = 4
+# For one run: the rows of a query's words that hold its bias, its shift and its limit, and the factor on a dot product.
+Terms = tuple[int, int, int, np.int32]
 
 
 @helper
@@ -49,17 +51,27 @@ def _word(walk: Walk, at: int) -> int:
 
 
 @inline
-def _finish(cells: Cells, walk: Walk, i: int, stage: int, biases: simd.Lanes, sums: simd.Lanes) -> None:
-    """Add a run's bound to a near pairing's surpluses, and write its mask of the lanes that are out of reach."""
-    run = np.uint64(stage - cells.fine_stages)
-    first = _words_of(walk, i)
+def _terms_of(cells: Cells, stage: int) -> Terms:
+    run = stage - cells.fine_stages
+    stages = cells.stages
+    factor = np.int32(2 * cells.frame.coarse.factors[run])
+    return stages[stage], stages[len(stages) - 1] + run, stages[cells.fine_stages - 1], factor
+
+
+@inline
+def _finish(walk: Walk, i: int, first: int, terms: Terms, biases: simd.Lanes, sums: simd.Lanes) -> None:
+    """Add a run's bound to a near pairing's surpluses, and write its mask of the lanes that are out of reach.
+
+    The words of its query start at `first`.
+    """
+    bias_row, shift_row, limit_row, factor = terms
     pairing = walk.near[np.uint64(i)]
-    dots = byte_dots(sums, _word(walk, first + cells.stages[np.uint64(len(cells.stages) - 1)] + np.int64(run)))
-    bounds = biases + _word(walk, first + cells.stages[np.uint64(stage)]) - dots * (2 * cells.frame.coarse.factors[run])
+    dots = byte_dots(sums, _word(walk, first + shift_row))
+    bounds = biases + _word(walk, first + bias_row) - dots * factor
+    allowed = _word(walk, first + limit_row)
     # A bound must never fall from one stage to the next, since a later pass takes the last for the largest.
     surpluses = simd.load(walk.surpluses, pairing * LANES, LANES) + simd.maximum(bounds, 0)
     simd.store(walk.surpluses, pairing * LANES, surpluses)
-    allowed = _word(walk, first + cells.stages[np.uint64(cells.fine_stages - 1)])
     walk.masks[np.uint64(i)] = simd.bits(surpluses > allowed)
 
 
@@ -73,6 +85,7 @@ def mark_far_by_bytes(cells: Cells, walk: Walk, count: int, stage: int) -> None:
     first_row = cells.stages[stage]
     first = stage_at(cells, 0, stage)
     rows = cells.stages[stage + 1] - first_row
+    terms = _terms_of(cells, stage)
     i = 0
     while i < count:
         block = blocks[near[np.uint64(i)]]
@@ -81,30 +94,30 @@ def mark_far_by_bytes(cells: Cells, walk: Walk, count: int, stage: int) -> None:
         biases = simd.load(points, at, LANES)
         a = simd.splat(np.int32(0), LANES)
         b = c = d = a
+        words_a = _words_of(walk, i)
         last = i + _SHARING - 1
         if last < count and blocks[near[np.uint64(last)]] == block and _is_one_block(walk, i, block):
-            word_a = _words_of(walk, i) + first_row
-            word_b = _words_of(walk, i + 1) + first_row
-            word_c = _words_of(walk, i + 2) + first_row
-            word_d = _words_of(walk, last) + first_row
+            words_b = _words_of(walk, i + 1)
+            words_c = _words_of(walk, i + 2)
+            words_d = _words_of(walk, last)
             for row in range(1, rows):
                 simd.prefetch(points, coming + row * LANES, 0)
                 quads = simd.load(points, at + row * LANES, LANES)
-                a = add_byte_products(a, quads, simd.load(words, word_a + row, 1))
-                b = add_byte_products(b, quads, simd.load(words, word_b + row, 1))
-                c = add_byte_products(c, quads, simd.load(words, word_c + row, 1))
-                d = add_byte_products(d, quads, simd.load(words, word_d + row, 1))
-            _finish(cells, walk, i + 1, stage, biases, b)
-            _finish(cells, walk, i + 2, stage, biases, c)
-            _finish(cells, walk, last, stage, biases, d)
+                a = add_byte_products(a, quads, simd.load(words, words_a + first_row + row, 1))
+                b = add_byte_products(b, quads, simd.load(words, words_b + first_row + row, 1))
+                c = add_byte_products(c, quads, simd.load(words, words_c + first_row + row, 1))
+                d = add_byte_products(d, quads, simd.load(words, words_d + first_row + row, 1))
+            _finish(walk, i + 1, words_b, terms, biases, b)
+            _finish(walk, i + 2, words_c, terms, biases, c)
+            _finish(walk, last, words_d, terms, biases, d)
         else:
-            word_a = _words_of(walk, i) + first_row
             last = i
             simd.prefetch(points, coming, 0)
             for row in range(1, rows):
                 simd.prefetch(points, coming + row * LANES, 0)
-                a = add_byte_products(a, simd.load(points, at + row * LANES, LANES), simd.load(words, word_a + row, 1))
-        _finish(cells, walk, i, stage, biases, a)
+                quads = simd.load(points, at + row * LANES, LANES)
+                a = add_byte_products(a, quads, simd.load(words, words_a + first_row + row, 1))
+        _finish(walk, i, words_a, terms, biases, a)
         i = last + 1
 
 

@@ -19,6 +19,7 @@ class Batch(State):
     order: Longs  # the rows to answer, with similar queries next to each other
     excluded: Longs  # (queries,) a slot to leave out of each sum, or empty
     floors: Doubles  # (queries,) lowest levels, or for a lattice the logs of absolute errors allowed; or empty
+    log_guesses: Doubles  # (queries,) in place of `Rule.log_guess`; or empty
     first_number: int  # place of row 0 in the stream of fresh ranks, or 0 to take a place for each query
     group: int  # queries that a search takes at once
     pause_at: int  # a search takes no more groups once its counted work reaches this, so that Ctrl-C is seen
@@ -58,7 +59,9 @@ def take_group(search: Search, batch: Batch) -> np.ndarray:
             return batch.order[:0]
         excluded = batch.excluded[row] if len(batch.excluded) else -1
         number = simd.fetch_add(stream, 1, 1) if len(stream) and not batch.first_number else batch.first_number + row
-        begin(search, q, excluded, batch.floors[row] if len(batch.floors) else -np.inf, number)
+        floor = batch.floors[row] if len(batch.floors) else -np.inf
+        log_guess = batch.log_guesses[row] if len(batch.log_guesses) else search.rule.log_guess
+        begin(search, q, excluded, floor, log_guess, number)
     return rows
 
 

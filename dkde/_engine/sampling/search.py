@@ -50,7 +50,7 @@ class Rule(State):
     quota: float
     quick: int  # whether `quick_distances` applies
     log_min_density: float
-    log_guess: float  # log mean kernel value that the first pass is sized for
+    log_guess: float  # log mean kernel value that a first pass is sized for, unless the batch has its own
     stream: Longs  # a secret key and a count of queries if each query draws fresh ranks; otherwise empty
 
 
@@ -130,8 +130,8 @@ def _on_grid(level: float) -> float:
 
 
 @helper
-def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> None:
-    """Start the query in row `q`, the `number`-th of the stream, with a level that it never goes below."""
+def begin(search: Search, q: int, excluded: int, floor: float, log_guess: float, number: int) -> None:
+    """Start the query in row `q`, the `number`-th of the stream. Its level never goes below `floor`."""
     rule = search.rule
     per_quota = rule.store.log_total - math.log(rule.quota)
     log_floor = rule.log_min_density
@@ -152,7 +152,7 @@ def begin(search: Search, q: int, excluded: int, floor: float, number: int) -> N
         narrow_query(rule.store, rule.kernel.width2, search.queries[q], search.narrow[q])
     if len(rule.stream):
         search.keys[q] = hash_word(rule.stream[0], number)
-    _set_level(search, q, max(floor, _on_grid(rule.log_guess + per_quota)))
+    _set_level(search, q, max(floor, _on_grid(log_guess + per_quota)))
 
 
 @helper
@@ -296,7 +296,7 @@ def lend(search: Search, other: Search) -> None:
     """Let another search share the next pass of a single query."""
     for j in range(search.rule.store.dims):
         other.queries[0, j] = search.queries[0, j]
-    begin(other, 0, search.excluded[0], search.floors[0], 0)
+    begin(other, 0, search.excluded[0], search.floors[0], 0.0, 0)
     other.keys[0], other.old_cuts[0], other.floors[0] = search.keys[0], search.old_cuts[0], search.floors[0]
     _set_level(other, 0, search.levels[0])
 
