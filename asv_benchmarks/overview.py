@@ -31,6 +31,8 @@ def draw_pictures(ax):
         ax.loglog(counts, np.median(by_count, axis=1), "o-", label=f"d = {dims}: median and range")
         print(f"pictures, d = {dims}:", by_count.min(1).round(2), by_count.max(1).round(2))
     ax.axhline(1, color="grey")
+    ax.minorticks_off()
+    ax.set_yticks([0.25, 0.5, 1, 2, 4, 8], ["1/4", "1/2", "1", "2", "4", "8"])
     ax.set(title="A grid, in six kinds (higher is better)", xlabel="points", ylabel="times KDEpy's speed")
 
 
@@ -64,6 +66,9 @@ def main(path):
     draw_pictures(left)
     errors = np.array([np.mean([squared_errors(law, seed) for seed in range(4)], axis=0) for law in LAWS])
     draw_bars(middle, list(LAWS), ["AdaptiveKDE", '"auto"', "GetDist"], errors / errors[:, 2:])
+    middle.set_yscale("log")
+    middle.minorticks_off()
+    middle.set_yticks([0.25, 0.5, 1, 2, 4, 8, 16], ["1/4", "1/2", "1", "2", "4", "8", "16"])
     middle.set(title="Distance from the truth (lower is better)", ylabel="squared error over GetDist's")
     detectors = {"dkde": "dkde", "forest": "isolation forest", "neighbours": "five neighbours"}
     for mode in "clean", "mixed":
