@@ -148,22 +148,28 @@ class Density:
         if change := edit(self.contents, *arguments):
             planner.follow(change)
 
-    def _apply_one(self, slot: int, point: np.ndarray, write: Callable[..., None], *arguments: float) -> None:
-        """Do as `apply` does for one ready point, in a third of the time: with no arrays, and one call for an index."""
+    def _apply_one(self, slot: int, point: np.ndarray, weight: float | None) -> None:
+        """Do as `apply` does for one ready point, in a third of the time: with no arrays, and one call for an index.
+
+        A point with a weight is a new one. Otherwise it replaces the point in its slot.
+        """
         contents = self.contents
         planner = self.planner
         self._local = None
         self.cache = {}
         change = None if planner.can_move() else contents.change_of(slot)  # an index needs no old values
-        write(slot, point, *arguments)
-        if change or not planner.move(slot, point):
+        if weight is None:
+            contents.update_one(slot, point)
+        else:
+            contents.insert_one(slot, point, weight)
+        if change or not planner.move(slot):
             planner.follow(change or contents.change_of(slot))
 
     def update_one(self, id_: int, point: np.ndarray) -> bool:
         """Replace a point by one that `is_ready`, unless the id must be refused. Return whether it was replaced."""
         slot = self.contents.ledger.slot_of(id_)
         if slot >= 0:
-            self._apply_one(slot, point, self.contents.update_one)
+            self._apply_one(slot, point, None)
         return slot >= 0
 
     def insert_one(self, point: np.ndarray) -> bool:
@@ -171,7 +177,7 @@ class Density:
         weight = 1.0 if self.fade == UNFADED else self.stored_weights(1.0)
         slot = self.contents.next_slot(weight)
         if slot >= 0:
-            self._apply_one(slot, point, self.contents.insert_one, weight)
+            self._apply_one(slot, point, weight)
         return slot >= 0
 
     def decay(self, factor: float) -> None:

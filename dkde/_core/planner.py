@@ -242,12 +242,12 @@ class Planner:
                 return False
         return self._version == self.contents.version and bool(self._built)
 
-    def move(self, slot: int, point: np.ndarray) -> bool:
+    def move(self, slot: int) -> bool:
         """Do as `follow` does after `can_move`, in one compiled call a method. Return False if it declines."""
         result = None
         for method in self._built.values():
             is_first = result is None
-            result = method.move(slot, point)
+            result = method.move(slot)
             if result == DECLINED:
                 if is_first:
                     return False

@@ -197,14 +197,13 @@ class Index(Kind):
         self.state = state
         self._idle = defaultdict[int, list[Any]](list)
 
-    def move(self, slot: int, point: np.ndarray) -> int:
+    def move(self, slot: int) -> int:
         routine, job = self._mover
-        job.point[:] = point
         return routine(self.state, job, slot)
 
     @cached_property
     def _mover(self) -> tuple[Any, Move]:
-        job = Move(store=self.rule.store, point=np.empty(self.rule.store.dims), slots=np.empty(1, np.uint32))
+        job = Move(store=self.rule.store, slots=np.empty(1, np.uint32))
         job.most_wear = self._most_wear
         return unchecked(self._move, self.state, job, 0), job
 

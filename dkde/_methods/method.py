@@ -68,8 +68,8 @@ class Method(ABC):
         """Catch up with a change. Return False to be built again instead."""
         return True
 
-    def move(self, slot: int, point: np.ndarray) -> int:
-        """Write an unchecked point to the store and catch up, in one compiled call. `moves.py` lists the results."""
+    def move(self, slot: int) -> int:
+        """Catch up with the change of one slot, in one compiled call. `moves.py` lists the results."""
         raise NotImplementedError
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from ..machine import simd
 from ..machine.arrays import on_stack, zeros
 from ..machine.compile import entry, helper, inline
-from ..moves import BROKEN, DECLINED, FOLLOWED, Move, write_point
+from ..moves import BROKEN, DECLINED, FOLLOWED, Move
 from ..sampling.ranks import boost_of, hash_word
 from ..sketches.coarse import SHIFT, pack_run, unpack_run
 from ..sketches.sketch import OUTSIDE_WEAR, SKETCH_ROWS, sketch_rows, sketch_slots
@@ -281,11 +281,14 @@ def refresh(cells: Cells, store: Store, slots: np.ndarray) -> bool:
 
 @entry
 def move(cells: Cells, job: Move, slot: int) -> int:
-    """Write a point to the store and `refresh` its slot. Decline if the index is worn, nearly full or outgrown."""
+    """Do as `refresh` does for one slot. Decline if the index is worn, nearly full or outgrown."""
     simd.prefetch(cells.places, slot, 0)
+    simd.prefetch(job.store.ids, slot, 0)
+    simd.prefetch(job.store.log_weights, slot, 0)
     full = cells.spare_buckets < 2 or len(job.store.ids) > len(cells.places)
-    if full or cells.wear > job.most_wear or not write_point(job, slot):
+    if full or cells.wear > job.most_wear:
         return DECLINED
+    job.slots[0] = slot
     return FOLLOWED if refresh(cells, job.store, job.slots) else BROKEN
 
 

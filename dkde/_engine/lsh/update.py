@@ -8,7 +8,7 @@ from ..machine import simd, vecmath
 from ..machine.compile import entry, helper, inline
 from ..machine.parallel import run, thread_count
 from ..machine.state import Indices, Indices2, Longs, State
-from ..moves import DECLINED, FOLLOWED, Move, write_point
+from ..moves import DECLINED, FOLLOWED, Move
 from ..sampling.ranks import boost_of
 from ..sketches.sketch import OUTSIDE_WEAR, SKETCH_ROWS, copy_rows, place, project, sketch_slots, tile_for
 from ..sorting import sort_by_key
@@ -176,11 +176,12 @@ def refresh(tables: Tables, store: Store, slots: np.ndarray) -> bool:
 
 @entry
 def move(tables: Tables, job: Move, slot: int) -> int:
-    """Store a point and log its slot. Decline if the index is worn or outgrown, or a stretch would fill."""
+    """Log one slot. Decline if the index is worn or outgrown, or a stretch would fill."""
     ring = len(tables.log_slots)
     fills = (tables.logged + 1) % (ring // (len(tables.merged) + 1)) == 0
-    if fills or len(job.store.ids) > len(tables.entries) or tables.wear > job.most_wear or not write_point(job, slot):
+    if fills or len(job.store.ids) > len(tables.entries) or tables.wear > job.most_wear:
         return DECLINED
+    job.slots[0] = slot
     write_entries(tables, job.store, job.slots)
     tables.log_slots[tables.logged % ring] = slot
     tables.logged += 1
