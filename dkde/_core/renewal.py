@@ -13,6 +13,26 @@ from .._methods.setup import Setup
 from .choosing import choosing
 
 
+def _all_steps(
+    setup: Setup, kinds: Sequence[type[Kind]], choices: dict[bool, str], built: dict[str, Method]
+) -> Generator[None, Change, None]:
+    """Fill in `choices` and `built`. As a method of `Renewal`, this would keep a dropped one's arrays in a cycle."""
+
+    def build(kind: type[Kind]) -> Generator[None, Change, Method]:
+        if kind.name not in built:
+            built[kind.name] = yield from kind.renewal(setup)
+        return built[kind.name]
+
+    yield
+    for batch, name in choices.items():
+        if setup.settings.method == "auto":
+            choices[batch] = yield from choosing(setup, kinds, batch, build)
+        else:
+            yield from METHODS[name].looks(setup)
+            yield from build(METHODS[name])
+    setup.holds_survey = False
+
+
 class Renewal:
     """Chooses and builds again for the kinds of call that are in use."""
 
@@ -21,23 +41,8 @@ class Renewal:
         self.setup.holds_survey = True
         self.choices = dict(in_use)  # by whether the call is a batch
         self.built: dict[str, Method] = {}  # what is finished so far, by name
-        self._steps = self._all_steps(kinds)
+        self._steps = _all_steps(self.setup, kinds, self.choices, self.built)
         next(self._steps)
-
-    def _build(self, kind: type[Kind]) -> Generator[None, Change, Method]:
-        if kind.name not in self.built:
-            self.built[kind.name] = yield from kind.renewal(self.setup)
-        return self.built[kind.name]
-
-    def _all_steps(self, kinds: Sequence[type[Kind]]) -> Generator[None, Change, None]:
-        yield
-        for batch, name in self.choices.items():
-            if self.setup.settings.method == "auto":
-                self.choices[batch] = yield from choosing(self.setup, kinds, batch, self._build)
-            else:
-                yield from METHODS[name].looks(self.setup)
-                yield from self._build(METHODS[name])
-        self.setup.holds_survey = False
 
     def keeps_up(self, change: Change) -> bool:
         """Let the finished methods follow a change. Return False if the renewal must start again."""

@@ -1,11 +1,15 @@
 """Counted work and memory: what `auto` picks, and how both grow."""
 
+import gc
+
 import numpy as np
 import pytest
 
 import dkde
 import naive
+from dkde._data.contents import Contents
 from dkde._engine.sampling.batch import Batch
+from dkde._methods.setup import Setup
 
 
 def clusters(count, rng):
@@ -124,3 +128,31 @@ def test_batches_are_not_aimed_where_near_points_carry_the_sum(rng):
     points, queries = clusters(50_000, rng)
     kde = dkde.DynamicKDE(points, 1.33, method="cells", seed=0)
     assert not len(kde._density.planner.method(True)._aimer.log_guesses(queries.astype(np.float64), 0.0))
+
+
+@pytest.mark.parametrize(("method", "dims"), [("auto", 5), ("cells", 5), ("lsh", 5), ("auto", 2), ("adaptive", 2)])
+def test_what_is_dropped_is_freed_without_the_garbage_collector(method, dims, rng):
+    """The collector seldom runs in a numeric loop, so arrays that are held by a cycle would pile up."""
+
+    def stream():
+        points = rng.standard_normal((30_000, dims))
+        if method == "adaptive":
+            kde = dkde.AdaptiveKDE(points, window=len(points))
+        else:
+            kde = dkde.DynamicKDE(points, 0.2, method=method, window=len(points))
+        for step, size in enumerate([2000] * 13 + [25_000] + [2000] * 13):  # the large batch ends a renewal
+            kde.logpdf(points[:1000] + step / 30)
+            kde.insert(rng.standard_normal((size, dims)) + step / 30)
+
+    def holders():
+        return sum(type(thing) in (Setup, Contents) for thing in gc.get_objects())
+
+    stream()  # compiling leaves cycles of its own
+    gc.collect()
+    gc.disable()
+    try:
+        before = holders()
+        stream()
+        assert holders() == before
+    finally:
+        gc.enable()
