@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._adaptive.blend import Adapted, Blend
+from ._adaptive.dependence import dependence_of
 from ._adaptive.fitting import fit_shape
+from ._adaptive.shape import as_smoothing
 from ._api.arguments import Data, checked_data
 from ._api.estimator import Estimator
 from ._api.progress import progress_if_slow
+from ._bandwidths.rules import Sample
 from ._core import slices
 from ._core.model import Model
 from ._core.planner import Plan
@@ -30,9 +33,10 @@ from ._saving.formats import Saved, encode
 class AdaptiveKDE(Estimator[Blend]):
     """The closest density, with nothing to tune: its kernels change in size and direction from place to place.
 
-    It is a blend of ordinary Gaussian estimates, each shaped to one component of a mixture. The *shape* follows from
-    the points and weights alone. Changes take effect at once under the present shape, which is fitted again when they
-    come to half the number of points, or by `refit`.
+    It is a blend of ordinary Gaussian estimates, each shaped to one component of a mixture. The fit allows for skewed
+    columns, for rounded and heaped values, and for rows that depend on those before them. It does not depend on the
+    seed. Changes take effect at once under the present fit, which is made again when they come to half the number of
+    points, or by `refit`.
 
     Each answer is within ``eps`` of the blend's exact sum with probability at least ``1 - delta``, provided that
     neither the query nor any update was chosen from earlier answers. How near that sum is to the truth is measured.
@@ -41,6 +45,8 @@ class AdaptiveKDE(Estimator[Blend]):
     ----------
     data : array-like or DataFrame of shape (n, d), or (n,)
         Two points or more. Copied.
+    smoothing : float, default 1
+        Larger is smoother, and smaller shows more detail, as with seaborn's ``bw_adjust``. From 0.001 to 1000.
     weights, eps, delta, window, seed, periodic, log_scale
         As in `DynamicKDE`.
     bounds : optional
@@ -60,6 +66,7 @@ class AdaptiveKDE(Estimator[Blend]):
         data: ArrayLike,
         *,
         weights: ArrayLike | None = None,
+        smoothing: float = 1.0,
         eps: float = 0.1,
         delta: float = 0.05,
         window: int | None = None,
@@ -70,10 +77,12 @@ class AdaptiveKDE(Estimator[Blend]):
     ) -> None:
         settings = Settings(eps, delta, 0.0, "auto", window)
         key = draw_key(seed)
-        self._start(checked_data(data, weights, settings.window, (bounds, periodic, log_scale)), settings, key)
+        smoothing = as_smoothing(smoothing)
+        checked = checked_data(data, weights, settings.window, (bounds, periodic, log_scale))
+        self._start(checked, smoothing, settings, key)
 
-    def _start(self, data: Data, settings: Settings, key: int) -> None:
-        self._open(_fitted(data, settings, key))
+    def _start(self, data: Data, smoothing: float, settings: Settings, key: int) -> None:
+        self._open(_fitted(data, smoothing, settings, key))
         self._fitted = len(data.snapshot.points)  # how many points there were at the last fit
         self._changes = 0  # since then
 
@@ -90,7 +99,28 @@ class AdaptiveKDE(Estimator[Blend]):
         self._open(Blend(shape, saved.model, history))
 
     def _describe(self) -> dict[str, Any]:
-        return {name: value for name, value in super()._describe().items() if name != "method"}
+        shown = {name: value for name, value in super()._describe().items() if name != "method"}
+        return shown if self.smoothing == 1 else shown | {"smoothing": self.smoothing}
+
+    @property
+    def smoothing(self) -> float:
+        """The factor on the kernels' widths."""
+        return self._estimate.shape.smoothing
+
+    @property
+    def effective_size(self) -> float:
+        """How many independent rows the stored points are worth.
+
+        Uneven weights lower it, and so does any dependence of a row on those before it, as in a Markov chain. The order
+        of a sorted or grouped table does not.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.AdaptiveKDE([1.0, 2.0, 4.0], weights=[1, 1, 2]).effective_size
+        2.66...
+        """
+        return self._lock.read(lambda: self._estimate.memo.get(_effective_size, self._estimate))
 
     def _after_change(self, count: int) -> None:
         contents = self._contents
@@ -100,7 +130,8 @@ class AdaptiveKDE(Estimator[Blend]):
 
     def _refit(self) -> None:
         model = self._estimate.model()
-        self._estimate = _fitted(Data(model.snapshot, model.domain, model.columns), model.settings, model.key)
+        data = Data(model.snapshot, model.domain, model.columns)
+        self._estimate = _fitted(data, self.smoothing, model.settings, model.key)
         self._fitted = len(model.snapshot.points)
         self._changes = 0
 
@@ -123,12 +154,14 @@ class AdaptiveKDE(Estimator[Blend]):
         self._lock.write(self._refit)
         return self
 
-    def set_params(self, *, eps: float | None = None, delta: float | None = None) -> Self:
-        """Change the accuracy. The shape is kept.
+    def set_params(
+        self, *, eps: float | None = None, delta: float | None = None, smoothing: float | None = None
+    ) -> Self:
+        """Change the accuracy or the smoothing. The fit is kept.
 
         Parameters
         ----------
-        eps, delta : float, optional
+        eps, delta, smoothing : float, optional
 
         Returns
         -------
@@ -146,13 +179,16 @@ class AdaptiveKDE(Estimator[Blend]):
             new_eps = self.eps if eps is None else eps
             new_delta = self.delta if delta is None else delta
             settings = dataclasses.replace(model.settings, eps=new_eps, delta=new_delta)
-            self._estimate = Blend(self._estimate.shape, model._replace(settings=settings))
+            shape = self._estimate.shape
+            if smoothing is not None:
+                shape = dataclasses.replace(shape, smoothing=as_smoothing(smoothing))
+            self._estimate = Blend(shape, model._replace(settings=settings))
 
         self._lock.write(apply)
         return self
 
     def marginal(self, columns: ColumnChoice) -> Self:
-        """Return a new `AdaptiveKDE` that is fitted to some columns. It has no window.
+        """Return a new `AdaptiveKDE` that is fitted to some columns. It has the same smoothing, and no window.
 
         Parameters
         ----------
@@ -172,11 +208,18 @@ class AdaptiveKDE(Estimator[Blend]):
         kept = column_numbers(columns, self._estimate.columns, self.dims, "columns")
         model = slices.marginal(self._lock.read(lambda: self._estimate.model()), kept)
         other = object.__new__(type(self))
-        other._start(Data(model.snapshot, model.domain, model.columns), model.settings, model.key)
+        other._start(Data(model.snapshot, model.domain, model.columns), self.smoothing, model.settings, model.key)
         return other
 
 
-def _fitted(data: Data, settings: Settings, key: int) -> Blend:
+def _effective_size(blend: Blend) -> float:
+    points, _, weights, _ = blend.contents.snapshot()
+    if weights is not None:
+        points, weights = points[weights > 0], weights[weights > 0]
+    return dependence_of(points).effective_size(Sample(points, weights).masses) if len(points) else 0.0
+
+
+def _fitted(data: Data, smoothing: float, settings: Settings, key: int) -> Blend:
     """Fit a shape to some points, and return their blend."""
     snapshot, domain, columns = data
     points, ids, weights, next_id = snapshot
@@ -187,8 +230,10 @@ def _fitted(data: Data, settings: Settings, key: int) -> Blend:
         snapshot = snapshot._replace(ids=np.arange(next_id - len(points), next_id))
     free = domain.checked_free(points, "data")
     with progress_if_slow(f"dkde: fitting {len(points):,} points") as tick:
-        shape = fit_shape(free, weights, domain, tick)
-        bandwidth = resolve(shape.common_bandwidth, len(shape.common_bandwidth))
+        shape = dataclasses.replace(fit_shape(free, weights, domain, tick), smoothing=smoothing)
+        # The model's bandwidth only limits how far out a point may lie. That must not depend on the transforms.
+        scales = [shape.transforms[j].scale if j in shape.transforms else 1.0 for j in range(free.shape[1])]
+        bandwidth = resolve(shape.common_bandwidth * scales, free.shape[1])
         return Blend(
             shape, Model(snapshot, bandwidth, as_kernel("gaussian"), settings, key, domain, columns), tick=tick
         )

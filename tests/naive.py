@@ -5,6 +5,7 @@ import math
 
 import mpmath
 import numpy as np
+from scipy import linalg
 from scipy.integrate import quad
 from scipy.special import logsumexp
 
@@ -160,10 +161,24 @@ def folded_pdf(points, queries, bandwidth, kernel="gaussian", weights=None, boun
     return densities / math.exp(log_normaliser(kernel, bandwidth, dims))
 
 
+def _sharpening(covariance, blur):
+    """The map that leaves, along each axis, the larger of the blur's share of the variance and the rest's."""
+    shares, axes = linalg.eigh(np.diag(blur), covariance)
+    return np.linalg.inv(axes.T) @ np.diag(np.sqrt(np.minimum(np.maximum(shares, 1 - shares), 1))) @ axes.T
+
+
 def blend_logpdf(kde, queries, weights=None, points=None, shape=None):
-    """The exact sum of an `AdaptiveKDE`'s parts, rebuilt from its points and its shape, with no bounds or periods."""
+    """The exact sum of an `AdaptiveKDE`'s parts, rebuilt from its points and its shape.
+
+    It has no bounds, periods or log scales, and a smoothing of 1.
+    """
     points, shape, terms = (kde.points() if points is None else points).astype(float), shape or kde._estimate.shape, []
     weights, components = np.ones(len(points)) if weights is None else weights, shape.components
+    queries, log_slopes = np.array(queries, float).reshape(-1, points.shape[1]), 0.0
+    for j, (centre, scale) in shape.transforms.items():
+        log_slopes = log_slopes - np.log((queries[:, j] - centre) ** 2 + scale**2) / 2
+        for rows in points, queries:
+            rows[:, j] = np.arcsinh((rows[:, j] - centre) / scale)
     squares = components.safe_squares(points)
     shares = components.memberships(squares) if len(components) else squares
     common = shape.shares[:, -1] @ shares if len(components) else np.ones(len(points))
@@ -172,11 +187,13 @@ def blend_logpdf(kde, queries, weights=None, points=None, shape=None):
         (points, np.maximum(1 - shares.sum(0) - 1e-12, 0) * bool(len(components)), shape.outlier_bandwidth),
     ]
     for k, (mean, covariance) in enumerate(zip(components.means, components.covariances, strict=True)):
+        sharpening = _sharpening(covariance, components.space.blur)
         for width, share in zip(shape.widths[k], shape.shares[k], strict=False):
-            kernel = width**2 * covariance + (1 - width**2) * np.diag(components.space.blur)
-            parts.append((mean + np.sqrt(1 - width**2) * (points - mean), share * shares[k], kernel))
+            pull = np.sqrt(max(1 - width**2, 0))
+            kernel = sharpening @ (width**2 * covariance + pull**2 * np.diag(components.space.blur)) @ sharpening.T
+            parts.append((mean + pull * (points - mean) @ sharpening.T, share * shares[k], kernel))
     for centres, masses, bandwidth in parts:
         if (masses := masses * weights).any():
             share = np.log(masses.sum() / weights.sum())
             terms.append(share + logpdf(centres[masses > 0], queries, bandwidth, weights=masses[masses > 0]))
-    return np.logaddexp.reduce(terms)
+    return np.logaddexp.reduce(terms) + log_slopes

@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .normal import Box
+from .normal import Box, even_normals
 
 # An *outlier* is a point that no component explains. A point starts to be one at the distance where the normal's tail
 # holds as little mass as a one-dimensional normal has beyond this many standard deviations.
@@ -27,6 +28,7 @@ class Space(NamedTuple):
     blur: np.ndarray  # (d,) the variance of a kernel that hides rounding and ties; often 0
     periods: np.ndarray  # (d,) 0 for a column that does not wrap
     box: Box
+    is_legacy: bool = False  # as release 0.3 fitted it: no layer is sharpened, and there are fewer exterior points
 
     def offsets(self, columns: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Return (k, d, n) offsets of (d, n) points from (k, d) means, the short way round."""
@@ -84,7 +86,7 @@ class Components:
         centres = (draws * shares).sum(2, keepdims=True)
         scatters = ((draws - centres) * shares) @ (draws - centres).swapaxes(1, 2)
         # So few paths miss a little of the tails, even far from any edge.
-        uncut = Box(cut, box.low - np.inf, box.high + np.inf).paths(self.means[:1, cut], factors[:1], _PATHS)[0][0]
+        uncut = even_normals(_PATHS, len(cut))
         scatters += (np.eye(len(cut)) - uncut @ uncut.T / _PATHS) * masses[:, None, None] ** 2
         # The regression of every column on the draws carries the truncation over to the columns that are not cut.
         coefficients = np.linalg.solve(factors, self.covariances[:, cut]).swapaxes(1, 2)
@@ -98,21 +100,47 @@ class Components:
 
     @cached_property
     def _blur_costs(self) -> np.ndarray:
-        """How much blurring a point lowers its expected log likelihood under each component."""
-        return np.square(self.whitenings).sum(1) @ self.space.blur / 2
+        """How much blurring a point lowers its expected log likelihood under each component.
+
+        A component includes the blur, which limits that. Only an atom's is narrower, and it is charged no more.
+        """
+        return np.minimum(np.square(self.whitenings).sum(1) @ self.space.blur, self.dims) / 2
+
+    @cached_property
+    def sharpenings(self) -> np.ndarray | None:
+        """The (k, d, d) maps that draw each component in to the spread that it would have without the blur, or None.
+
+        Along an axis where the blur is a share b of the variance, 1 - b of it is kept, but never less than b.
+        """
+        if self.space.is_legacy or not self.space.blur.any():
+            return None
+        shares, axes = np.linalg.eigh((self.whitenings * self.space.blur) @ self.whitenings.swapaxes(1, 2))
+        kept = np.maximum(1 - shares, shares).clip(0, 1)
+        return self.factors @ (axes * np.sqrt(kept)[:, None]) @ axes.swapaxes(1, 2) @ self.whitenings
+
+    def sharpened(self) -> Components:
+        """Return the mixture that the widest layers make."""
+        if self.sharpenings is None:
+            return self
+        covariances = self.sharpenings @ self.covariances @ self.sharpenings.swapaxes(1, 2)
+        return Components(self.space._replace(blur=np.zeros(self.dims)), self.shares, self.means, covariances)
 
     def squares(self, offsets: np.ndarray) -> np.ndarray:
         """Return the (k, n) squared Mahalanobis distances of (k, d, n) offsets."""
         whitened = self.whitenings * offsets if self.dims == 1 else self.whitenings @ offsets
         return np.einsum("kjn,kjn->kn", whitened, whitened)
 
-    def responsibilities(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (k, n) responsibilities for some points, and the points' log likelihoods once they are blurred."""
+    def responsibilities(self, squares: np.ndarray, dtype: DTypeLike = np.float64) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (k, n) responsibilities for some points, and the points' log likelihoods once they are blurred.
+
+        With float32 for the responsibilities, it is several times as fast and still good enough for a fit.
+        """
         terms = squares * -0.5
         terms += (self.log_heights - self._blur_costs)[:, None]
         tops = terms.max(0)
         terms -= tops
-        np.exp(np.maximum(terms, -40, out=terms), out=terms)
+        terms = np.maximum(terms, -40, out=terms).astype(dtype, copy=False)
+        np.exp(terms, out=terms)
         totals = terms.sum(0)
         terms *= 1 / totals
         return terms, tops + np.log(totals)

@@ -77,7 +77,7 @@ class PartSet:
         self.box = shape.components.space.box
         if not len(shape.components):
             self.box = Box(np.empty(0, np.intp), np.empty(0), np.empty(0))
-        self._domain = model.domain
+        self._domain = model.domain.with_transforms(shape.transforms)
         self._memo = Memo()
         self._renamed = dict(zip(history.ids.tolist(), history.serials.tolist(), strict=True)) if history else {}
         serials = self.serials(ids)
@@ -98,7 +98,7 @@ class PartSet:
         self._rough_total = _rough_total(self.totals)
         delta = model.settings.delta / (len(self.parts) * len(GUESSES))  # so that all hold, under any of the guesses
         settings = Settings(self.eps * (1 - SLACK), delta, 0.0, "auto", None)
-        shared = Shared(settings, folding_domain(shape, model.domain), self.box, self._rough_total)
+        shared = Shared(settings, folding_domain(shape, self._domain), self.box, self._rough_total)
         keys = np.random.default_rng(model.key).integers(1, 2**63, len(self.parts)).tolist()
         for part, key in zip(self.parts, keys, strict=True):
             tick()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .plugin import describe
+from .ties import describe
 
 # Rounding gives a row a copy about half as often as it gives it a neighbour one step away. With more copies for each
 # neighbour than this, records must have been repeated.

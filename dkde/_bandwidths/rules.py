@@ -20,9 +20,10 @@ from .._options.bounds import Domain, identity_domain
 from .._options.kernels import AnyKernel, as_kernel, unit_variance_width
 from .._options.settings import Settings
 from .moments import apply_rule, moments
-from .plugin import describe, plug_in
+from .plugin import plug_in
 from .repeats import distinct_rows, row_hashes, scrambled
 from .speckle import SUMMED, widening
+from .ties import describe
 
 RULES = ("auto", "scott", "silverman", "cv")
 # Rows whose likelihoods "cv" averages, each against all the others.
@@ -42,8 +43,8 @@ _REFINED = 3
 _SHAPED = 16
 # The share of the lowest likelihoods that "auto" takes for outliers.
 _TRIMMED = 0.05
-# Points that are all equal get a kernel of this share of their size.
-_SPIKE = 1e-3
+# A constant column gets a kernel of this share of its value.
+SPIKE = 1e-3
 # Under `full`, a bounded column keeps its own axis, and so its edges, unless it has a correlation above this.
 _WEAK = 0.3
 
@@ -187,7 +188,9 @@ def automatic(sample: Sample, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     varying = np.flatnonzero(sample.points.min(0) < sample.points.max(0))
     dims = len(varying)
     sizes = np.abs(sample.points[0].astype(float))
-    widths = np.maximum(1.0, 1e-9 * sizes) if dims else _SPIKE * np.where(sizes > 1e-290, sizes, 1.0)
+    widths = SPIKE * np.where(sizes > 1e-290, sizes, 1.0)
+    if dims:  # beside columns that vary, a whole number may be a flag or a count that has not moved yet
+        widths = np.where((sizes % 1 == 0) | (sizes < 1e-90), np.maximum(1.0, 1e-9 * sizes), widths)
     least = np.zeros(len(widths))
     if dims < len(widths):
         sample = sample._replace(points=sample.points[:, varying])
@@ -195,8 +198,8 @@ def automatic(sample: Sample, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
         sample = _without_repeats(sample)
     weights = np.ones(len(sample.points)) if sample.weights is None else sample.weights
     low, high = domain.free_bounds
-    for j, values in zip(varying, sample.points.T, strict=True):
-        column = describe(values.astype(np.float64), weights, sample.counts)
+    for j, values in zip(varying.tolist(), sample.points.T, strict=True):
+        column = describe(values.astype(np.float64), weights, sample.counts, domain.transforms.get(j))
         wraps = bool(domain.periodic[j])
         alone = plug_in(column, low[j], high[j], wraps) if dims <= _SHAPED else column.normal_bandwidth()
         # From the best rate and constant in one dimension to those in `dims`.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -128,6 +128,12 @@ class Domain:
         kept = list(columns)
         transforms = {place: self.transforms[j] for place, j in enumerate(kept) if j in self.transforms}
         return Domain(self.low[kept], self.high[kept], self.periodic[kept], transforms)
+
+    def with_transforms(self, transforms: Mapping[int, Transform]) -> Domain:
+        """Return the same domain with transforms for more of its columns."""
+        if not transforms:
+            return self
+        return Domain(self.low, self.high, self.periodic, dict(sorted({**self.transforms, **transforms}.items())))
 
     def in_free_units(self) -> Domain:
         """Return the domain of the free coordinates, which has the same folds and no transform."""

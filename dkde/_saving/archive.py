@@ -20,7 +20,7 @@ from .._data.limits import require_memory
 from .files import replacing
 
 FORMAT = "dkde"
-VERSION = 3
+VERSION = 4
 Arrays = dict[str, np.ndarray]
 Path = str | bytes | os.PathLike
 _DTYPES = {np.dtype(order + code) for order in "<>" for code in ("f4", "f8", "i8", "u1")}

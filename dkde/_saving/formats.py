@@ -116,13 +116,19 @@ def _read_version_2(header: dict[str, Any], arrays: Arrays) -> Saved:
 
 
 def _read_version_3(header: dict[str, Any], arrays: Arrays) -> Saved:
+    if "adaptive" in header:
+        header = header | {"adaptive": header["adaptive"] | {"smoothing": 1.0, "legacy": True, "transforms": []}}
+    return _read_version_4(header, arrays)
+
+
+def _read_version_4(header: dict[str, Any], arrays: Arrays) -> Saved:
     saved = _read_version_2(header, arrays)
     if "adaptive" not in header:
         return saved
     return saved._replace(adapted=decode_adapted(header["adaptive"], arrays, saved.model))
 
 
-_READERS = {1: _read_version_1, 2: _read_version_2, 3: _read_version_3}
+_READERS = {1: _read_version_1, 2: _read_version_2, 3: _read_version_3, 4: _read_version_4}
 
 
 def decode(members: Arrays, source: str) -> Saved:

@@ -13,7 +13,7 @@ import naive
 from dkde import AdaptiveKDE
 from dkde._adaptive.blend import Blend
 from dkde._adaptive.components import Components, Space
-from dkde._adaptive.mixture import refined
+from dkde._adaptive.mixture import Weighted, refined
 from dkde._adaptive.normal import Box
 from dkde._methods.request import Request
 from helpers import run_python
@@ -343,7 +343,7 @@ def test_a_step_that_leaves_every_point_an_outlier_is_taken_back():
 def test_a_trial_component_that_loses_its_points_ends_the_trial(rng):
     space = Space(np.zeros(2), np.zeros(2), Box(np.arange(2), np.zeros(2), np.full(2, np.inf)))
     pair = Components(space, np.full(2, 0.5), np.array([[20.0, 20.0], [-1.0, -1.0]]), np.array([np.eye(2)] * 2))
-    components, score = refined(pair, rng.normal(20, 1, (2, 100)), np.ones(100), 5, False)
+    components, score = refined(pair, Weighted.of(space, rng.normal(20, 1, (100, 2)), np.ones(100)), 5, False)
     assert np.isfinite(score)
     assert (components.inside.masses > 0).all()
 

@@ -97,7 +97,7 @@ def test_byte_order_does_not_matter(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "word"),
     [
-        ({"header": {"version": 4}}, "newer"),
+        ({"header": {"version": 5}}, "newer"),
         ({"header": {"format": "other"}}, "not a dkde file"),
         *(
             ({"header": {name: value}}, "damaged")
