@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from ._api.arguments import BandwidthWarning, select_bandwidth
 from ._api.explanation import Explanation
+from ._figures.corners import corner
+from ._figures.overlay import plot
 from ._saving import archive as _archive
 from ._saving.formats import decode as _decode
 from ._saving.released import forward_moved_names as _forward_moved_names
@@ -30,8 +32,10 @@ __all__ = [
     "Explanation",
     "Grid",
     "RobustKDE",
+    "corner",
     "load",
     "outlier_scores",
+    "plot",
     "select_bandwidth",
 ]
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 import argparse
 import contextlib
 import sys
+from functools import partial
 from typing import Any
 
-from . import AdaptiveKDE, DynamicKDE, __version__
-from ._command import flags, measure, outputs
+from . import DynamicKDE, __version__
+from ._command import flags, measure, outputs, plots
 from ._command.outliers import find_outliers
 from ._command.selection import places_of, select
 from ._data.inputs import as_data
+from ._figures.groups import Fit
+from ._figures.overlay import adaptive_fit
 from ._files import opening
 from ._files.notes import Notes
 from ._files.sheet import Overrides, Sheet
@@ -28,12 +31,21 @@ def _needs_table(args: argparse.Namespace) -> bool:
     return any((args.scores, args.plot, args.outliers, args.weights, args.bounds, args.periodic, args.log_scale))
 
 
+def _is_adaptive(args: argparse.Namespace) -> bool:
+    """Tell whether a picture is drawn by `AdaptiveKDE`, because no flag asks for a single kernel."""
+    return not (args.bandwidth or args.kernel or args.method)
+
+
 def _check(args: argparse.Namespace) -> None:
     written = list(filter(None, (args.scores, args.plot, args.outliers)))
     if args.points is None and _needs_table(args):
         raise ValueError("--scores and --plot need a FILE, as do --outliers, --weights and the domain's flags")
     if args.points is None and args.sheet is not None:
         raise ValueError("--sheet needs a FILE that is an .xlsx workbook")
+    if not args.plot and (args.hue is not None or args.smoothing is not None):
+        raise ValueError("--hue and --smoothing shape a picture; give --plot OUT.png too")
+    if args.smoothing is not None and not _is_adaptive(args):
+        raise ValueError("--smoothing has no effect with --bandwidth, --kernel or --method; give a wider --bandwidth")
     if args.header is not None and args.header < 0:
         raise ValueError(f"--header is {args.header}; a line's number from 1, or 0 for none, is accepted")
     if len({path.resolve() for path in written}) < len(written):
@@ -63,7 +75,9 @@ def _options(args: argparse.Namespace, default_rule: str) -> dict[str, Any]:
 
 
 def _use_density(args: argparse.Namespace, sheet: Sheet, options: dict[str, Any], notes: Notes) -> None:
-    selection = select(sheet, args.columns, args.weights, notes)
+    hue = [] if args.hue is None else [plots.hue_column(args.hue, sheet)]
+    selection = select(sheet, args.columns, args.weights, hue, notes)
+    labels = plots.read_groups(sheet, hue[0], selection.kept, notes) if hue else None
     points = selection.points
     is_long = sheet.count >= _LONG
     notes.tell(f"using {len(points):,} rows of the columns {', '.join(selection.names)}")
@@ -73,19 +87,22 @@ def _use_density(args: argparse.Namespace, sheet: Sheet, options: dict[str, Any]
     domain = flags.domain_of(args, sheet, selection)
     if not (args.scores or args.plot):
         return measure.report(as_data(points), selection.weights, options | domain)
-    axes = args.plot and outputs.new_axes(args.plot, len(selection.names))
-    is_adaptive = args.plot and not (args.bandwidth or args.kernel or args.method)
-    if args.scores or not is_adaptive:
+    if args.plot:
+        plots.check_plot(args.plot, len(selection.names))
+        if _is_adaptive(args):
+            fit: Fit = partial(adaptive_fit(1.0 if args.smoothing is None else args.smoothing), eps=args.eps)
+        else:
+            fit = partial(DynamicKDE, seed=0, **options)
+    if args.scores:
         _report("choosing the bandwidth", is_long)
         kde = DynamicKDE(points, weights=selection.weights, seed=0, **options, **domain)
-    if args.scores:
         _report("scoring", is_long)
         scores = kde.leave_one_out(progress=is_long and can_import("tqdm.auto"))
         outputs.write_rows(args.scores, sheet, selection.kept, {"log_density": scores.tolist()})
         print(f"wrote {args.scores}; the lowest log_density marks the oddest row")
     if args.plot:
-        drawn = AdaptiveKDE(points, weights=selection.weights, eps=args.eps, seed=0, **domain) if is_adaptive else kde
-        outputs.write_plot(args.plot, axes, drawn, selection.names)
+        _report("drawing", is_long)
+        plots.write_plot(args.plot, selection, labels, domain, fit)
         print(f"wrote {args.plot}")
 
 

@@ -21,7 +21,7 @@ SPLITS = 4
 _MOST_ROWS = 12_000
 # A chain crosses a feature of the density several times while it forgets where it was. So in one autocorrelation time
 # it gives this many observations.
-_OBSERVATIONS_A_TIME = 4.0
+_OBSERVATIONS_A_TIME = 3.0
 # Of a chain, the fit looks at this many rows for each observation, since nearer neighbours add nothing.
 _ROWS_AN_OBSERVATION = 8
 # It looks at no fewer than this, which cost next to nothing.

@@ -28,9 +28,7 @@ _FARTHEST_CENTRE = 30.0
 # A search tries this many centres, with as many scales, and then does so again around the best.
 _TRIED = 13
 _SEARCHES = 3
-# A transform counts as this many parameters. Its two numbers mostly act as one, and real columns are often skewed.
-_PARAMETERS = 0.8
-# It must also gain this many nats a row. Less cannot be seen, and is not worth a second fit.
+# A transform must gain this many nats a row. Less cannot be seen, and is not worth a second fit.
 _LEAST_GAIN_A_ROW = 0.002
 # A column whose normal comes within this many standard deviations of a bound is skewed by that bound.
 _CLEAR_OF_BOUNDS = 3.0
@@ -77,7 +75,7 @@ def _likeliest_transform(column: Column, size: float) -> Asinh | None:
         reach = 1.5 * (tried[1] - tried[0])
         low, high = np.maximum(best - reach, lowest), np.minimum(best + reach, highest)
     gain = scores.max() + math.log(values.std())
-    if gain < max(_PARAMETERS * math.log(size) / 2 / size, _LEAST_GAIN_A_ROW):
+    if gain < max(math.log(size) / 2 / size, _LEAST_GAIN_A_ROW):
         return None
     return Asinh(median + spread * math.sinh(best[0]), spread * math.exp(best[1]))
 
@@ -113,7 +111,7 @@ def _information(frame: Frame, components: Components, plain: Frame) -> float:
         offsets = ((points - plain.middle) / plain.spreads).clip(-1e100, 1e100)
         as_outliers = -np.log(np.pi * plain.spreads * (1 + offsets**2)).sum(1) - math.log(len(points))
         logs = np.logaddexp(frame.log_densities(components, points), as_outliers)
-    parameters = parameter_count(components) + _PARAMETERS * len(frame.transforms)
+    parameters = parameter_count(components) + len(frame.transforms)  # a transform's two numbers mostly act as one
     return float(weights @ logs) - parameters * math.log(weights.sum()) / 2
 
 

@@ -18,10 +18,12 @@ from .._data.inputs import as_ids, as_points, as_weights, has_single, require_on
 from .._engine.store import MAX_POINTS
 from .._methods.request import Request
 from .._options.checks import Seed, as_count, as_generator
+from .._plots.drawing import draw
+from .._plots.look import as_look
 from .._saving import archive
 from .._saving.archive import Arrays
 from .._saving.formats import Saved, decode
-from .._summaries import peaks, plots, tails
+from .._summaries import peaks, tails
 from .._summaries.grids import Grid, make_grid
 from .._summaries.intervals import intervals
 from .._summaries.levels import log_levels
@@ -483,18 +485,27 @@ class Estimator(Generic[E]):
         """
         return self._summarise(make_grid, size, limits)
 
-    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
-        """Draw a curve when d is 1, or filled contours when d is 2. Needs the extra ``plot``.
+    def plot(
+        self, ax: Axes | None = None, *, mass: ArrayLike | None = None, fill: bool | None = None, **style: Any
+    ) -> Axes:
+        """Draw a curve when d is 1, or contours when d is 2. Needs the extra ``plot``.
 
-        From the outside in, the contours hold 99%, 90%, 75%, 50%, 25% and 10% of the mass. A kernel that is
-        narrower than the figure can show is drawn wider, as a small spot.
+        Along a log scale it draws the density for each unit of log10, so that equal masses look equal. A single value
+        that holds much of a curve's mass is drawn as a stem. A kernel that is narrower than the figure can show is
+        drawn wider, as a small spot.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, the current one.
+            By default, the current one. It may already show other densities.
+        mass : float or array-like, optional
+            The shares of the mass inside the contours, which a key names. By default they are 10%, 25%, 50%, 75%, 90%
+            and 99%. On a curve, the densest intervals that hold these shares are shaded.
+        fill : bool, optional
+            By default, contours are filled and a curve is not.
         **style
-            Passed to ``ax.plot`` or ``ax.contourf``.
+            Passed to ``ax.plot``, ``ax.contourf`` or ``ax.contour``. `color` and `label` work for all three. `levels`
+            is Matplotlib's, and so lists densities and not shares.
 
         Returns
         -------
@@ -506,7 +517,7 @@ class Estimator(Generic[E]):
         >>> dkde.DynamicKDE([0.0, 1.0], 1.0).plot(matplotlib.figure.Figure().gca()).get_ylabel()
         'density'
         """
-        return self._summarise(plots.plot, ax, style)
+        return self._summarise(draw, ax, as_look(mass, fill, style))
 
     def cdf(self, Q: ArrayLike, upper: bool = False) -> Any:
         """Return the mass below each value, for d = 1 and a named kernel. It is within `eps` of itself in the far tail.

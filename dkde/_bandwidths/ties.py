@@ -36,6 +36,7 @@ class Column(NamedTuple):
     step: float  # between neighbours, if the values are rounded; otherwise 0
     least: float = 0.0  # the bandwidth below which the rounding would show
     dispersion: float = 1.0  # about how many rows each independent record accounts for, among rounded values
+    is_heaped: bool = False  # whether only some of the values were rounded to the step
 
     def range_of(self, share: float) -> float:
         """Return the width of the middle share of the mass."""
@@ -152,6 +153,7 @@ def describe(
         masses = masses / times
         return Column(distinct, masses / masses.sum(), effective_size(masses), 0.0)
     steps_to_hide = _LEAST_STEPS
+    is_heaped = heaps is not None and heaps.step > 1.5 * step
     if heaps and heaps.step > 0.99 * step:  # round every value to the coarser step
         steps_to_hide = max(heaps.steps_to_hide, _LEAST_STEPS * step / heaps.step)
         step = heaps.step
@@ -168,4 +170,4 @@ def describe(
     if len(distinct) >= 8 * FEW:
         size /= dispersion
     usual, large = _free_steps(written, times, step, transform)
-    return Column(distinct, masses / masses.sum(), float(size), usual, steps_to_hide * large, dispersion)
+    return Column(distinct, masses / masses.sum(), float(size), usual, steps_to_hide * large, dispersion, is_heaped)

@@ -31,9 +31,11 @@ def new_parser(version: str) -> argparse.ArgumentParser:
     add("--version", action="version", version=f"dkde {version}")
 
     add = parser.add_argument_group("outputs").add_argument
-    add("--plot", type=Path, metavar="OUT.png", help="draw the density of one or two columns")
+    add("--plot", type=Path, metavar="OUT.png", help="draw one or two columns, or a corner plot of up to 8")
     add("--outliers", type=Path, metavar="OUT.csv", help="write the rows with how odd each is, and print the oddest")
     add("--scores", type=Path, metavar="OUT.csv", help="write the rows with each one's log density under the others")
+    add("--hue", metavar="COLUMN", help="draw a density for each value of this column")
+    add("--smoothing", type=float, metavar="S", help="larger draws smoother, and smaller with more detail (default: 1)")
 
     add = parser.add_argument_group("the density").add_argument
     rules = "a number, auto, scott, silverman or cv (default: auto; scott for .npy; 0.2 for generated data)"

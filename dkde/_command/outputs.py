@@ -1,4 +1,4 @@
-"""Writing scores and plots. A failed run leaves an earlier output whole."""
+"""Writing scores. A failed run leaves an earlier output whole."""
 
 from __future__ import annotations
 
@@ -7,18 +7,13 @@ import io
 import itertools
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._api.estimator import Estimator
 from .._data.columns import is_number
 from .._files.sheet import Sheet
-from .._options.extras import needing_extra
 from .._saving.files import replacing
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _as_text(entry: Any) -> Any:
@@ -49,28 +44,3 @@ def write_rows(path: Path, sheet: Sheet, kept: np.ndarray, added: dict[str, list
         for row, is_kept in zip(sheet.rows(), kept.tolist(), strict=True):
             writer.writerow(map(_as_text, [*row, *(next(values) if is_kept else blanks)]))
         stream.detach()
-
-
-def _image_format(path: Path) -> str:
-    return path.suffix[1:].lower() or "png"
-
-
-def new_axes(path: Path, columns: int) -> Axes:
-    """Return axes to draw on. Call it before any long work, since it refuses a plot that cannot be made."""
-    with needing_extra("plot", "--plot"):
-        from matplotlib.figure import Figure
-    if columns > 2:
-        raise ValueError(f"--plot draws one or two columns, and {columns} are in use; choose some with --columns")
-    figure = Figure(layout="constrained")
-    if _image_format(path) not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"--plot has {path}; .png, .svg and .pdf are accepted")
-    return figure.gca()
-
-
-def write_plot(path: Path, axes: Any, kde: Estimator, names: list[str]) -> None:
-    """Draw a density, with the columns' names."""
-    kde.plot(axes)
-    for label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=False):
-        label(name, parse_math=False)
-    with replacing(path) as file:
-        axes.figure.savefig(file, format=_image_format(path), dpi=150)

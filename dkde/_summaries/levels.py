@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _NODES_A_BANDWIDTH = {1: 64, 2: 3}
 # By dimension: its most nodes along an axis.
 _MOST_NODES = {1: 2**17, 2: 768}
 # The most mass that such a grid may miss or add.
-_MISSED = 0.007
+MISSED = 0.007
 # A grid is checked against one in this many of its nodes along each axis. With one in two, the nodes of a symmetric
 # grid would be the mirror images of the others, and agree with them however coarse they were.
 _THINNING = 3
@@ -62,8 +63,8 @@ def sizes_that_resolve(source: Source, limits: np.ndarray, nodes_a_bandwidth: fl
     return sizes
 
 
-def order_nodes(axes: list[np.ndarray], values: np.ndarray) -> Ordering:
-    """Sort the nodes of a grid that have some density, highest first.
+def order_nodes(axes: list[np.ndarray], values: np.ndarray, heights: np.ndarray | None = None) -> Ordering:
+    """Sort the nodes of a grid that have some density, highest first: by the `values`, or else by other `heights`.
 
     A node counts as wholly inside a contour or wholly outside. That is too rough if few nodes hold the mass, or if many
     lie alike, as along a ridge. A thinned grid is rougher still, so the ordering is fine if the two agree.
@@ -71,24 +72,25 @@ def order_nodes(axes: list[np.ndarray], values: np.ndarray) -> Ordering:
     thinned = np.zeros(values.shape)
     kept = [np.append(np.arange(0, len(axis) - 1, _THINNING), len(axis) - 1) for axis in axes]
     thinned[np.ix_(*kept)] = node_masses(list(map(np.take, axes, kept)), values[np.ix_(*kept)])
-    order = np.flatnonzero(values > 0)
-    order = order[np.argsort(values.take(order))[::-1]]
+    heights = values if heights is None else heights
+    order = np.flatnonzero(heights > 0)
+    order = order[np.argsort(heights.take(order))[::-1]]
     masses = node_masses(axes, values).take(order).cumsum()
     disagreement = np.abs(thinned.take(order).cumsum() - masses).max(initial=0)
-    return Ordering(np.log(values.take(order)), masses, bool(disagreement <= _DISAGREEMENT))
+    return Ordering(np.log(heights.take(order)), masses, bool(disagreement <= _DISAGREEMENT))
 
 
 def _fine_grid_ordering(source: Source) -> Ordering | None:
     if source.dims > 2 or (source.dims == 2 and not source.eps):
         return None
-    limits = bulk_limits(source)
+    limits = bulk_limits(source, is_for_free_nodes=True)
     sizes = sizes_that_resolve(source, limits, _NODES_A_BANDWIDTH[source.dims] * (1 + source.kernel.bounded))
     if not (limits[:, 0] < limits[:, 1]).all() or max(sizes) > _MOST_NODES[source.dims]:
         return None
     axes = free_spaced_axes(source, sizes, limits)
     with np.errstate(all="ignore"):
         ordering = order_nodes(axes, density_on(source, axes))
-    return ordering if len(ordering.logs) and abs(ordering.masses[-1] - 1) <= _MISSED else None
+    return ordering if len(ordering.logs) and abs(ordering.masses[-1] - 1) <= MISSED else None
 
 
 def grid_ordering(source: Source) -> Ordering | None:
@@ -96,20 +98,22 @@ def grid_ordering(source: Source) -> Ordering | None:
     return source.memo.get(_fine_grid_ordering, source)
 
 
-def _drawn_ordering(source: Source) -> Ordering:
-    """Sort fixed draws by their density. Each stands for an equal share of the mass."""
+def drawn_ordering(source: Source, factors: Callable[[list[np.ndarray]], Any] | None = None) -> Ordering:
+    """Sort fixed draws by their density, times any `factors` of their columns. Each stands for an equal share."""
     draws = source.draw(_DRAWS, np.random.default_rng(0))
     rough = source.log_densities(draws[:1000], source.eps)
     # The less the log density varies, the more mass an error in it moves.
     needed = max(float(np.ptp(np.quantile(rough.clip(-1e300), [0.25, 0.75]))) / 40, 2e-3)
-    logs = np.sort(source.log_densities(draws, min(source.eps, needed)))[::-1]
-    return Ordering(logs, np.arange(1, _DRAWS + 1) / _DRAWS)
+    logs = source.log_densities(draws, min(source.eps, needed))
+    if factors is not None:
+        logs = logs + np.log(factors(list(draws.T)))
+    return Ordering(np.sort(logs)[::-1], np.arange(1, _DRAWS + 1) / _DRAWS)
 
 
 def log_levels(source: Source, masses: np.ndarray) -> np.ndarray:
     """Return the log densities whose contours hold some shares of the mass."""
     ordering = grid_ordering(source)
-    is_far_out = ((masses > 1 - _MISSED) & (masses < 1)).any()  # a grid's corners say nothing of those
+    is_far_out = ((masses > 1 - MISSED) & (masses < 1)).any()  # a grid's corners say nothing of those
     if ordering is None or not ordering.is_fine or is_far_out:
-        ordering = source.memo.get(_drawn_ordering, source)
+        ordering = source.memo.get(drawn_ordering, source)
     return ordering.log_levels(masses)

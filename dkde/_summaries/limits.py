@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from .._options.bounds import Domain
+from .._options.transforms import log_scales
 from .source import Part, Source
 
 # Points that stand for a large part. One is taken from each of so many equal shares of the weight, at a place that
@@ -16,6 +17,10 @@ _SAMPLE = 2048
 _PLACES = (np.arange(_SAMPLE) + np.arange(_SAMPLE) * (math.sqrt(5) - 1) / 2 % 1 * 0.98 + 0.01) / _SAMPLE
 # Weights that are added up together, so that only the runs that are chosen from need running sums.
 _RUN = 32
+# The share of the mass at each end that may be outliers.
+_TRIMMED = 0.01
+# In a small set, a point with a smaller share of the mass need not be shown.
+_FAINT = 1e-3
 
 
 def free_values(domain: Domain, column: int, values: np.ndarray) -> np.ndarray:
@@ -82,11 +87,8 @@ def typical_draws(source: Source) -> np.ndarray:
     return domain.from_free(free)
 
 
-def _bulk(values: np.ndarray, shares: np.ndarray | None, margin: float) -> tuple[float, float]:
-    """Return limits around some values, but for those far outside their middle 98%."""
-    if len(values) <= 4:
-        return values.min() - margin, values.max() + margin
-    trimmed = max(0.01, min(1.5 / len(values), 0.3))  # a small set may have an outlier too
+def _fenced(values: np.ndarray, shares: np.ndarray | None, trimmed: float, margin: float) -> tuple[float, float]:
+    """Return limits around some values, but for those that are far beyond all except a `trimmed` share at each end."""
     if shares is None:
         values = np.sort(values)
         first = math.ceil(trimmed * len(values)) - 1
@@ -97,30 +99,52 @@ def _bulk(values: np.ndarray, shares: np.ndarray | None, margin: float) -> tuple
         ends = shares[order].cumsum()
         first, last = ends.searchsorted([trimmed * ends[-1], (1 - trimmed) * ends[-1]])
     low, high = float(values[first]), float(values[last])
-    fence = (high - low) * (0.5 + 20 * (trimmed - 0.01)) + margin
+    fence = (high - low) * (0.5 + 20 * (trimmed - _TRIMMED)) + margin
     lowest = values[values.searchsorted(low - fence)]
     highest = values[values.searchsorted(high + fence, "right") - 1]
     return lowest - margin, highest + margin
 
 
-def bulk_limits(source: Source) -> np.ndarray:
-    """Return (d, 2) limits around the bulk of a density, in the user's units."""
-    reach = min(source.kernel.reach(6.0), 8)
-    if len(source.parts()) == 1:
+def bulk_of(values: np.ndarray, shares: np.ndarray | None, margin: float) -> tuple[float, float]:
+    """Return limits around some values, but for those far outside their middle 98%."""
+    if len(values) <= 4:
+        return values.min() - margin, values.max() + margin
+    trimmed = max(_TRIMMED, min(1.5 / len(values), 0.3))  # a small set may have an outlier too
+    low, high = _fenced(values, shares, trimmed, margin)
+    if shares is None or trimmed == _TRIMMED:
+        return low, high
+    # That is one point, and not the many light ones that weigh as much.
+    others = bulk_of(values[shares >= min(_FAINT, shares.max())], None, margin)
+    return min(low, others[0]), max(high, others[1])
+
+
+def bulk_limits(source: Source, widening: float = 0.0, is_for_free_nodes: bool = False) -> np.ndarray:
+    """Return (d, 2) limits around the bulk of a density, in the user's units.
+
+    Where they are found from draws, they are moved out by a share `widening` of their width. A transform that was
+    fitted draws in a long tail, but only nodes that are evenly spaced in free coordinates can afford to follow it.
+    """
+    domain = source.domain
+    if len(source.parts()) == 1 and len(domain.transforms) == domain.log_scale.sum():
         points, shares = typical_points(source)
-        margins = reach * source.parts()[0].bandwidth.spreads
+        margins = min(source.kernel.reach(6.0), 8) * source.parts()[0].bandwidth.spreads
+        widening = 0.0
     else:  # kernels of many sizes have no one margin, and draws have their own
-        points = source.domain.to_free(source.draw(4 * _SAMPLE, np.random.default_rng(0)))
+        if not is_for_free_nodes:
+            domain = Domain(domain.low, domain.high, domain.periodic, log_scales(domain.log_scale))
+        points = domain.to_free(source.draw(4 * _SAMPLE, np.random.default_rng(0)))
         shares = None
         margins = np.zeros(source.dims)
     limits = np.array(
-        [_bulk(values, shares, margin) for values, margin in zip(points.T, margins.tolist(), strict=True)]
+        [bulk_of(values, shares, margin) for values, margin in zip(points.T, margins.tolist(), strict=True)]
     )
-    for column, low, high, periodic in source.domain.folds:
+    if widening:
+        limits += np.diff(limits) * [-widening, widening]
+    for column, low, high, periodic in domain.folds:
         first, last = limits[column]
         near = 0.02 * (last - first)  # a grid that nearly reaches a bound should show it
         limits[column] = (
             low if periodic or first < low + near else first,
             high if periodic or last > high - near else last,
         )
-    return source.domain.in_user_units(limits.T).T
+    return domain.in_user_units(limits.T).T

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.estimate import Estimate
 from .._core.estimate import Part as Part
 from .._core.memo import Memo
+from .._data.contents import Snapshot
 from .._methods.request import Answers, Request
 from .._options.checks import warn
 
@@ -53,6 +54,17 @@ class Source:
         other.eps = self.eps or _DRAWN_EPS
         other.memo = Memo()
         return other
+
+    def stored_points(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the points that have weight, in the user's units, and their weights or None for all 1."""
+        points, weights = self._estimate.stored.weighted_points()
+        return (points, weights) if weights is None or weights.all() else (points[weights > 0], weights[weights > 0])
+
+    def over(self, points: np.ndarray, weights: np.ndarray | None) -> Source:
+        """Return the density that other points have under the same kernels."""
+        return Source(
+            self._estimate.over(Snapshot(points, np.arange(len(points), dtype=np.int64), weights, len(points)))
+        )
 
     def _answer(self, request: Request, eps: float, log_floor: float) -> Answers:
         if (eps, log_floor) not in self._by_accuracy:

@@ -1,0 +1,162 @@
+"""`Rows`: a figure's variables, their weights and their groups, from which its densities are fitted."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._api.arguments import as_domain
+from .._api.estimator import Estimator
+from .._data.inputs import as_weights
+from .._data.tables import Columns
+from .._options.bounds import Domain
+from .._options.checks import warn
+from .._plots.nodes import window_start
+from .variables import Labels, Table, Variable, label_of
+
+# Makes an estimator from points, with the keywords `weights`, `bounds`, `periodic` and `log_scale`.
+Fit = Callable[..., Estimator]
+# A warning lists at most so many groups.
+_LISTED = 5
+
+
+class Group(NamedTuple):
+    """Some of the rows, which are drawn in one colour."""
+
+    label: str | None
+    color: Any
+    rows: np.ndarray  # a mask
+
+
+def colours_for(groups: Sequence[Any], palette: Any) -> list[Any]:
+    """Return a colour for each group, from a dict, a list, a colour map or its name, or by default."""
+    from matplotlib import colormaps, colors, rcParams
+
+    count = len(groups)
+    if palette is None:
+        cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
+        palette = cycle if count <= len(cycle) else "turbo"
+    if isinstance(palette, Mapping):
+        if lacking := [group for group in groups if group not in palette]:
+            raise ValueError(f"palette has no colour for {lacking[0]!r}; a colour for each group is accepted")
+        palette = [palette[group] for group in groups]
+    elif isinstance(palette, str | colors.Colormap):
+        if isinstance(palette, str) and palette not in colormaps:
+            raise ValueError(
+                f"palette is {palette!r}; a Matplotlib colour map, a list or a dict is accepted, such as what "
+                "seaborn.color_palette returns"
+            )
+        shades = colormaps.get_cmap(palette)
+        is_short_list = count <= shades.N <= 20  # such as "tab10", whose colours are meant to be taken in turn
+        palette = shades(np.arange(count) if is_short_list else np.linspace(0, 1, count + 2)[1:-1])
+    if not np.iterable(palette) or len(list(palette)) < count:
+        raise ValueError(f"palette is {palette!r}; a colour for each of the {count} groups is accepted")
+    return [colors.to_rgba(color) for color in list(palette)[:count]]
+
+
+def _chosen(choice: Any, unused: list[Any], count: int) -> Any:
+    """Return the columns that `periodic` or `log_scale` chooses, without those that are not drawn."""
+    if isinstance(choice, bool | np.bool_ | None):
+        return choice
+    listed = [choice] if isinstance(choice, str) or not np.iterable(choice) else list(choice)
+    if listed and all(
+        isinstance(entry, bool | np.bool_ | None) for entry in listed
+    ):  # one for each axis, as in seaborn
+        return [j for j, entry in enumerate(listed[:count]) if entry]
+    return [entry for entry in listed if entry not in unused]
+
+
+def domain_of(variables: list[Variable], table: Table, bounds: Any, periodic: Any, log_scale: Any) -> Domain:
+    """Check the arguments that make a domain. They may also name columns of the table that are not drawn."""
+    count = len(variables)
+    names = Columns([j if variable.name is None else variable.name for j, variable in enumerate(variables)], False)
+    unused = [name for name in table.names if name not in names]
+    if isinstance(bounds, Mapping):
+        bounds = {name: pair for name, pair in bounds.items() if name not in unused}
+    if isinstance(log_scale, numbers.Real) and log_scale == 10 and 10 not in table.names:  # seaborn takes a base
+        log_scale = True
+    return as_domain(bounds, _chosen(periodic, unused, count), _chosen(log_scale, unused, count), count, names)
+
+
+class Rows:
+    """A row takes part in each density for which it has all of its values."""
+
+    def __init__(self, variables: list[Variable], weights: np.ndarray | None, domain: Domain, fit: Fit) -> None:
+        self.variables = variables
+        self.domain = domain
+        self._fit = fit
+        self._points = np.column_stack([variable.values for variable in variables])
+        if weights is not None:
+            weights = as_weights(np.nan_to_num(weights), len(weights))
+        self._weights = np.ones(len(self._points)) if weights is None else weights
+        self._is_weighted = weights is not None
+        # Values that were float32 may have rounded past a bound.
+        self._points = domain.snapped(self._points)
+        for row, j in np.argwhere(domain.outside(self._points))[:1]:
+            value = self._points[row, j]
+            rule = (
+                "positive values, for its log scale,"
+                if value <= 0 and domain.log_scale[j]
+                else "values within its bounds"
+            )
+            raise ValueError(f"{variables[j].title or 'data'} has {value:g} in row {row}; only {rule} are accepted")
+
+    def groups(self, labels: Labels | None, palette: Any, color: Any = None, label: Any = None) -> list[Group]:
+        """Return the groups that `labels` makes, or else all the rows as one, with this colour and label."""
+        if labels is None:
+            return [Group(None if label is None else str(label), color, np.ones(len(self._points), bool))]
+        colours = colours_for(labels.groups, palette)
+        return [Group(label_of(group), colours[k], labels.numbers == k) for k, group in enumerate(labels.groups)]
+
+    def _usable(self, group: Group, columns: list[int]) -> np.ndarray:
+        return group.rows & (self._weights > 0) & ~np.isnan(self._points[:, columns]).any(1)
+
+    def weight_of(self, group: Group, columns: list[int]) -> float:
+        """Return the weight of a group's rows that have these columns, in a unit that cannot overflow."""
+        return float((self._weights[self._usable(group, columns)] / self._weights.max()).sum())
+
+    def only_value(self, group: Group, column: int) -> float | None:
+        """Return the value that all of a group's rows have in a column, or None if they differ."""
+        values = self._points[self._usable(group, [column]), column]
+        return values.item(0) if values.min() == values.max() else None
+
+    def is_drawable(self, group: Group, columns: list[int]) -> bool:
+        return bool(np.count_nonzero(self._usable(group, columns)) >= 2)
+
+    def window_starts(self, columns: list[int]) -> dict[int, float]:
+        """Return where the frame of each periodic one of some columns starts, so that it suits all of the groups."""
+        starts = {}
+        for fold in self.domain.of_columns(columns).folds:
+            j = columns[fold.column]
+            if fold.periodic and not self.domain.log_scale[j]:
+                is_there = ~np.isnan(self._points[:, j])
+                starts[fold.column] = window_start(self._points[is_there, j], self._weights[is_there], fold)
+        return starts
+
+    def fitted(self, group: Group, columns: list[int]) -> Estimator:
+        """Return the density of a group in some columns."""
+        rows = self._usable(group, columns)
+        domain = self.domain.of_columns(columns)
+        return self._fit(
+            self._points[rows][:, columns],
+            weights=self._weights[rows] if self._is_weighted else None,
+            bounds=dict(enumerate(zip(domain.low.tolist(), domain.high.tolist(), strict=True))),
+            periodic=np.flatnonzero(domain.periodic).tolist(),
+            log_scale=np.flatnonzero(domain.log_scale).tolist(),
+        )
+
+
+def warn_of_skipped(labels: list[str | None]) -> None:
+    """Say which groups are not drawn."""
+    named = [repr(label) for label in dict.fromkeys(labels) if label is not None]
+    more = f" and {len(named) - _LISTED:,} more" if len(named) > _LISTED else ""
+    skipped = (
+        f"skipped the group{'s' * (len(named) > 1)} {', '.join(named[:_LISTED])}{more}"
+        if named
+        else "skipped a density"
+    )
+    if labels:
+        warn(f"{skipped}: a density needs two rows or more that have all of their values and some weight")

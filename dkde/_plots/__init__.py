@@ -1,0 +1,1 @@
+"""Drawing one density with Matplotlib, on Axes that may hold others."""

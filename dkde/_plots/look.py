@@ -1,0 +1,59 @@
+"""`Look`: how a density is to be drawn."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.inputs import as_real
+
+# Arguments of seaborn's `kdeplot` and of corner.py that have another name here, or no use.
+_OTHERS = {
+    "bw_adjust": "give `smoothing`",
+    "bw_method": "give `smoothing`",
+    "smooth": "give `smoothing`",
+    "clip": "give `bounds`, or set the limits of the Axes",
+    "cut": "give `bounds`, or set the limits of the Axes",
+    "thresh": "give `mass`",
+    "shade": "give `fill`",
+    "gridsize": "the nodes follow the kernels, and `grid` takes a size",
+    "cumulative": "draw `cdf` instead",
+    "multiple": "groups are always drawn over each other",
+    "common_grid": "each group has nodes of its own",
+    "cbar": "a key names the contours",
+}
+
+
+class Look(NamedTuple):
+    """The checked arguments of a plot."""
+
+    masses: np.ndarray | None  # falling, so that the outermost contour is first
+    fill: bool | None
+    style: dict[str, Any]  # for Matplotlib
+    share: float = 1.0  # a curve is scaled to this area
+    is_vertical: bool = False  # whether a curve's values run up the y axis
+    has_key: bool = True
+
+
+def as_look(mass: Any, fill: Any, style: dict[str, Any]) -> Look:
+    """Check the arguments that every plot takes."""
+    if not isinstance(fill, bool | np.bool_ | None):
+        raise ValueError(f"fill is {fill!r}; True, False or None is accepted")
+    for name in style.keys() & _OTHERS.keys():
+        raise TypeError(f"{name} is not an argument of dkde's plots; {_OTHERS[name]}")
+    masses = None
+    if mass is not None:
+        masses = as_real(mass, "mass").astype(np.float64)
+        if masses.ndim > 1 or not masses.size or not ((masses > 0) & (masses < 1)).all():
+            raise ValueError(f"mass is {masses.tolist()}; shares between 0 and 1, such as (0.68, 0.95), are accepted")
+        if style.get("levels") is not None:
+            raise ValueError("mass and levels both place the contours; one of them is accepted")
+        masses = np.unique(masses)[::-1]
+    given = {name: value for name, value in style.items() if value is not None}
+    return Look(masses, None if fill is None else bool(fill), given)
+
+
+def percent(share: float, digits: int = 6) -> str:
+    """Return a share as a percentage, with at most so many significant digits."""
+    return f"{100 * share:.{digits}g}%"
