@@ -19,8 +19,10 @@ from .mixture import Weighted, fit_components, parameter_count
 
 # Evenly spaced quantiles that stand for a long column.
 _QUANTILES = 400
-# Values that are further from the median than this many spreads are outliers, and take no part.
-_FARTHEST = 100.0
+# Values beyond a gap of this many spreads are outliers or a cluster of their own. Taken for a tail, they would fill it.
+_GAP = 1.5
+# Gaps widen along a true tail, so a gap must also be this share of its distance from the median.
+_GAP_SHARE = 0.7
 # The range of the transform's scale, in spreads. At the top it is nearly a straight line.
 _SCALES = 0.03, 30.0
 # Its centre is at most this many spreads from the median.
@@ -47,6 +49,13 @@ def _quantiles(column: Column) -> np.ndarray:
     return column.values[places] + column.step * (0.5 - (ends[places] - wanted) / column.shares[places])
 
 
+def _up_to_gap(distances: np.ndarray) -> np.ndarray:
+    """Return rising distances from the median, in spreads, up to the first wide gap."""
+    before = np.append(0, distances[:-1])
+    is_apart = distances > before + np.maximum(_GAP, _GAP_SHARE * before)
+    return distances[~np.logical_or.accumulate(is_apart)]
+
+
 def _likelihoods(values: np.ndarray, centres: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Return the mean log likelihood of a normal, less a constant, after the transform of each centre and scale."""
     ratios = (values - centres[:, None, None]) / scales[:, None]
@@ -62,8 +71,9 @@ def _likeliest_transform(column: Column, size: float) -> Asinh | None:
     spread = float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.349
     if not column.step < spread < math.inf:  # the values are too few to have a shape
         return None
-    values = (values - median) / spread
-    values = values[np.abs(values) < _FARTHEST]
+    with np.errstate(over="ignore"):
+        values = (np.sort(values) - median) / spread
+    values = np.append(-_up_to_gap(-values[values < 0][::-1]), _up_to_gap(values[values >= 0]))
     # The search is in the asinh of the centre and the log of the scale.
     lowest = np.array([-math.asinh(_FARTHEST_CENTRE), math.log(max(_SCALES[0], column.step / spread))])
     highest = np.array([math.asinh(_FARTHEST_CENTRE), math.log(_SCALES[1])])

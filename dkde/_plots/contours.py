@@ -29,6 +29,8 @@ _DASHES = "-", "--", ":"
 _LINE_WIDTHS = 0.9, 1.7
 # The width of the line round a contour that can be seen through.
 _OUTLINE = 0.8
+# The nodes place the contours if they miss under this share of the mass that the outermost leaves out.
+_MISSED_SHARE = 0.25
 # So many nodes stand for the area that a legend should not hide.
 _COVERING = 5000
 # Matplotlib's names for a style of one line, and for that of a set of contours.
@@ -38,12 +40,14 @@ _LINE_STYLES = {"lw": "linewidths", "linewidth": "linewidths", "ls": "linestyles
 def _levels(source: Source, picture: Picture, masses: np.ndarray) -> np.ndarray:
     """Return the heights whose contours hold some shares of the mass. They are equal where the density is flat."""
     # The fine grid behind `levels` makes the contours agree with that call. Without one, use the nodes being drawn.
-    ordering = None if source.domain.log_scale.any() else grid_ordering(picture.source)
-    ordering = ordering or order_nodes(picture.axes, picture.densities, picture.heights)
+    is_as_asked = picture.source is source and not source.domain.log_scale.any()
+    if is_as_asked and masses[0] <= 1 - MISSED and (ordering := grid_ordering(source)) is not None:
+        return exponential(ordering.log_levels(masses))
+    ordering = order_nodes(picture.axes, picture.densities, picture.heights)
     if not len(ordering.logs):  # no node has any density, so any level will do
         return np.ones(len(masses))
     shown = ordering.masses[-1]
-    if abs(shown - 1) <= MISSED and masses[0] <= 1 - MISSED:
+    if abs(shown - 1) <= _MISSED_SHARE * (1 - masses[0]):
         return exponential(ordering.log_levels(masses))
     # Some of the mass is beyond the frame, and the nodes cannot say how dense it is. Draws can, if they are of the
     # density that is drawn.

@@ -99,7 +99,7 @@ def _fenced(values: np.ndarray, shares: np.ndarray | None, trimmed: float, margi
         ends = shares[order].cumsum()
         first, last = ends.searchsorted([trimmed * ends[-1], (1 - trimmed) * ends[-1]])
     low, high = float(values[first]), float(values[last])
-    fence = (high - low) * (0.5 + 20 * (trimmed - _TRIMMED)) + margin
+    fence = (high - low) * 0.5 * (trimmed / _TRIMMED) ** 1.25 + margin  # the more mass is at stake, the further out
     lowest = values[values.searchsorted(low - fence)]
     highest = values[values.searchsorted(high + fence, "right") - 1]
     return lowest - margin, highest + margin
