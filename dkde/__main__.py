@@ -76,7 +76,7 @@ def _options(args: argparse.Namespace, default_rule: str) -> dict[str, Any]:
 
 def _use_density(args: argparse.Namespace, sheet: Sheet, options: dict[str, Any], notes: Notes) -> None:
     hue = [] if args.hue is None else [plots.hue_column(args.hue, sheet)]
-    selection = select(sheet, args.columns, args.weights, hue, notes)
+    selection = select(sheet, args.columns, args.weights, notes, hue)
     labels = plots.read_groups(sheet, hue[0], selection.kept, notes) if hue else None
     points = selection.points
     is_long = sheet.count >= _LONG

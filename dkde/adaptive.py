@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ._adaptive.blend import Adapted, Blend
 from ._adaptive.dependence import dependence_of
 from ._adaptive.fitting import fit_shape
-from ._adaptive.shape import as_smoothing
+from ._adaptive.smoothing import as_smoothing
 from ._api.arguments import Data, checked_data
 from ._api.estimator import Estimator
 from ._api.progress import progress_if_slow
@@ -46,7 +46,7 @@ class AdaptiveKDE(Estimator[Blend]):
     data : array-like or DataFrame of shape (n, d), or (n,)
         Two points or more. Copied.
     smoothing : float, default 1
-        Larger is smoother, and smaller shows more detail, as with seaborn's ``bw_adjust``. From 0.001 to 1000.
+        Larger is smoother, and smaller shows more detail, as with seaborn's ``bw_adjust``. From 0.001, and under 1000.
     weights, eps, delta, window, seed, periodic, log_scale
         As in `DynamicKDE`.
     bounds : optional
@@ -112,7 +112,7 @@ class AdaptiveKDE(Estimator[Blend]):
         """How many independent rows the stored points are worth.
 
         Uneven weights lower it, and so does any dependence of a row on those before it, as in a Markov chain. The order
-        of a sorted or grouped table does not.
+        of a sorted table does not, nor does that of groups, unless they have only a few dozen rows each or fewer.
 
         Examples
         --------

@@ -11,7 +11,7 @@ from .._data.columns import is_missing
 from .._figures.corners import MASSES, draw_corner, figure_size
 from .._figures.groups import Fit, Rows, domain_of
 from .._figures.overlay import Layer, draw_overlay, label_axis
-from .._figures.variables import Labels, Table, Variable
+from .._figures.variables import Labels, Table, Variable, label_of
 from .._files.notes import Notes
 from .._files.sheet import Sheet
 from .._options.extras import needing_extra
@@ -21,8 +21,6 @@ from .selection import Selection, places_of
 
 # A corner plot of more columns is too small to read.
 _MOST_COLUMNS = 8
-# Nor can more groups be told apart. A column with more is seldom one of labels.
-_MOST_GROUPS = 60
 
 
 def _image_format(path: Path) -> str:
@@ -51,16 +49,15 @@ def hue_column(word: str, sheet: Sheet) -> int:
 
 def read_groups(sheet: Sheet, j: int, kept: np.ndarray, notes: Notes) -> Labels:
     """Return the group that column `j` gives each row in the mask `kept`."""
-    cells = [row[j].strip() if isinstance(row[j], str) else row[j] for row in sheet.rows()]
-    labels: Any = np.array([None if isinstance(cell, str) and _is_no_label(cell) else cell for cell in cells], object)
-    if j in sheet.numbers and j not in sheet.unreadable and j not in sheet.identifiers:  # so that 10 comes after 9
-        labels = sheet.numbers[j]
-    groups = Table(None).labels(labels[kept], None)._replace(name=sheet.names[j])
-    if not 0 < len(groups.groups) <= _MOST_GROUPS:
-        raise ValueError(
-            f"--hue has the column {sheet.names[j]!r}, with {len(groups.groups):,} different values; "
-            f"from 1 to {_MOST_GROUPS} are accepted"
-        )
+    cells = ["" if row[j] is None else label_of(row[j]).strip() for row in sheet.rows()]
+    labels = np.array([None if _is_no_label(cell) else cell for cell in cells], object)[kept]
+    order = None
+    if (
+        j in sheet.numbers and j not in sheet.unreadable
+    ):  # so that 10 comes after 9, and each is still spelled as it was
+        by_value = labels[np.argsort(sheet.numbers[j][kept], kind="stable")]
+        order = [label for label in by_value if label is not None]
+    groups = Table({sheet.names[j]: labels}).labels(sheet.names[j], order)
     if unlabelled := np.count_nonzero(groups.numbers < 0):
         notes.warn(f"left {unlabelled:,} of the rows out of the plot: no label in column {sheet.names[j]!r}")
     return groups
@@ -79,19 +76,20 @@ def write_plot(path: Path, selection: Selection, labels: Labels | None, domain: 
     checked = domain_of(variables, Table(None), *map(domain.get, ("bounds", "periodic", "log_scale")))
     variables = [variable._replace(name=name) for variable, name in zip(variables, selection.names, strict=True)]
     rows = Rows(variables, selection.weights, checked, fit)
-    groups = rows.groups(labels, None)
+    look = as_look(MASSES if len(variables) > 2 else None, None, {})
+    groups = rows.groups(labels, None, look)
     title = labels and labels.name
     columns = list(range(len(variables)))
     if not any(rows.is_drawable(group, columns) for group in groups):
         raise ValueError("there is nothing to draw: no group has two rows with some weight")
     if len(variables) > 2:
         figure = Figure(figure_size(len(variables)))
-        draw_corner(figure, rows, groups, as_look(MASSES, None, {}), title)
+        draw_corner(figure, rows, groups, look, title)
     else:
         figure = Figure(layout="constrained")
         ax = figure.gca()
         for axis, variable in zip((ax.xaxis, ax.yaxis), variables, strict=False):
             label_axis(axis, variable)
-        draw_overlay(ax, [Layer(rows, group, columns) for group in groups], as_look(None, None, {}), True, title)
+        draw_overlay(ax, [Layer(rows, group, columns) for group in groups], look, True, title)
     with replacing(path) as file:
         figure.savefig(file, format=_image_format(path), dpi=150)

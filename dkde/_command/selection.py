@@ -175,13 +175,17 @@ def leave_out_total(points: np.ndarray, kept: np.ndarray, notes: Notes) -> None:
             notes.warn("left out the last row: it is the total of the others")
 
 
-def select(sheet: Sheet, chosen: str | None, weights: str | None, reserved: list[int], notes: Notes) -> Selection:
+def select(
+    sheet: Sheet, chosen: str | None, weights: str | None, notes: Notes, reserved: Sequence[int] = ()
+) -> Selection:
     """Return the points that `--columns` and `--weights` choose. The `reserved` columns are not used by default."""
     weight_columns = numbers_at(weights, sheet, "--weights") if weights else []
     if len(weight_columns) > 1:
         raise ValueError(f"--weights is {weights!r}; one column is accepted")
     used = (
-        numbers_at(chosen, sheet, "--columns") if chosen else default_columns(sheet, notes, weight_columns + reserved)
+        numbers_at(chosen, sheet, "--columns")
+        if chosen
+        else default_columns(sheet, notes, [*weight_columns, *reserved])
     )
     if not used:
         raise ValueError("the file has no column of numbers; if its cells were split wrongly, give --separator")

@@ -11,7 +11,9 @@ _LEAST_SHARE = 0.02
 # The fewest rows that have it. A single heavy row is only a point.
 _FEWEST_ROWS = 8
 # A column with fewer distinct values is discrete throughout, and none of them is special.
-_FEWEST_VALUES = 16
+_FEWEST_VALUES = 5
+# With fewer than this, an atom must lead all the others, near or far.
+_MANY_VALUES = 16
 # An atom is this many times as heavy as all but one of the values near it. Otherwise it is a tooth of a comb.
 _LEAD = 4.0
 # Values are near within this many times the distance between the quartiles of the distinct values.
@@ -48,6 +50,8 @@ def find_atoms(values: np.ndarray, weights: np.ndarray | None) -> Atoms:
     reach = _NEAR * (float(distinct[len(distinct) * 3 // 4]) - float(distinct[len(distinct) // 4]))
 
     def stands_out(place: int) -> bool:
+        if len(distinct) < _MANY_VALUES:
+            return bool(np.count_nonzero(shares * _LEAD > shares[place]) == 1)
         first, stop = distinct.searchsorted([distinct.item(place) - reach, distinct.item(place) + reach])
         return bool(np.count_nonzero(shares[first:stop] * _LEAD > shares[place]) <= 2)
 

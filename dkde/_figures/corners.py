@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._options.hints import BoundsLike, ColumnChoice
-from .._plots.canvas import Canvas, as_text
+from .._plots.canvas import LEGEND_ROWS, Canvas, as_text
 from .._plots.drawing import check_axes
-from .._plots.look import Look, as_look
-from .groups import Group, Rows, domain_of, warn_of_skipped
-from .overlay import Layer, adaptive_fit, draw_layers, label_axis
+from .._plots.look import LINE_STYLES, Look, as_look, check_style
+from .groups import Group, Rows, domain_of
+from .overlay import Layer, adaptive_fit, draw_layers, label_axis, warn_of_skipped
 from .variables import Table
 
 if TYPE_CHECKING:
@@ -84,7 +84,8 @@ def _tidy_axes(panels: dict[tuple[int, int], Axes], rows: Rows) -> None:
             axis = (ax.xaxis, ax.yaxis)[place]
             if len(drawn):
                 (ax.set_xlim, ax.set_ylim)[place](*_limits(rows, j, drawn))
-            if axis.get_scale() == "linear" and not variable.is_date:
+            if isinstance(axis.get_major_formatter(), ticker.ScalarFormatter) and not variable.is_date:
+                axis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))  # there is no room for an offset
                 axis.set_major_locator(ticker.MaxNLocator(_TICKS, steps=[1, 2, 4, 5, 10], min_n_ticks=3))
         label_axis(panels[last, j].xaxis, variable)
         if j:
@@ -92,8 +93,8 @@ def _tidy_axes(panels: dict[tuple[int, int], Axes], rows: Rows) -> None:
     for (row, column), ax in panels.items():
         ax.tick_params(which="both", labelbottom=row == last, labelleft=column == 0 < row, labelsize="small")
         ax.tick_params(which="both", labelrotation=45, direction="in")
-        ax.xaxis.get_offset_text().set_visible(row == last)
-        ax.yaxis.get_offset_text().set_visible(column == 0 < row)
+        ax.xaxis.get_offset_text().set_visible(row == last)  # which dates have
+        ax.yaxis.get_offset_text().set_visible(False)
         if row == column:
             ax.set(yticks=[], ylabel="")
 
@@ -102,8 +103,8 @@ def draw_corner(figure: Figure, rows: Rows, groups: list[Group], look: Look, tit
     """Draw a corner plot on an empty figure, and return its panels by row and column."""
     count = len(rows.variables)
     panels = _new_panels(figure, count)
-    curve_style = {name: look.style[name] for name in look.style.keys() & {"linewidth", "lw", "linestyle", "ls"}}
-    skipped = []
+    curve_style = {name: look.style[name] for name in look.style.keys() & {"color", "label", *LINE_STYLES}}
+    skipped: list[Layer] = []
     for (row, column), ax in panels.items():
         layers = [Layer(rows, group, sorted({column, row})) for group in groups]
         curve = Look(look.masses if count == 1 else None, None, curve_style)
@@ -116,7 +117,17 @@ def draw_corner(figure: Figure, rows: Rows, groups: list[Group], look: Look, tit
     samples, labels = max((canvas.entries() for canvas in canvases), key=lambda entries: len(entries[0]))
     if samples:
         title = None if title is None else str(title)
-        as_text(figure.legend(samples, [" "] * len(samples), loc="upper right", title=title, frameon=False), labels)
+        as_text(
+            figure.legend(
+                samples,
+                [" "] * len(samples),
+                loc="upper right",
+                title=title,
+                frameon=False,
+                ncols=-(-len(samples) // LEGEND_ROWS),
+            ),
+            labels,
+        )
     return panels
 
 
@@ -178,6 +189,7 @@ def corner(
     if style.get("levels") is not None:
         raise TypeError("levels is not an argument of corner; give the shares inside the contours as `mass`")
     look = as_look(mass, fill, style)
+    check_style(look, 2)
     fit = adaptive_fit(smoothing)
     if isinstance(data, np.ndarray) and data.ndim == 3:
         data = data.reshape(-1, data.shape[2])
@@ -195,7 +207,7 @@ def corner(
     row_weights = None if weights is None else table.numbers(weights, "weights").values
     rows = Rows(variables, row_weights, domain_of(variables, table, bounds, periodic, log_scale), fit)
     hues = None if hue is None else table.labels(hue, hue_order)
-    groups = rows.groups(hues, palette, look.style.get("color"), look.style.get("label"))
+    groups = rows.groups(hues, palette, look)
     if not any(itertools.starmap(rows.is_drawable, itertools.product(groups, [[j] for j in range(len(variables))]))):
         raise ValueError("no group of data has two rows with a value and some weight; a density needs two or more")
 

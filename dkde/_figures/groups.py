@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from .._api.estimator import Estimator
 from .._data.inputs import as_weights
 from .._data.tables import Columns
 from .._options.bounds import Domain
-from .._options.checks import warn
+from .._plots.look import Look
 from .._plots.nodes import window_start
+from .colours import colours_for
 from .variables import Labels, Table, Variable, label_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Makes an estimator from points, with the keywords `weights`, `bounds`, `periodic` and `log_scale`.
 Fit = Callable[..., Estimator]
-# A warning lists at most so many groups.
-_LISTED = 5
 
 
 class Group(NamedTuple):
@@ -29,32 +31,6 @@ class Group(NamedTuple):
     label: str | None
     color: Any
     rows: np.ndarray  # a mask
-
-
-def colours_for(groups: Sequence[Any], palette: Any) -> list[Any]:
-    """Return a colour for each group, from a dict, a list, a colour map or its name, or by default."""
-    from matplotlib import colormaps, colors, rcParams
-
-    count = len(groups)
-    if palette is None:
-        cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
-        palette = cycle if count <= len(cycle) else "turbo"
-    if isinstance(palette, Mapping):
-        if lacking := [group for group in groups if group not in palette]:
-            raise ValueError(f"palette has no colour for {lacking[0]!r}; a colour for each group is accepted")
-        palette = [palette[group] for group in groups]
-    elif isinstance(palette, str | colors.Colormap):
-        if isinstance(palette, str) and palette not in colormaps:
-            raise ValueError(
-                f"palette is {palette!r}; a Matplotlib colour map, a list or a dict is accepted, such as what "
-                "seaborn.color_palette returns"
-            )
-        shades = colormaps.get_cmap(palette)
-        is_short_list = count <= shades.N <= 20  # such as "tab10", whose colours are meant to be taken in turn
-        palette = shades(np.arange(count) if is_short_list else np.linspace(0, 1, count + 2)[1:-1])
-    if not np.iterable(palette) or len(list(palette)) < count:
-        raise ValueError(f"palette is {palette!r}; a colour for each of the {count} groups is accepted")
-    return [colors.to_rgba(color) for color in list(palette)[:count]]
 
 
 def _chosen(choice: Any, unused: list[Any], count: int) -> Any:
@@ -104,11 +80,14 @@ class Rows:
             )
             raise ValueError(f"{variables[j].title or 'data'} has {value:g} in row {row}; only {rule} are accepted")
 
-    def groups(self, labels: Labels | None, palette: Any, color: Any = None, label: Any = None) -> list[Group]:
-        """Return the groups that `labels` makes, or else all the rows as one, with this colour and label."""
+    def groups(self, labels: Labels | None, palette: Any, look: Look, ax: Axes | None = None) -> list[Group]:
+        """Return the groups that `labels` makes, or else all the rows as one. Their colours suit any `ax`."""
         if labels is None:
-            return [Group(None if label is None else str(label), color, np.ones(len(self._points), bool))]
-        colours = colours_for(labels.groups, palette)
+            label = look.style.get("label")
+            return [Group(None if label is None else str(label), None, np.ones(len(self._points), bool))]
+        for name in look.style.keys() & {"cmap", "colors"}:
+            raise ValueError(f"{name} would give every group of hue the same colours; `palette` is accepted")
+        colours = colours_for(labels.groups, palette, labels.name, ax)
         return [Group(label_of(group), colours[k], labels.numbers == k) for k, group in enumerate(labels.groups)]
 
     def _usable(self, group: Group, columns: list[int]) -> np.ndarray:
@@ -118,10 +97,10 @@ class Rows:
         """Return the weight of a group's rows that have these columns, in a unit that cannot overflow."""
         return float((self._weights[self._usable(group, columns)] / self._weights.max()).sum())
 
-    def only_value(self, group: Group, column: int) -> float | None:
-        """Return the value that all of a group's rows have in a column, or None if they differ."""
-        values = self._points[self._usable(group, [column]), column]
-        return values.item(0) if values.min() == values.max() else None
+    def sample_of(self, group: Group, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points of a group's rows that have these columns, and their weights."""
+        rows = self._usable(group, columns)
+        return self._points[rows][:, columns], self._weights[rows]
 
     def is_drawable(self, group: Group, columns: list[int]) -> bool:
         return bool(np.count_nonzero(self._usable(group, columns)) >= 2)
@@ -138,25 +117,12 @@ class Rows:
 
     def fitted(self, group: Group, columns: list[int]) -> Estimator:
         """Return the density of a group in some columns."""
-        rows = self._usable(group, columns)
+        points, weights = self.sample_of(group, columns)
         domain = self.domain.of_columns(columns)
         return self._fit(
-            self._points[rows][:, columns],
-            weights=self._weights[rows] if self._is_weighted else None,
+            points,
+            weights=weights if self._is_weighted else None,
             bounds=dict(enumerate(zip(domain.low.tolist(), domain.high.tolist(), strict=True))),
             periodic=np.flatnonzero(domain.periodic).tolist(),
             log_scale=np.flatnonzero(domain.log_scale).tolist(),
         )
-
-
-def warn_of_skipped(labels: list[str | None]) -> None:
-    """Say which groups are not drawn."""
-    named = [repr(label) for label in dict.fromkeys(labels) if label is not None]
-    more = f" and {len(named) - _LISTED:,} more" if len(named) > _LISTED else ""
-    skipped = (
-        f"skipped the group{'s' * (len(named) > 1)} {', '.join(named[:_LISTED])}{more}"
-        if named
-        else "skipped a density"
-    )
-    if labels:
-        warn(f"{skipped}: a density needs two rows or more that have all of their values and some weight")

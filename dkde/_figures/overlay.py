@@ -8,21 +8,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adaptive.shape import as_smoothing
+from .._adaptive.smoothing import as_smoothing
+from .._options.checks import warn
 from .._options.hints import BoundsLike, ColumnChoice
 from .._plots.canvas import Canvas
-from .._plots.curves import draw_stem
-from .._plots.drawing import check_axes, draw, given_or_current
-from .._plots.look import Look, as_look
+from .._plots.drawing import check_axes, draw, given_or_current, set_scales
+from .._plots.look import Look, as_look, check_style
 from ..adaptive import AdaptiveKDE
-from .groups import Fit, Group, Rows, colours_for, domain_of, warn_of_skipped
-from .variables import Table, Variable
+from .colours import colours_for
+from .groups import Fit, Group, Rows, domain_of
+from .spots import draw_spots, has_no_density
+from .variables import Table, Variable, as_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Several groups get only these contours by default, so that they can be told apart.
 _MASSES_OF_GROUPS = np.array([0.95, 0.68])
+# A warning lists at most so many groups.
+_LISTED = 5
 
 
 class Layer(NamedTuple):
@@ -38,33 +42,45 @@ def adaptive_fit(smoothing: Any) -> Fit:
     return partial(AdaptiveKDE, smoothing=as_smoothing(smoothing), seed=0)
 
 
-def draw_layers(ax: Axes, layers: list[Layer], look: Look, common_norm: bool) -> list[str | None]:
-    """Draw some densities without a legend, and return the labels of those that had too few rows."""
+def draw_layers(ax: Axes, layers: list[Layer], look: Look, common_norm: bool) -> list[Layer]:
+    """Draw some densities without a legend, and return those that had too few rows."""
     canvas = Canvas.of(ax)
     drawable = [layer for layer in layers if layer.rows.is_drawable(layer.group, layer.columns)]
     if len(drawable) > 1 and len(drawable[0].columns) == 2 and look.masses is None:
         look = look._replace(masses=_MASSES_OF_GROUPS)
     weights = np.array([rows.weight_of(group, columns) for rows, group, columns in drawable])
-    constants = []
+    spots = []
     for (rows, group, columns), weight in zip(drawable, weights, strict=True):
         for j, start in rows.window_starts(columns).items():
             canvas.window_starts.setdefault(1 if look.is_vertical else j, start)
         given = {name: value for name, value in (("color", group.color), ("label", group.label)) if value is not None}
-        if len(columns) == 1 and (value := rows.only_value(group, columns[0])) is not None:
-            constants.append((value, given))
-            continue
         share = weight / weights.sum() if common_norm else 1.0
-        rows.fitted(group, columns)._summarise(
-            draw, ax, look._replace(style=look.style | given, share=share, has_key=False)
+        own = look._replace(style=look.style | given, share=share, has_key=False)
+        if has_no_density((sample := rows.sample_of(group, columns))[0]):
+            set_scales(ax, own, rows.domain.log_scale[columns])
+            spots.append((own, *sample))
+        else:
+            rows.fitted(group, columns)._summarise(draw, ax, own)
+    # Stems come last, so that they can be as tall as the curves. With no curve, their height is their share.
+    tallest = canvas.covered[:, 0 if look.is_vertical else 1].max(initial=0)
+    for own, points, masses in spots:
+        draw_spots(canvas, own, points, masses, tallest)
+    return [layer for layer in layers if not layer.rows.is_drawable(layer.group, layer.columns)]
+
+
+def warn_of_skipped(skipped: list[Layer]) -> None:
+    """Say which groups are not drawn or, where there are none, which columns."""
+    names = [
+        repr(group.label) if group.label else " with ".join(repr(rows.variables[j].title or "data") for j in columns)
+        for rows, group, columns in skipped
+    ]
+    names = list(dict.fromkeys(names))
+    if names:
+        more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+        warn(
+            f"skipped {', '.join(names[:_LISTED])}{more}: the group is empty or has one row. A density needs two or "
+            "more that have all of their values and some weight"
         )
-    # A group with one value has no curve. Its stem is as tall as the others' curves.
-    height = canvas.covered[:, 0 if look.is_vertical else 1].max(initial=0) or 1.0
-    for value, given in constants:
-        line = draw_stem(canvas, look, value, height, 1.0, given.get("color"))
-        if "label" in given:
-            line.set_label(given["label"])
-            canvas.groups[given["label"]] = line
-    return [layer.group.label for layer in layers if not layer.rows.is_drawable(layer.group, layer.columns)]
 
 
 def label_axis(axis: Any, variable: Variable) -> None:
@@ -74,18 +90,18 @@ def label_axis(axis: Any, variable: Variable) -> None:
     if variable.is_date:
         from matplotlib import dates
 
-        axis.axis_date()
-        axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+        axis.axis_date(variable.zone)
+        axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator(), variable.zone))
 
 
 def draw_overlay(ax: Axes, layers: list[Layer], look: Look, common_norm: bool, title: Any, legend: bool = True) -> None:
     """Draw some densities, and a legend with the `title` of their groups."""
-    skipped = draw_layers(ax, layers, look, common_norm)
-    warn_of_skipped(skipped)
     canvas = Canvas.of(ax)
-    if title is not None:
-        canvas.title = str(title)
-    if legend and (len(layers) > 1 or title is not None or canvas.keys):
+    has_other_groups = bool(canvas.groups) and canvas.title != str(title)
+    warn_of_skipped(draw_layers(ax, layers, look, common_norm))
+    if title is not None or len(layers) > 1:
+        canvas.title = "" if title is None or has_other_groups else str(title)
+    if legend and (canvas.title is not None or canvas.keys):
         canvas.show_legend()
 
 
@@ -112,7 +128,8 @@ def plot(
     """Fit an `AdaptiveKDE` to each group of a table's rows, and draw them all. Needs the extra ``plot``.
 
     The arguments follow seaborn's ``kdeplot``, so ``FacetGrid.map_dataframe(dkde.plot, x=...)`` gives facets. Rows
-    with a missing value are left out. A group that is left with fewer than two is skipped, with a warning.
+    with a missing value are left out. A group that is left with fewer than two is skipped, with a warning. One
+    that has at most three different values is drawn as stems.
 
     Parameters
     ----------
@@ -157,12 +174,13 @@ def plot(
     fit = adaptive_fit(smoothing)
     if data is None and x is None and y is None:
         raise ValueError("there is nothing to draw; give `data`, or values as `x` or `y`")
-    table = Table(data)
     is_wide = x is None and y is None
+    table = Table(as_columns(data) if is_wide else data)
     if is_wide:
-        variables = table.all_numbers([hue, weights])
+        variables = table.all_numbers([hue, weights], may_differ_in_length=hue is None and weights is None)
     else:
         variables = [table.numbers(given, name) for name, given in (("x", x), ("y", y)) if given is not None]
+    check_style(look, 1 if is_wide else len(variables))
     row_weights = None if weights is None else table.numbers(weights, "weights").values
     labels = None if hue is None else table.labels(hue, hue_order)
     ax = given_or_current(ax)
@@ -176,16 +194,16 @@ def plot(
     if is_wide and len(variables) > 1:
         if labels is not None:
             raise ValueError("hue needs `x` or `y`, since data has several columns and each would get a colour")
-        layers = []
-        for variable, color in zip(variables, colours_for([each.name for each in variables], palette), strict=True):
-            rows = rows_of([variable])
-            layers.append(Layer(rows, rows.groups(None, None, color, variable.title)[0], [0]))
+        colours = colours_for([variable.name for variable in variables], palette, None, ax)
+        layers = [
+            Layer(rows_of([variable]), Group(variable.title, color, np.ones(len(variable.values), bool)), [0])
+            for variable, color in zip(variables, colours, strict=True)
+        ]
         if len({bool(layer.rows.domain.log_scale[0]) for layer in layers}) > 1:
             raise ValueError("log_scale names only some of the columns, which share one axis; True is accepted")
     else:
         rows = rows_of(variables)
-        groups = rows.groups(labels, palette, look.style.get("color"), look.style.get("label"))
-        layers = [Layer(rows, group, list(range(len(variables)))) for group in groups]
+        layers = [Layer(rows, group, list(range(len(variables)))) for group in rows.groups(labels, palette, look, ax)]
         for axis, variable in zip(axes, variables, strict=True):
             label_axis(axis, variable)
     draw_overlay(ax, layers, look, common_norm, labels and labels.name, legend)

@@ -13,6 +13,9 @@ import numpy as np
 from .._data.tables import Columns, column_numbers, offers, table_names, without_index
 from .._options.checks import warn
 
+# A column with more values is seldom one of labels.
+_MOST_GROUPS = 60
+
 
 class Variable(NamedTuple):
     """One column of numbers."""
@@ -20,6 +23,7 @@ class Variable(NamedTuple):
     name: Hashable | None
     values: np.ndarray  # float64
     is_date: bool = False  # the values are then Matplotlib's day numbers
+    zone: datetime.tzinfo | None = None  # in which dates are shown
 
     @property
     def title(self) -> str:
@@ -74,15 +78,21 @@ def _as_numbers(name: Hashable | None, values: np.ndarray) -> Variable | None:
         return None
     floats = np.full(len(values), np.nan)
     floats[is_there] = dates.date2num(values[is_there]) if is_date else values[is_there].astype(np.float64)
-    return Variable(name, floats, is_date)
+    return Variable(name, floats, is_date, getattr(values[is_there.argmax()], "tzinfo", None) if is_date else None)
+
+
+def as_columns(data: Any) -> Any:
+    """Return a short list of long arrays as a table of columns, as seaborn reads it, and anything else as it is."""
+    is_list_of_columns = isinstance(data, list | tuple) and data and all(np.ndim(each) == 1 for each in data[:100])
+    return dict(enumerate(data)) if is_list_of_columns and len(data) < max(map(len, data)) else data
 
 
 class Table:
     """The columns of the argument `data`, by name. Those of an array are named by their numbers."""
 
     def __init__(self, data: Any) -> None:
-        data = without_index(data)
-        self._index = data.index if offers(data, "iloc") else None
+        data = without_index(data.collect() if offers(data, "collect_schema") and offers(data, "collect") else data)
+        self._index: Any = data.index if offers(data, "iloc") else None
         self._count: int | None = None  # of the rows, once any variable has been taken
         if data is None:
             names, self._columns = [], []
@@ -104,7 +114,8 @@ class Table:
                 names, self._columns = list(range(array.shape[1])), list(array.T)
             else:
                 raise ValueError(
-                    f"data has shape {array.shape}; a table, or an array of shape (n,) or (n, d), is accepted"
+                    f"data is a {type(data).__name__} of shape {array.shape}; "
+                    "a table, or an array of shape (n,) or (n, d), is accepted"
                 )
         self.names = Columns(names, strict=False) if names != [None] else names
 
@@ -120,9 +131,14 @@ class Table:
         """Tell whether an argument names a column, and does not hold its values."""
         return isinstance(given, str) or not np.iterable(given) or (type(given) is tuple and given in self.names)
 
+    def _is_level_of_index(self, given: Any) -> bool:
+        return isinstance(given, str) and given not in self.names and given in getattr(self._index, "names", ())
+
     def _taken(self, given: Any, argument: str) -> tuple[Hashable | None, Any, np.ndarray]:
         """Return a variable's name, its column as the user has it, and its values."""
-        if self.is_name(given):
+        if self._is_level_of_index(given):
+            name, column = given, self._index.get_level_values(given)
+        elif self.is_name(given):
             place = self.place_of(given, argument)
             name, column = self.names[place], self._columns[place]
         else:
@@ -143,7 +159,9 @@ class Table:
         """Return a column of numbers or dates, given by its name or its values."""
         name, _, values = self._taken(given, argument)
         variable = _as_numbers(name, values)
-        described = argument if name is None else f"{argument} (the column {name!r})"
+        described = argument if name is None or argument.startswith("data") else f"{argument} (the column {name!r})"
+        if values.dtype.kind == "m":
+            raise TypeError(f"{described} has durations; divide them by a unit, such as one hour, to get numbers")
         if variable is None:
             others = [
                 value for value in values[:1000].tolist() if not (_is_missing(value) or isinstance(value, numbers.Real))
@@ -155,15 +173,19 @@ class Table:
             variable.values[np.isinf(variable.values)] = np.nan
         return variable
 
-    def all_numbers(self, reserved: list[Any]) -> list[Variable]:
+    def all_numbers(self, reserved: list[Any], may_differ_in_length: bool = False) -> list[Variable]:
         """Return every column of numbers, but those that the arguments in `reserved` name."""
-        taken = {self.place_of(given, "a column") for given in reserved if given is not None and self.is_name(given)}
+        names = [given for given in reserved if given is not None and self.is_name(given)]
+        taken = {self.place_of(name, "hue or weights") for name in names if not self._is_level_of_index(name)}
         variables = []
         for j, (name, column) in enumerate(zip(self.names, self._columns, strict=True)):
             is_category = str(getattr(column, "dtype", "")) == "category"
             variable = None if j in taken or is_category else _as_numbers(name, _as_array(column, "data"))
             if variable is not None and (len(self.names) == 1 or not variable.is_date):
-                variables.append(self.numbers(column, "data")._replace(name=name))
+                table = Table(None) if may_differ_in_length else self
+                variables.append(
+                    table.numbers(column, "data" if name is None else f"data[{name!r}]")._replace(name=name)
+                )
         if not variables:
             raise ValueError("data has no column of numbers; a table or an array that has one is accepted")
         return variables
@@ -187,6 +209,11 @@ class Table:
             groups = list(categories)
         else:
             groups = sorted(met) if all(isinstance(value, numbers.Real) for value in met) else met
+        if len(groups) > _MOST_GROUPS:
+            raise ValueError(
+                f"hue{'' if name is None else f' (the column {name!r})'} has {len(groups):,} different values, "
+                f"and so many groups cannot be told apart; up to {_MOST_GROUPS} are accepted"
+            )
         places = {group: number for number, group in enumerate(groups)}
         return Labels(name, groups, np.array([places.get(value, -1) for value in entries], np.intp))
 

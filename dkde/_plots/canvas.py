@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +21,8 @@ _CORNERS = {"upper right": (1, 1), "upper left": (0, 1), "lower right": (1, 0), 
 _GAP = 0.04
 # An axis may grow by this factor to make room for a legend.
 _MOST_GROWTH = 1.35
+# A longer legend is set in columns.
+LEGEND_ROWS = 16
 # The colour of a key that stands for several densities.
 GREY = "0.3"
 
@@ -32,10 +33,6 @@ def as_text(legend: Legend, labels: Sequence[str]) -> Legend:
         text.set(text=label, parse_math=False)
     legend.get_title().set_parse_math(False)
     return legend
-
-
-def _wrapped_label(fold: Fold, value: float, _: object) -> str:
-    return f"{fold.inside(np.array([value], np.float64)).item():.10g}".replace("-", "\N{MINUS SIGN}")
 
 
 class Canvas:
@@ -72,7 +69,11 @@ class Canvas:
 
     def wrap_labels(self, axis: int, fold: Fold) -> None:
         """Label an axis that runs past the bounds of a periodic column with the values that lie within them."""
-        (self.ax.xaxis, self.ax.yaxis)[axis].set_major_formatter(partial(_wrapped_label, fold))
+        from .circles import WrappedFormatter, WrappedLocator
+
+        (self.ax.xaxis, self.ax.yaxis)[axis].set(
+            major_locator=WrappedLocator(fold), major_formatter=WrappedFormatter(fold)
+        )
 
     def add_key(self, way: Hashable, samples: list[Artist], grey_samples: list[Artist]) -> None:
         """Name the shares of the mass that a density shows. Densities that show them in one way share a grey key."""
@@ -86,6 +87,9 @@ class Canvas:
         ax.autoscale_view()
         to_axes = ax.transScale + ax.transLimits
         places = to_axes.transform(self.covered)
+        if (other := ax.get_legend()) is not None:  # the user's, which counts as a great many places
+            box = other.get_window_extent().transformed(ax.transAxes.inverted())
+            places = np.vstack([places, np.tile(box.corners(), (len(places) + 1, 1))])
         may_grow = ax.get_autoscalex_on(), ax.get_autoscaley_on()
         options = []
         for rank, (name, corner) in enumerate(_CORNERS.items()):
@@ -143,6 +147,7 @@ class Canvas:
         def legend_at(corner: str) -> Legend:
             title = self.title or self.key_title
             options: dict[str, Any] = {"loc": corner, "title": title, "fontsize": "small", "title_fontsize": "small"}
+            options["ncols"] = -(-len(samples) // LEGEND_ROWS)
             blanks = [" "] * len(samples)
             made = ax.legend(samples, blanks, **options) if is_main else Legend(ax, samples, blanks, **options)
             if not is_main:

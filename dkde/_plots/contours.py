@@ -11,7 +11,7 @@ from .._options.checks import warn
 from .._summaries.levels import MISSED, drawn_ordering, grid_ordering, order_nodes
 from .._summaries.source import Source, exponential
 from .canvas import GREY, Canvas
-from .look import Look, percent
+from .look import LINE_STYLES, Look, percent
 from .nodes import Picture, per_log_unit, picture_of
 
 # The shares of the mass inside the contours, from the outermost, unless the user lists others.
@@ -33,8 +33,6 @@ _OUTLINE = 0.8
 _MISSED_SHARE = 0.25
 # So many nodes stand for the area that a legend should not hide.
 _COVERING = 5000
-# Matplotlib's names for a style of one line, and for that of a set of contours.
-_LINE_STYLES = {"lw": "linewidths", "linewidth": "linewidths", "ls": "linestyles", "linestyle": "linestyles"}
 
 
 def _levels(source: Source, picture: Picture, masses: np.ndarray) -> np.ndarray:
@@ -97,8 +95,10 @@ def _draw_at_levels(canvas: Canvas, picture: Picture, style: dict[str, Any], col
             f"{picture.heights.min():.3g} to {peak:.3g}; for contours that hold shares of the mass, give `mass`"
         )
     if color is not None and "cmap" not in style and "colors" not in style:
-        from matplotlib import colors
+        from matplotlib import colors, ticker
 
+        if not np.ndim(levels):  # leave out the band from 0, which would cover the other densities
+            style = style | {"levels": ticker.MaxNLocator(levels + 1).tick_values(0, peak)[1:]}
         ramp = colors.LinearSegmentedColormap.from_list("ramp", _colours(2, None, color, is_filled))
         style = style | {"cmap": ramp}
     (canvas.ax.contourf if is_filled else canvas.ax.contour)(*picture.axes, picture.heights.T, **style)
@@ -154,7 +154,7 @@ def draw_contours(source: Source, canvas: Canvas, look: Look, window_starts: dic
     """
     from matplotlib import colormaps, colors
 
-    style = {_LINE_STYLES.get(name, name): value for name, value in look.style.items()}
+    style = {LINE_STYLES.get(name, name): value for name, value in look.style.items()}
     label = style.pop("label", None)
     color = style.pop("color", None)
     if color is None and (label is not None or canvas.contour_sets):
@@ -166,6 +166,9 @@ def draw_contours(source: Source, canvas: Canvas, look: Look, window_starts: dic
         else colors.to_rgba_array(style.get("colors", "C0" if color is None else color))[-1]
     )
     picture = picture_of(source, window_starts)
+    if label is not None:
+        shade = colors.to_rgba(typical, _OPACITIES[1] if is_filled else 1)
+        canvas.groups[str(label)] = canvas.ax.add_artist(_sample(shade, str(label), is_filled))
     if "levels" in style:
         _draw_at_levels(canvas, picture, style, color, is_filled)
     else:
@@ -180,6 +183,3 @@ def draw_contours(source: Source, canvas: Canvas, look: Look, window_starts: dic
         if source.domain.log_scale.any():
             canvas.key_title = "per log unit"
     canvas.contour_sets += 1
-    if label is not None:
-        shade = colors.to_rgba(typical, _OPACITIES[1] if is_filled else 1)
-        canvas.groups[str(label)] = canvas.ax.add_artist(_sample(shade, str(label), is_filled))

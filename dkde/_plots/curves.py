@@ -121,7 +121,10 @@ def draw_curve(source: Source, canvas: Canvas, look: Look, window_starts: dict[i
             value = window_starts[0] + (value - window_starts[0]) % source.domain.folds[0].width
         draw_stem(canvas, look, value, min(look.share * share / bin_width, _TALLEST * heights.max()), share, color)
     if "label" in style:
-        canvas.groups[str(style["label"])] = line
+        from matplotlib import colors, patches
+
+        area = patches.Patch(facecolor=colors.to_rgba(color, opacity), edgecolor=color, linewidth=line.get_linewidth())
+        canvas.groups[str(style["label"])] = area if look.fill else line
     canvas.density_axis = 0 if look.is_vertical else 1
     seen = np.flatnonzero(heights > 0.01 * heights.max())
     for part in 1, 0.5, 0:  # the area under the curve, and not only its line

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._options.extras import needing_extra
 from .._summaries.source import Source
 from .canvas import Canvas
 from .contours import draw_contours
 from .curves import draw_curve
-from .look import Look
+from .look import Look, check_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,22 +33,33 @@ def given_or_current(ax: Axes | None) -> Axes:
     return pyplot.gca()
 
 
+def _places(look: Look, dims: int) -> list[int]:
+    """Return the axis of each column, where x is 0."""
+    return [1] if look.is_vertical else list(range(dims))
+
+
+def set_scales(ax: Axes, look: Look, log_scale: np.ndarray) -> None:
+    """Give a log axis to each column in a mask."""
+    for place, is_log in zip(_places(look, len(log_scale)), log_scale, strict=True):
+        if is_log:
+            (ax.set_xscale, ax.set_yscale)[place]("log")
+
+
 def draw(source: Source, ax: Axes | None, look: Look) -> Axes:
     """Draw a curve for one column or contours for two, and return the Axes."""
     if source.dims > 2:
         raise ValueError(
             f"plot needs 1 or 2 dimensions, not {source.dims}; take `marginal` of some columns, or use dkde.corner"
         )
-    if source.dims == 1 and "levels" in look.style:
-        raise ValueError("levels is for contours, and one column gives a curve; `mass` shades intervals of it")
     check_axes(ax)
+    check_style(look, source.dims)
     ax = given_or_current(ax)
     canvas = Canvas.of(ax)
-    places = [1] if look.is_vertical else list(range(source.dims))  # of each column's axis
-    for place, is_log in zip(places, source.domain.log_scale, strict=True):
-        if is_log:
-            (ax.set_xscale, ax.set_yscale)[place]("log")
+    places = _places(look, source.dims)
+    set_scales(ax, look, source.domain.log_scale)
     starts = {j: canvas.window_starts[place] for j, place in enumerate(places) if place in canvas.window_starts}
+    if ax.name != "rectilinear":  # as on a polar plot or a map, which wraps by itself
+        starts = {fold.column: fold.low for fold in source.domain.folds if fold.periodic}
     (draw_curve if source.dims == 1 else draw_contours)(source, canvas, look, starts)
     for fold in source.domain.folds:
         if fold.column in starts:

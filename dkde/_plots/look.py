@@ -22,7 +22,17 @@ _OTHERS = {
     "multiple": "groups are always drawn over each other",
     "common_grid": "each group has nodes of its own",
     "cbar": "a key names the contours",
+    "truths": "draw them on the figure's `axes`",
+    "figsize": "call `set_size_inches` on the figure",
+    "vertical": "give `y` in place of `x`",
 }
+# Matplotlib's names for a style of one line, and for that of a set of contours.
+LINE_STYLES = {"lw": "linewidths", "linewidth": "linewidths", "ls": "linestyles", "linestyle": "linestyles"}
+# What Matplotlib's contours take, beside the properties of any collection.
+_CONTOUR_ARGUMENTS = {
+    "algorithm", "colorizer", "colors", "corner_mask", "data", "extend", "extent", "hatches", "levels", "locator",
+    "nchunk", "negative_linestyles", "origin", "vmax", "vmin", "xunits", "yunits",
+}  # fmt: skip
 
 
 class Look(NamedTuple):
@@ -50,8 +60,31 @@ def as_look(mass: Any, fill: Any, style: dict[str, Any]) -> Look:
         if style.get("levels") is not None:
             raise ValueError("mass and levels both place the contours; one of them is accepted")
         masses = np.unique(masses)[::-1]
-    given = {name: value for name, value in style.items() if value is not None}
+    given = {"color" if name == "c" else name: value for name, value in style.items() if value is not None}
     return Look(masses, None if fill is None else bool(fill), given)
+
+
+def check_style(look: Look, dims: int) -> None:
+    """Refuse, before anything is drawn, a style that Matplotlib would refuse part of the way through."""
+    from matplotlib import colormaps, colors
+    from matplotlib.collections import Collection
+    from matplotlib.lines import Line2D
+
+    style = look.style
+    if dims == 1:
+        if "levels" in style:
+            raise ValueError("levels is for contours, and one column gives a curve; `mass` shades intervals of it")
+        of_line = {name: value for name, value in style.items() if name not in ("scalex", "scaley", "data")}
+        unknown = [name for name in of_line if not hasattr(Line2D, f"set_{name}")]
+    else:
+        of_line = {name: value for name, value in style.items() if name in ("color", "alpha", *LINE_STYLES)}
+        unknown = [name for name in style.keys() - _CONTOUR_ARGUMENTS if not hasattr(Collection, f"set_{name}")]
+    if unknown:
+        drawn = "a line" if dims == 1 else "contours"
+        raise TypeError(f"{unknown[0]} is neither an argument of this plot nor a style that Matplotlib has for {drawn}")
+    Line2D([], []).set(**of_line)
+    colormaps.get_cmap(style.get("cmap", "Blues"))
+    colors.to_rgba_array(style.get("colors", "k"))
 
 
 def percent(share: float, digits: int = 6) -> str:

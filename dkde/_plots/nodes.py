@@ -26,8 +26,10 @@ _BLUR = 1.0
 _MARGIN = 0.04
 # A circle is cut into so many arcs, to find where it is emptiest.
 _ARCS = 24
-# It is cut open there if the arcs at its bounds hold this many times as much.
-_STRADDLING = 5.0
+# A frame leaves the bounds only for points that leave a run of so many arcs nearly empty.
+_EMPTY_ARCS = 8
+# Nearly empty is to hold under this share of the mass.
+_NEARLY_EMPTY = 0.005
 
 
 class Picture(NamedTuple):
@@ -40,15 +42,15 @@ class Picture(NamedTuple):
 
 
 def window_start(values: np.ndarray, weights: np.ndarray | None, fold: Fold) -> float:
-    """Return where the frame of a periodic column should start: at its lower bound, unless that would cut the bulk."""
-    masses = np.histogram(fold.inside(values), _ARCS, (fold.low, fold.high), weights=weights)[0] + 1e-300
-    # Nearer arcs count for more, which finds the middle of a wide gap.
-    apart = np.abs((np.arange(_ARCS)[:, None] - np.arange(_ARCS) + _ARCS // 2) % _ARCS - _ARCS // 2)
-    emptiest = int((0.3**apart @ masses).argmin())
-    if min(masses[0], masses[-1]) <= _STRADDLING * masses[emptiest]:
+    """Return where the frame of a periodic column starts: at its lower bound, unless that cuts a cluster in two."""
+    masses = np.histogram(fold.inside(values), _ARCS, (fold.low, fold.high), weights=weights)[0]
+    few = _NEARLY_EMPTY * masses.sum()
+    in_runs = sum(np.roll(masses, -k) for k in range(_EMPTY_ARCS))  # by the first arc of each run
+    if min(masses[0], masses[-1]) <= few or np.min(in_runs) > few:
         return fold.low
-    start = fold.low + (emptiest + 0.5) * fold.width / _ARCS
-    return start if start + fold.width / 2 < fold.high + fold.width / _ARCS else start - fold.width
+    # Of the emptiest runs, take the one furthest from the bounds.
+    middles = (np.flatnonzero(in_runs == np.min(in_runs)) + _EMPTY_ARCS // 2) % _ARCS
+    return fold.low + middles.item(np.abs(middles - _ARCS / 2).argmin()) * fold.width / _ARCS
 
 
 def _limits(source: Source, window_starts: dict[int, float]) -> np.ndarray:

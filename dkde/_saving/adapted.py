@@ -10,8 +10,9 @@ import numpy as np
 from .._adaptive.blend import Adapted
 from .._adaptive.components import Components
 from .._adaptive.partset import History
-from .._adaptive.shape import ATOM_LAYER, Shape, as_smoothing, space_of
+from .._adaptive.shape import ATOM_LAYER, Shape, space_of
 from .._adaptive.shares import MOST_MADE_UP
+from .._adaptive.smoothing import as_smoothing
 from .._core.model import Model
 from .._core.planner import serving
 from .._data.inputs import as_ids

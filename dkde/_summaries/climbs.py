@@ -39,6 +39,9 @@ class Ground:
             if not fold.periodic:
                 margin = min(self.margins[fold.column], _MARGIN * fold.width)
                 self.low[fold.column], self.high[fold.column] = fold.low + margin, fold.high - margin
+        for j, transform in source.domain.transforms.items():  # a long step must not overflow in the user's units
+            lowest, highest = transform.to_free(np.array([max(-1e300, transform.lowest + 5e-324), 1e305]))
+            self.low[j], self.high[j] = max(self.low[j], lowest), min(self.high[j], highest)
 
     def kept_inside(self, places: np.ndarray) -> np.ndarray:
         places = places.clip(self.low, self.high)

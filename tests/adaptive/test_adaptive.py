@@ -1,5 +1,6 @@
 """`AdaptiveKDE`: its guarantee, its domains, its changes and its saved form."""
 
+import json
 import pickle
 
 import numpy as np
@@ -223,6 +224,25 @@ def test_a_damaged_shape_is_refused(rng):
         for wrong in -state[name] - 1, state[name][1:], state[name] * np.nan:
             with pytest.raises(ValueError, match="damaged"):
                 object.__new__(AdaptiveKDE).__setstate__(state | {name: wrong})
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"smoothing": 0},
+        *(
+            {"transforms": listed}
+            for listed in ([[2, 0, 1]], [[0, 0, 0]], [[0, 0]], [[0, 0, 1]] * 2, [[1, 0, 1]], None)
+        ),
+    ],
+    ids=str,
+)
+def test_a_damaged_transform_or_smoothing_is_refused(wrong, rng):
+    state = AdaptiveKDE(rng.lognormal(size=(40, 2)), log_scale=1).__getstate__()
+    header = json.loads(state["header"].tobytes())
+    header["adaptive"] |= wrong
+    with pytest.raises(ValueError, match="damaged"):
+        object.__new__(AdaptiveKDE).__setstate__(state | {"header": np.frombuffer(json.dumps(header).encode(), "u1")})
 
 
 def test_bad_input_and_interrupts_leave_it_whole(rng, monkeypatch):

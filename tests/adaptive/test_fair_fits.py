@@ -261,3 +261,18 @@ def test_a_wrong_smoothing_changes_nothing(wrong):
         with pytest.raises(ValueError, match="smoothing"):
             call()
     assert (kde.smoothing, kde.eps) == (1, 0.1)
+
+
+@pytest.mark.parametrize("code", [-999, -1, 1e20])
+def test_a_fill_value_beside_a_skewed_hump_is_a_peak(code, rng):
+    kde = AdaptiveKDE(np.append(rng.lognormal(size=700), np.full(80, code)))
+    assert sorted(kde.modes()[:, 0]) == pytest.approx(sorted([code, np.exp(-1)]), rel=1e-6, abs=0.1)
+    assert kde.cdf(code + 0.2 * abs(code)) - kde.cdf(code - 0.2 * abs(code)) == pytest.approx(80 / 780, abs=1e-3)
+
+
+@pytest.mark.parametrize("smoothing", [3, 999])
+def test_smoothing_does_not_stretch_a_transformed_tail(smoothing, rng):
+    values = rng.lognormal(size=800)
+    kde = AdaptiveKDE(values, smoothing=smoothing)
+    np.testing.assert_allclose(kde.quantile([0.25, 0.5, 0.95]), np.quantile(values, [0.25, 0.5, 0.95]), 0.15)
+    assert len(kde.modes()) == 1

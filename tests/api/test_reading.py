@@ -63,7 +63,9 @@ def test_plots(rng):
     kde = dkde.DynamicKDE(frame, "auto", log_scale="size")
     axes = kde.plot(Figure().gca(), cmap="Reds")
     assert (axes.get_xlabel(), axes.get_ylabel(), axes.get_xscale()) == ("size", "age", "log")
-    assert axes.collections[0].levels[3] == pytest.approx(kde.levels(0.5))
+    of_logs = dkde.DynamicKDE(frame.assign(size=np.log10(frame["size"])), kde.bandwidth / [np.log(10), 1])
+    assert axes.collections[0].levels[3] == pytest.approx(of_logs.levels(0.5), 0.01)
+    assert of_logs.plot(Figure().gca()).collections[0].levels[3] == pytest.approx(of_logs.levels(0.5))
     (line,) = kde.marginal("age").plot(Figure().gca(), color="red").lines
     np.testing.assert_allclose(line.get_ydata(), kde.marginal("age").pdf(line.get_xdata()), 2e-3, 1e-6)
     with pytest.raises(ValueError, match="marginal"):

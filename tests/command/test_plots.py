@@ -12,7 +12,7 @@ from dkde.__main__ import main
 @pytest.fixture
 def table(rng):
     frame = pd.DataFrame(rng.normal(size=(40, 3)).round(3), columns=["a", "b", "c"])
-    return frame.assign(dose=[10, 9] * 20, drug=["none"] * 19 + ["$x$"] * 20 + [""])
+    return frame.assign(dose=["10", "9.10", "9.1", "10"] * 10, drug=["none"] * 19 + ["$x$"] * 20 + [""])
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_hue_and_smoothing(plotted, table, capsys):
 def test_three_columns_give_a_corner_plot_without_the_column_of_groups(plotted):
     figure = plotted("--hue", "dose", "--bandwidth", "0.5")
     assert [ax.get_xlabel() for ax in figure.axes] == ["", "", "", "a", "b", "c"]
-    assert texts(figure.legends[0]) == ["9", "10", "68%", "95%"]
+    assert texts(figure.legends[0]) == ["9.10", "9.1", "10", "68%", "95%"]
 
 
 @pytest.mark.parametrize(

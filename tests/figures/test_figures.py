@@ -97,7 +97,7 @@ def test_small_groups_are_skipped_with_a_warning_and_a_constant_one_is_a_stem(bi
     birds.loc[0, "kind"] = "owl"
     birds.loc[[1, 2], ["kind", "length"]] = "tit", 4.0
     birds.loc[5, "kind"] = None
-    with pytest.warns(UserWarning, match="skipped the groups 'dodo', 'owl'"):
+    with pytest.warns(UserWarning, match="skipped 'dodo', 'owl'"):
         ax = drawn(birds, x="length", hue="kind")
     assert texts(ax.get_legend()) == ["crow", "wren", "tit"]
     assert [text.get_text() for text in ax.texts] == ["100% at 4"]
@@ -114,6 +114,30 @@ def test_domains_dates_and_a_log_axis_that_is_already_there(birds):
     days = drawn(x=pd.Timestamp("2020-06-01") + pd.to_timedelta(birds.length - 10, "D"))
     x, y = days.lines[0].get_data()
     assert days.format_xdata(x[y.argmax()])[:7] in ("2020-05", "2020-06")
+
+
+def test_a_group_keeps_its_colour_through_facets_and_takes_none_that_is_in_use(birds):
+    grid = seaborn.FacetGrid(birds, col="w").map_dataframe(dkde.plot, x="mass", hue="kind")
+    wrens, crows = (ax.lines[0].get_color() for ax in grid.axes.flat)
+    assert wrens != crows
+    ax = dkde.plot(birds, x="mass", hue="kind", ax=drawn(birds, x="mass", label="all"))
+    assert len({colors.to_rgba(line.get_color()) for line in ax.lines}) == 3
+
+
+def test_flags_are_stems_and_a_constant_group_is_a_dot(birds):
+    assert [text.get_text() for text in drawn(x=birds.kind == "crow").texts] == ["75% at 0", "25% at 1"]
+    birds.loc[60:, ["length", "mass"]] = 3.0
+    assert drawn(birds, x="length", y="mass", hue="kind").lines[0].get_xydata().tolist() == [[3, 3]]
+
+
+def test_the_other_forms_that_seaborn_takes(birds):
+    for columns in [birds.mass[:30], birds.mass], {0: birds.mass[:30], 1: list(birds.mass)}:
+        assert areas(drawn(columns)) == pytest.approx([30 / 110, 80 / 110], abs=0.01)
+    ax = drawn(birds.set_index("kind"), x="mass", hue="kind", palette="deep", c="r")
+    assert [line.get_color()[:3] for line in ax.lines] == seaborn.color_palette("deep", 2)
+    assert drawn(birds, x="length", y="mass", hue="kind", levels=5).collections[0].levels[0] > 0
+    noon = drawn(x=pd.Timestamp("2020-01-01 12:30", tz="+09:00") + pd.to_timedelta(birds.mass[:60] - 10, "min"))
+    assert " 12:" in noon.format_xdata(noon.lines[0].get_xdata().mean())
 
 
 def test_facets(birds):
@@ -163,6 +187,12 @@ def test_a_corner_of_an_ensembles_steps(rng):
         ({"x": "mass", "hue": "kind", "hue_order": "wren"}, "hue_order"),
         ({"x": "mass", "multiple": "stack"}, "multiple"),
         ({"hue": "kind"}, "hue needs"),
+        ({"x": "mass", "hue": "length"}, "78 different values"),
+        ({"x": "mass", "y": "length", "hue": "kind", "cmap": "Reds"}, "`palette`"),
+        ({"x": "mass", "ls": "zz", "log_scale": True}, "zz"),
+        ({"x": "mass", "alpha": 3, "fill": True}, "alpha"),
+        ({"x": "mass", "y": "length", "colour": "r"}, "colour is neither"),
+        ({"x": np.arange(80).astype("m8[s]")}, "durations"),
     ],
     ids=lambda value: "" if isinstance(value, dict) else value,
 )
@@ -170,7 +200,7 @@ def test_a_wrong_argument_is_named_and_draws_nothing(wrong, cause, birds):
     ax = Figure().gca()
     with pytest.raises((ValueError, TypeError), match=cause):
         dkde.plot(birds, ax=ax, **wrong)
-    assert not ax.has_data()
+    assert (ax.has_data(), ax.get_xlabel(), ax.get_xscale()) == (False, "", "linear")
 
 
 @pytest.mark.parametrize(

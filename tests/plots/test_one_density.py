@@ -117,8 +117,16 @@ def test_a_frame_on_a_circle_is_centred_on_the_data(make, ax, rng):
     assert later.get_xdata()[later.get_ydata().argmax()] == pytest.approx(190, abs=2)
     contours = make(np.c_[longitudes, rng.normal(size=600)], **domain).plot(Figure().gca(), mass=0.9, fill=False)
     assert np.ptp(contours.collections[0].get_paths()[0].vertices[:, 0]) < 30
-    whole = make(rng.normal(0, 50, 300), **domain).plot(Figure().gca()).lines[0]
-    assert whole.get_xdata()[[0, -1]].tolist() == [-180, 180]
+    for centre, spread in (0, 10), (180, 70):
+        whole = make(rng.normal(centre, spread, 300), **domain).plot(Figure().gca()).lines[0]
+        assert whole.get_xdata()[[0, -1]].tolist() == [-180, 180]
+
+
+def test_ticks_past_a_bound_are_round_numbers(ax, rng):
+    DynamicKDE(rng.normal(np.pi, 0.3, 300), 0.1, bounds=(-np.pi, np.pi), periodic=True).plot(ax)
+    ax.set_xlim(1.9, 4.4)
+    labels = [text.get_text().replace("\N{MINUS SIGN}", "-") for text in ax.get_xticklabels()]
+    assert labels == ["2", "2.5", "3", "-2.5", "-2"]
 
 
 def test_several_densities_share_one_legend_and_can_be_seen_through(ax, rng):
