@@ -36,7 +36,6 @@ def draw_spots(canvas: Canvas, look: Look, points: np.ndarray, weights: np.ndarr
         for value, share in zip(values.tolist(), shares.tolist(), strict=True):
             line = draw_stem(canvas, look, value, share * (tallest / shares.max() or 1), share, color)
             color = line.get_color()
-        canvas.density_axis = 0 if look.is_vertical else 1
     else:
         x, y = np.unique(points, axis=0).T
         (line,) = canvas.ax.plot(x, y, "o", color=color, markersize=4)

@@ -43,7 +43,6 @@ class Canvas:
         self.window_starts: dict[int, float] = {}  # where the frame of a periodic axis starts. The x axis is 0
         self.stems: Counter[float] = Counter()  # how many have been drawn at each value
         self.contour_sets = 0
-        self.density_axis: int | None = None  # the axis along which curves rise
         self.groups: dict[str, Artist] = {}  # a sample of each labelled density, for the legend
         self.title: str | None = None  # of the groups
         self.key_title: str | None = None  # stands in for that
@@ -99,8 +98,8 @@ class Canvas:
             for axis in 0, 1:
                 nearest = gaps[gaps[:, 1 - axis] < size[1 - axis], axis].min(initial=1)
                 growth = (1 - nearest) / max(1 - size[axis], 1e-9)
-                is_below_curves = axis == self.density_axis and not corner[axis]
-                if hidden and may_grow[axis] and growth <= _MOST_GROWTH and not is_below_curves:
+                is_at_bound = nearest < 0.01  # or at the foot of the curves. Nothing lies beyond either
+                if hidden and may_grow[axis] and growth <= _MOST_GROWTH and not is_at_bound:
                     options.append((0, growth, rank, name, axis))
         _, growth, _, name, axis = min(options)
         if growth > 1:

@@ -125,7 +125,6 @@ def draw_curve(source: Source, canvas: Canvas, look: Look, window_starts: dict[i
 
         area = patches.Patch(facecolor=colors.to_rgba(color, opacity), edgecolor=color, linewidth=line.get_linewidth())
         canvas.groups[str(style["label"])] = area if look.fill else line
-    canvas.density_axis = 0 if look.is_vertical else 1
     seen = np.flatnonzero(heights > 0.01 * heights.max())
     for part in 1, 0.5, 0:  # the area under the curve, and not only its line
         canvas.cover(*(nodes[seen], part * heights[seen])[::step])

@@ -276,3 +276,9 @@ def test_smoothing_does_not_stretch_a_transformed_tail(smoothing, rng):
     kde = AdaptiveKDE(values, smoothing=smoothing)
     np.testing.assert_allclose(kde.quantile([0.25, 0.5, 0.95]), np.quantile(values, [0.25, 0.5, 0.95]), 0.15)
     assert len(kde.modes()) == 1
+
+
+def test_a_steep_corner_keeps_its_height_and_needs_few_components(rng):
+    kde = AdaptiveKDE(rng.exponential(size=(5000, 2)), bounds=[(0, None)] * 2, eps=0.01)
+    assert kde.pdf([0.1, 0.1]) == pytest.approx(np.exp(-0.2), 0.1)
+    assert len(kde._estimate.shape.components) <= 4
