@@ -1,7 +1,7 @@
 """How good the answers are: densities beside the truth, and outlier scores beside labels."""
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 from sklearn import datasets as bundled
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
@@ -47,6 +47,37 @@ class Densities:
         (first, second), (x, y) = DISTRIBUTIONS[distribution], np.ix_(*self.axes)
         cell = np.prod([axis[1] - axis[0] for axis in self.axes])
         return float(np.square(self.values - first.pdf(x) * second(x).pdf(y)).sum() * cell)
+
+
+def _heaped(rng, count):
+    steps = rng.choice([1, 5, 10], count, p=[0.5, 0.3, 0.2])
+    return np.round(rng.gamma(6, 7, count) / steps) * steps
+
+
+# Each has one hump. The chain has an autocorrelation time of 200 steps.
+HUMPS = {
+    "skewed": lambda rng, count: rng.lognormal(0, 0.9, count),
+    "heaped": _heaped,
+    "chain": lambda rng, count: signal.lfilter([1], [1, -0.99], rng.normal(size=count + 1000))[1000:],
+    "hard edges": lambda rng, count: rng.random(count),
+}
+
+
+class FalsePeaks:
+    """The peaks that stand out by a hundredth of the highest, as a mean of ten samples of 5,000 values."""
+
+    params = list(HUMPS), ("AdaptiveKDE", "auto", "scott")
+    param_names = ("data", "estimator")
+
+    @tracks("peaks")
+    def track_peaks(self, data, estimator):
+        counts = []
+        for rng in map(np.random.default_rng, range(10)):
+            values = HUMPS[data](rng, 5000)
+            kde = dkde.AdaptiveKDE(values) if estimator == "AdaptiveKDE" else dkde.DynamicKDE(values, estimator)
+            curve = kde.grid().density
+            counts.append(len(signal.find_peaks(np.r_[0, curve, 0], prominence=0.01 * curve.max())[0]))
+        return float(np.mean(counts))
 
 
 def _scores(detector, fitted, asked):

@@ -33,7 +33,7 @@ class Space(NamedTuple):
     def offsets(self, columns: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Return (k, d, n) offsets of (d, n) points from (k, d) means, the short way round."""
         offsets = columns - means[:, :, None]
-        for j in np.flatnonzero(self.periods):
+        for j in self.periods.nonzero()[0]:
             offsets[:, j] -= self.periods[j] * np.rint(offsets[:, j] / self.periods[j])
         return offsets
 
@@ -104,6 +104,8 @@ class Components:
 
         A component includes the blur, which limits that. Only an atom's is narrower, and it is charged no more.
         """
+        if not self.space.blur.any():
+            return np.zeros(len(self))
         return np.minimum(np.square(self.whitenings).sum(1) @ self.space.blur, self.dims) / 2
 
     @cached_property
@@ -130,13 +132,18 @@ class Components:
         whitened = self.whitenings * offsets if self.dims == 1 else self.whitenings @ offsets
         return np.einsum("kjn,kjn->kn", whitened, whitened)
 
+    def log_terms(self, squares: np.ndarray) -> np.ndarray:
+        """Return the (k, n) logs of what each component adds to the likelihood of some blurred points."""
+        terms = squares * -0.5
+        terms += (self.log_heights - self._blur_costs)[:, None]
+        return terms
+
     def responsibilities(self, squares: np.ndarray, dtype: DTypeLike = np.float64) -> tuple[np.ndarray, np.ndarray]:
         """Return the (k, n) responsibilities for some points, and the points' log likelihoods once they are blurred.
 
         With float32 for the responsibilities, it is several times as fast and still good enough for a fit.
         """
-        terms = squares * -0.5
-        terms += (self.log_heights - self._blur_costs)[:, None]
+        terms = self.log_terms(squares)
         tops = terms.max(0)
         terms -= tops
         terms = np.maximum(terms, -40, out=terms).astype(dtype, copy=False)

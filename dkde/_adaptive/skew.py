@@ -56,6 +56,13 @@ def _up_to_gap(distances: np.ndarray) -> np.ndarray:
     return distances[~np.logical_or.accumulate(is_apart)]
 
 
+def _gain_by_moments(values: np.ndarray) -> float:
+    """Return about how many nats a row could gain from its skew and heavy tails, by Jarque and Bera's statistic."""
+    standard = (values - values.mean()) / values.std()
+    squares = standard * standard
+    return float((squares * standard).mean() ** 2 / 12 + max((squares * squares).mean() - 3, 0) ** 2 / 48)
+
+
 def _likelihoods(values: np.ndarray, centres: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Return the mean log likelihood of a normal, less a constant, after the transform of each centre and scale."""
     ratios = (values - centres[:, None, None]) / scales[:, None]
@@ -74,6 +81,9 @@ def _likeliest_transform(column: Column, size: float) -> Asinh | None:
     with np.errstate(over="ignore"):
         values = (np.sort(values) - median) / spread
     values = np.append(-_up_to_gap(-values[values < 0][::-1]), _up_to_gap(values[values >= 0]))
+    least_gain = max(math.log(size) / 2 / size, _LEAST_GAIN_A_ROW)
+    if _gain_by_moments(values) < least_gain / 3:
+        return None
     # The search is in the asinh of the centre and the log of the scale.
     lowest = np.array([-math.asinh(_FARTHEST_CENTRE), math.log(max(_SCALES[0], column.step / spread))])
     highest = np.array([math.asinh(_FARTHEST_CENTRE), math.log(_SCALES[1])])
@@ -85,7 +95,7 @@ def _likeliest_transform(column: Column, size: float) -> Asinh | None:
         reach = 1.5 * (tried[1] - tried[0])
         low, high = np.maximum(best - reach, lowest), np.minimum(best + reach, highest)
     gain = scores.max() + math.log(values.std())
-    if gain < max(math.log(size) / 2 / size, _LEAST_GAIN_A_ROW):
+    if gain < least_gain:
         return None
     return Asinh(median + spread * math.sinh(best[0]), spread * math.exp(best[1]))
 
