@@ -21,6 +21,8 @@ _CORNERS = {"upper right": (1, 1), "upper left": (0, 1), "lower right": (1, 0), 
 _GAP = 0.04
 # An axis may grow by this factor to make room for a legend.
 _MOST_GROWTH = 1.35
+# A key that was not asked for takes at most this share of the Axes.
+_LARGEST_KEY = 0.16
 # A longer legend is set in columns.
 LEGEND_ROWS = 16
 # The colour of a key that stands for several densities.
@@ -42,6 +44,7 @@ class Canvas:
         self.ax = ax
         self.window_starts: dict[int, float] = {}  # where the frame of a periodic axis starts. The x axis is 0
         self.stems: Counter[float] = Counter()  # how many have been drawn at each value
+        self.tallest_stem = 0.0  # the height at which stems are cut short
         self.contour_sets = 0
         self.groups: dict[str, Artist] = {}  # a sample of each labelled density, for the legend
         self.title: str | None = None  # of the groups
@@ -124,8 +127,11 @@ class Canvas:
         samples = [sample for key in self.keys.values() for sample in key]
         return [*self.groups.values(), *samples], [*self.groups, *(str(sample.get_label()) for sample in samples)]
 
-    def show_legend(self) -> None:
-        """Show the groups and the key. A legend that the user has made is left as it is."""
+    def show_legend(self, is_asked_for: bool = True) -> None:
+        """Show the groups and the key. A legend that the user has made is left as it is.
+
+        A key that was not asked for is left out of a panel that is too small for it.
+        """
         from matplotlib.legend import Legend
 
         ax = self.ax
@@ -146,6 +152,7 @@ class Canvas:
         def legend_at(corner: str) -> Legend:
             title = self.title or self.key_title
             options: dict[str, Any] = {"loc": corner, "title": title, "fontsize": "small", "title_fontsize": "small"}
+            options |= {"handlelength": 1.4, "handletextpad": 0.5, "labelspacing": 0.25}
             options["ncols"] = -(-len(samples) // LEGEND_ROWS)
             blanks = [" "] * len(samples)
             made = ax.legend(samples, blanks, **options) if is_main else Legend(ax, samples, blanks, **options)
@@ -156,4 +163,4 @@ class Canvas:
         measured = legend_at("upper right")
         size = np.divide(measured.get_window_extent().size, ax.bbox.size) + _GAP
         measured.remove()
-        self._legend = legend_at(self._free_a_corner(size))
+        self._legend = legend_at(self._free_a_corner(size)) if is_asked_for or size.prod() < _LARGEST_KEY else None

@@ -22,8 +22,8 @@ _SHADE = 0.2
 _SPIKE = 0.25
 # A stem is as tall as its bar would be in a histogram of so many bins.
 _BINS = 25
-# It may pass the curve's peak by this factor, which leaves room for its label.
-_TALLEST = 1.1
+# It may pass the highest peak by this factor, which leaves room for two labels.
+_TALLEST = 1.18
 # The distance between the labels of stems at one value, in points.
 _LINE_SPACING = 11
 
@@ -116,10 +116,11 @@ def draw_curve(source: Source, canvas: Canvas, look: Look, window_starts: dict[i
         _shade_intervals(canvas, look, picture, float(atoms.shares.sum()), color)
     is_log = bool(source.domain.log_scale[0])
     bin_width = np.ptp(np.log10(nodes[[0, -1]]) if is_log else nodes[[0, -1]]) / _BINS
+    canvas.tallest_stem = max(canvas.tallest_stem, _TALLEST * heights.max())
     for value, share in zip(atoms.values.tolist(), atoms.shares.tolist(), strict=True):
         if 0 in window_starts:
             value = window_starts[0] + (value - window_starts[0]) % source.domain.folds[0].width
-        draw_stem(canvas, look, value, min(look.share * share / bin_width, _TALLEST * heights.max()), share, color)
+        draw_stem(canvas, look, value, min(look.share * share / bin_width, canvas.tallest_stem), share, color)
     if "label" in style:
         from matplotlib import colors, patches
 

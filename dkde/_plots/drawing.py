@@ -69,5 +69,5 @@ def draw(source: Source, ax: Axes | None, look: Look) -> Axes:
     for place, name in zip(places, source.columns or (), strict=False):
         (ax.set_xlabel, ax.set_ylabel)[place](str(name), parse_math=False)
     if look.has_key and canvas.keys:
-        canvas.show_legend()
+        canvas.show_legend(is_asked_for=look.masses is not None or bool(canvas.groups))
     return ax

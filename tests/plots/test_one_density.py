@@ -154,6 +154,12 @@ def test_a_legend_hides_no_contour_and_leaves_the_users_alone(ax, rng):
     assert [text.get_text() for text in other.artists[0].get_texts()][:2] == ["10%", "25%"]
 
 
+def test_a_small_panel_has_a_key_only_if_it_is_asked_for():
+    kde, (first, second) = DynamicKDE([[0.0, 0.0]], 1.0), Figure((3, 2)).subplots(1, 2)
+    assert kde.plot(first).get_legend() is None
+    assert legend_texts(kde.plot(second, mass=0.5)) == ["50%"]
+
+
 def test_levels_are_densities_and_warn_if_they_draw_nothing(ax):
     kde = DynamicKDE([[0.0, 0.0]], 1.0)
     assert kde.plot(ax, levels=[0.01, 0.1], color="red").collections[0].levels.tolist() == [0.01, 0.1]
