@@ -13,7 +13,7 @@ from .._bandwidths.rules import Sample
 from .._bandwidths.ties import describe
 from .._options.bounds import Domain
 from .dependence import Dependence, dependence_of
-from .mixture import least_size
+from .em import least_size
 
 # Cross-validation cuts the rows into this many splits, and holds out one at a time.
 SPLITS = 4

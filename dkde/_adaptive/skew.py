@@ -14,8 +14,9 @@ import numpy as np
 from .._bandwidths.ties import Column
 from .._options.transforms import Asinh
 from .components import Components
+from .em import Weighted, parameter_count
 from .frames import Frame
-from .mixture import Weighted, fit_components, parameter_count
+from .mixture import fit_components
 
 # Evenly spaced quantiles that stand for a long column.
 _QUANTILES = 400

@@ -54,6 +54,10 @@ class Canvas:
         self._legend: Legend | None = None
         self._background = ax.patch
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Become None in a pickled figure, which then opens without this class."""
+        return type(None), ()
+
     @classmethod
     def of(cls, ax: Axes) -> Canvas:
         canvas = getattr(ax, "_dkde_canvas", None)

@@ -14,7 +14,7 @@ import naive
 from dkde import AdaptiveKDE
 from dkde._adaptive.blend import Blend
 from dkde._adaptive.components import Components, Space
-from dkde._adaptive.mixture import Weighted, refined
+from dkde._adaptive.em import Weighted, refined
 from dkde._adaptive.normal import Box
 from dkde._methods.request import Request
 from helpers import run_python

@@ -137,6 +137,7 @@ def test_several_densities_share_one_legend_and_can_be_seen_through(ax, rng):
     first, second = (each.get_facecolor()[0] for each in ax.collections if each.filled)
     assert first[:3].tolist() == [1, 0, 0] != second[:3].tolist()
     assert max(first[3], second[3]) < 0.7
+    assert b"dkde._plots" not in pickle.dumps(ax.figure)
     pickle.loads(pickle.dumps(ax.figure)).draw_without_rendering()
     ax.clear()
     assert legend_texts(DynamicKDE([[0.0, 0.0]], 1.0).plot(ax, mass=0.5)) == ["50%"]
