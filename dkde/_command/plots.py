@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
-from .._data.columns import is_missing
+from .._data.columns import is_missing, labels_spelled_alike
 from .._figures.corners import MASSES, draw_corner, figure_size
 from .._figures.groups import Fit, Rows, domain_of
 from .._figures.overlay import Layer, draw_overlay, label_axis
@@ -49,7 +50,7 @@ def hue_column(word: str, sheet: Sheet) -> int:
 
 def read_groups(sheet: Sheet, j: int, kept: np.ndarray, notes: Notes) -> Labels:
     """Return the group that column `j` gives each row in the mask `kept`."""
-    cells = ["" if row[j] is None else label_of(row[j]).strip() for row in sheet.rows()]
+    cells = ["" if row[j] is None else normalize("NFC", label_of(row[j]).strip()) for row in sheet.rows()]
     labels = np.array([None if _is_no_label(cell) else cell for cell in cells], object)[kept]
     order = None
     if (
@@ -58,6 +59,8 @@ def read_groups(sheet: Sheet, j: int, kept: np.ndarray, notes: Notes) -> Labels:
         by_value = labels[np.argsort(sheet.numbers[j][kept], kind="stable")]
         order = [label for label in by_value if label is not None]
     groups = Table({sheet.names[j]: labels}).labels(sheet.names[j], order)
+    if order is None and (alike := labels_spelled_alike(groups.groups)):
+        notes.warn(f"column {sheet.names[j]!r} has both {alike[0]!r} and {alike[1]!r}, which are drawn as two groups")
     if unlabelled := np.count_nonzero(groups.numbers < 0):
         notes.warn(f"left {unlabelled:,} of the rows out of the plot: no label in column {sheet.names[j]!r}")
     return groups

@@ -66,7 +66,8 @@ def _limits(source: Source, window_starts: dict[int, float]) -> np.ndarray:
         if start != fold.low:
             unwrapped = start + (values - start) % fold.width
             margin = 0.2 * float(np.ptp(np.quantile(unwrapped, [0.01, 0.99])))
-            limits[fold.column] = np.clip(bulk_of(unwrapped, None, margin), start, start + fold.width)
+            window = start, start + fold.width
+            limits[fold.column] = np.clip(bulk_of(unwrapped, None, margin), *window) if margin else window
     return limits
 
 

@@ -44,6 +44,12 @@ def test_hue_and_smoothing(plotted, table, capsys):
     np.testing.assert_allclose(y, dkde.AdaptiveKDE(table.a[:19], smoothing=2, eps=0).pdf(x) * 19 / 39, 2e-3, 1e-5)
 
 
+def test_labels_that_are_spelled_alike_get_a_warning(plotted, table, tmp_path, capsys):
+    table.assign(drug=["caf\xe9", "cafe\u0301", "Tea", "tea"] * 10).to_csv(tmp_path / "t.csv", index=False)
+    assert texts(plotted("--columns", "a", "--hue", "drug").gca().get_legend()) == ["caf\xe9", "Tea", "tea"]
+    assert "both 'Tea' and 'tea'" in capsys.readouterr().err
+
+
 def test_three_columns_give_a_corner_plot_without_the_column_of_groups(plotted):
     figure = plotted("--hue", "dose", "--bandwidth", "0.5")
     assert [ax.get_xlabel() for ax in figure.axes] == ["", "", "", "a", "b", "c"]
