@@ -57,14 +57,18 @@ def draw(source: Source, ax: Axes | None, look: Look) -> Axes:
     canvas = Canvas.of(ax)
     places = _places(look, source.dims)
     set_scales(ax, look, source.domain.log_scale)
-    starts = {j: canvas.window_starts[place] for j, place in enumerate(places) if place in canvas.window_starts}
-    if ax.name != "rectilinear":  # as on a polar plot or a map, which wraps by itself
-        starts = {fold.column: fold.low for fold in source.domain.folds if fold.periodic}
+    circles = [fold for fold in source.domain.folds if fold.periodic]
+    starts = {}
+    for fold in circles:
+        if ax.name != "rectilinear":  # as on a polar plot or a map, which wraps by itself
+            starts[fold.column] = fold.low
+        elif places[fold.column] in canvas.window_starts:
+            starts[fold.column] = canvas.window_starts[places[fold.column]]
     (draw_curve if source.dims == 1 else draw_contours)(source, canvas, look, starts)
-    for fold in source.domain.folds:
+    for fold in circles:
         if fold.column in starts:
             canvas.window_starts[places[fold.column]] = starts[fold.column]
-            if fold.periodic and starts[fold.column] != fold.low:
+            if starts[fold.column] != fold.low:
                 canvas.wrap_labels(places[fold.column], fold)
     for place, name in zip(places, source.columns or (), strict=False):
         (ax.set_xlabel, ax.set_ylabel)[place](str(name), parse_math=False)

@@ -182,3 +182,10 @@ def test_a_wrong_argument_is_named_and_draws_nothing(wrong, cause, ax):
     with pytest.raises((ValueError, TypeError), match=cause):
         DynamicKDE([[0.0, 0.0]], 1.0).plot(ax, **wrong)
     assert not ax.has_data()
+
+
+def test_a_stem_that_is_not_periodic_stays_where_it_is_beside_a_periodic_curve(ax, rng):
+    DynamicKDE(rng.normal(180, 5, 200), 2.0, bounds=(-180, 180), periodic=True).plot(ax)
+    for bounds in None, (-50, None):
+        DynamicKDE(np.append(rng.normal(20, 3, 200), np.full(100, -30.0)), 1.0, bounds=bounds).plot(ax)
+        assert list(ax.lines[-1].get_xdata()) == [-30, -30]
