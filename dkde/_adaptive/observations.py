@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._bandwidths.moments import effective_size
+from .._bandwidths.moments import effective_size, systematic_sample
 from .._bandwidths.repeats import distinct_rows
 from .._bandwidths.rules import Sample
 from .._bandwidths.ties import describe
@@ -93,9 +93,8 @@ def _of_chain(points: np.ndarray, masses: np.ndarray, dependence: Dependence) ->
     masses = masses[in_turn]
     places = np.arange(count)
     wanted = int(np.clip(_ROWS_AN_OBSERVATION * whole_size, _FEWEST_CHAIN_ROWS, _MOST_ROWS))
-    if count > wanted:  # systematic sampling, in proportion to weight
-        ends = masses.cumsum()
-        places, masses = np.unique(ends.searchsorted((np.arange(wanted) + 0.5) / wanted * ends[-1]), return_counts=True)
+    if count > wanted:
+        places, masses = systematic_sample(masses, wanted)
     size = min(whole_size, effective_size(masses))
     block = min(_TIMES_A_BLOCK * dependence.time, count / (2 * SPLITS))
     splits = (places // block).astype(np.intp) % SPLITS

@@ -28,6 +28,13 @@ def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
+def systematic_sample(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Take `count` rows at even steps of the running weight. Return the rows that were hit, and how often each was."""
+    return np.unique(
+        weights.cumsum().searchsorted((np.arange(count) + 0.5) / count * weights.sum()), return_counts=True
+    )
+
+
 def _root_mean_square(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     size = np.abs(values).max(0)
     return size * np.sqrt(shares @ np.square(values / np.where(size > 0, size, 1)))

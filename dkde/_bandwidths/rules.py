@@ -19,7 +19,7 @@ from .._options.bandwidth import resolve
 from .._options.bounds import Domain, identity_domain
 from .._options.kernels import AnyKernel, as_kernel, unit_variance_width
 from .._options.settings import Settings
-from .moments import apply_rule, moments
+from .moments import apply_rule, moments, systematic_sample
 from .plugin import plug_in
 from .repeats import distinct_rows, row_hashes, scrambled
 from .speckle import SUMMED, widening
@@ -86,10 +86,8 @@ def _likelihoods(
     weights = np.ones(len(snapshot.ids)) if snapshot.weights is None else snapshot.weights
     held = snapshot.ids
     shares = weights
-    if len(held) > count:  # systematic sampling, in proportion to weight
-        held, shares = np.unique(
-            weights.cumsum().searchsorted((np.arange(count) + 0.5) / count * weights.sum()), return_counts=True
-        )
+    if len(held) > count:
+        held, shares = systematic_sample(weights, count)
     free = domain.in_free_units()
 
     def likelihoods(value: np.ndarray) -> np.ndarray:

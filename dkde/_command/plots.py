@@ -9,9 +9,9 @@ from unicodedata import normalize
 import numpy as np
 
 from .._data.columns import is_missing, labels_spelled_alike
-from .._figures.corners import MASSES, draw_corner, figure_size
+from .._figures.corners import draw_corner, figure_size
 from .._figures.groups import Fit, Rows, domain_of
-from .._figures.overlay import Layer, draw_overlay, label_axis
+from .._figures.overlay import MASSES, Trace, draw_overlay, label_axis
 from .._figures.variables import Labels, Table, Variable, label_of
 from .._files.notes import Notes
 from .._files.sheet import Sheet
@@ -53,9 +53,8 @@ def read_groups(sheet: Sheet, j: int, kept: np.ndarray, notes: Notes) -> Labels:
     cells = ["" if row[j] is None else normalize("NFC", label_of(row[j]).strip()) for row in sheet.rows()]
     labels = np.array([None if _is_no_label(cell) else cell for cell in cells], object)[kept]
     order = None
-    if (
-        j in sheet.numbers and j not in sheet.unreadable
-    ):  # so that 10 comes after 9, and each is still spelled as it was
+    if j in sheet.numbers and j not in sheet.unreadable:
+        # So that 10 comes after 9, and each is still spelled as it was.
         by_value = labels[np.argsort(sheet.numbers[j][kept], kind="stable")]
         order = [label for label in by_value if label is not None]
     groups = Table({sheet.names[j]: labels}).labels(sheet.names[j], order)
@@ -93,6 +92,6 @@ def write_plot(path: Path, selection: Selection, labels: Labels | None, domain: 
         ax = figure.gca()
         for axis, variable in zip((ax.xaxis, ax.yaxis), variables, strict=False):
             label_axis(axis, variable)
-        draw_overlay(ax, [Layer(rows, group, columns) for group in groups], look, True, title)
+        draw_overlay(ax, [Trace(rows, group, columns) for group in groups], look, True, title)
     with replacing(path) as file:
         figure.savefig(file, format=_image_format(path), dpi=150)

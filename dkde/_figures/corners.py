@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +13,13 @@ from .._plots.canvas import LEGEND_ROWS, Canvas, as_text
 from .._plots.drawing import check_axes
 from .._plots.look import LINE_STYLES, Look, as_look, check_style
 from .groups import Group, Rows, domain_of
-from .overlay import Layer, adaptive_fit, draw_layers, label_axis, warn_of_skipped
+from .overlay import MASSES, Trace, adaptive_fit, draw_traces, label_axis, warn_of_skipped
 from .variables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The shares of the mass inside the contours, by default.
-MASSES = (0.68, 0.95)
 # The side of a panel, in inches.
 _PANEL = 2.0
 # The room for the labels, in inches.
@@ -104,11 +101,11 @@ def draw_corner(figure: Figure, rows: Rows, groups: list[Group], look: Look, tit
     count = len(rows.variables)
     panels = _new_panels(figure, count)
     curve_style = {name: look.style[name] for name in look.style.keys() & {"color", "label", *LINE_STYLES}}
-    skipped: list[Layer] = []
+    skipped: list[Trace] = []
     for (row, column), ax in panels.items():
-        layers = [Layer(rows, group, sorted({column, row})) for group in groups]
+        traces = [Trace(rows, group, sorted({column, row})) for group in groups]
         curve = Look(look.masses if count == 1 else None, None, curve_style)
-        skipped += draw_layers(ax, layers, curve if row == column else look, common_norm=False)
+        skipped += draw_traces(ax, traces, curve if row == column else look, common_norm=False)
     warn_of_skipped(skipped)
     _tidy_axes(panels, rows)
     figure.align_labels()
@@ -208,7 +205,7 @@ def corner(
     rows = Rows(variables, row_weights, domain_of(variables, table, bounds, periodic, log_scale), fit)
     hues = None if hue is None else table.labels(hue, hue_order)
     groups = rows.groups(hues, palette, look)
-    if not any(itertools.starmap(rows.is_drawable, itertools.product(groups, [[j] for j in range(len(variables))]))):
+    if not any(rows.is_drawable(group, [j]) for group in groups for j in range(len(variables))):
         raise ValueError("no group of data has two rows with a value and some weight; a density needs two or more")
 
     from matplotlib import pyplot

@@ -38,9 +38,8 @@ def _chosen(choice: Any, unused: list[Any], count: int) -> Any:
     if isinstance(choice, bool | np.bool_ | None):
         return choice
     listed = [choice] if isinstance(choice, str) or not np.iterable(choice) else list(choice)
-    if listed and all(
-        isinstance(entry, bool | np.bool_ | None) for entry in listed
-    ):  # one for each axis, as in seaborn
+    # seaborn takes a truth value for each axis.
+    if listed and all(isinstance(entry, bool | np.bool_ | None) for entry in listed):
         return [j for j, entry in enumerate(listed[:count]) if entry]
     return [entry for entry in listed if entry not in unused]
 
@@ -115,9 +114,8 @@ class Rows:
                 starts[fold.column] = window_start(self._points[is_there, j], self._weights[is_there], fold)
         return starts
 
-    def fitted(self, group: Group, columns: list[int]) -> Estimator:
-        """Return the density of a group in some columns."""
-        points, weights = self.sample_of(group, columns)
+    def fitted(self, points: np.ndarray, weights: np.ndarray, columns: list[int]) -> Estimator:
+        """Return the density of a group's points in some columns."""
         domain = self.domain.of_columns(columns)
         return self._fit(
             points,

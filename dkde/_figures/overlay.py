@@ -23,13 +23,13 @@ from .variables import Table, Variable, as_columns
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Several groups get only these contours by default, so that they can be told apart.
-_MASSES_OF_GROUPS = np.array([0.95, 0.68])
+# The default contours of a corner plot, and of several groups. With more, the groups could not be told apart.
+MASSES = (0.68, 0.95)
 # A warning lists at most so many groups.
 _LISTED = 5
 
 
-class Layer(NamedTuple):
+class Trace(NamedTuple):
     """One density on an Axes."""
 
     rows: Rows
@@ -42,33 +42,46 @@ def adaptive_fit(smoothing: Any) -> Fit:
     return partial(AdaptiveKDE, smoothing=as_smoothing(smoothing), seed=0)
 
 
-def draw_layers(ax: Axes, layers: list[Layer], look: Look, common_norm: bool) -> list[Layer]:
+def _look_of(group: Group, look: Look, share: float) -> Look:
+    """Return a figure's look with one group's colour and label, and the area that its curve should have."""
+    style = dict(look.style)
+    if group.color is not None:
+        style["color"] = group.color
+    if group.label is not None:
+        style["label"] = group.label
+    # The legend is made once, after all the groups.
+    return look._replace(style=style, share=share, has_key=False)
+
+
+def draw_traces(ax: Axes, traces: list[Trace], look: Look, common_norm: bool) -> list[Trace]:
     """Draw some densities without a legend, and return those that had too few rows."""
     canvas = Canvas.of(ax)
-    drawable = [layer for layer in layers if layer.rows.is_drawable(layer.group, layer.columns)]
+    drawable: list[Trace] = []
+    skipped: list[Trace] = []
+    for trace in traces:
+        (drawable if trace.rows.is_drawable(trace.group, trace.columns) else skipped).append(trace)
     if len(drawable) > 1 and len(drawable[0].columns) == 2 and look.masses is None:
-        look = look._replace(masses=_MASSES_OF_GROUPS)
-    weights = np.array([rows.weight_of(group, columns) for rows, group, columns in drawable])
+        look = look._replace(masses=np.array(MASSES[::-1]))
+    totals = np.array([rows.weight_of(group, columns) for rows, group, columns in drawable])
     spots = []
-    for (rows, group, columns), weight in zip(drawable, weights, strict=True):
+    for (rows, group, columns), total in zip(drawable, totals, strict=True):
         for j, start in rows.window_starts(columns).items():
             canvas.window_starts.setdefault(1 if look.is_vertical else j, start)
-        given = {name: value for name, value in (("color", group.color), ("label", group.label)) if value is not None}
-        share = weight / weights.sum() if common_norm else 1.0
-        own = look._replace(style=look.style | given, share=share, has_key=False)
-        if has_no_density((sample := rows.sample_of(group, columns))[0]):
-            set_scales(ax, own, rows.domain.log_scale[columns])
-            spots.append((own, *sample))
+        group_look = _look_of(group, look, total / totals.sum() if common_norm else 1.0)
+        points, weights = rows.sample_of(group, columns)
+        if has_no_density(points):
+            set_scales(ax, group_look, rows.domain.log_scale[columns])
+            spots.append((group_look, points, weights))
         else:
-            rows.fitted(group, columns)._summarise(draw, ax, own)
+            rows.fitted(points, weights, columns)._summarise(draw, ax, group_look)
     # Stems come last, so that they can be as tall as the curves. With no curve, their height is their share.
     tallest = canvas.covered[:, 0 if look.is_vertical else 1].max(initial=0)
-    for own, points, masses in spots:
-        draw_spots(canvas, own, points, masses, tallest)
-    return [layer for layer in layers if not layer.rows.is_drawable(layer.group, layer.columns)]
+    for group_look, points, weights in spots:
+        draw_spots(canvas, group_look, points, weights, tallest)
+    return skipped
 
 
-def warn_of_skipped(skipped: list[Layer]) -> None:
+def warn_of_skipped(skipped: list[Trace]) -> None:
     """Say which groups are not drawn or, where there are none, which columns."""
     names = [
         repr(group.label) if group.label else " with ".join(repr(rows.variables[j].title or "data") for j in columns)
@@ -94,12 +107,12 @@ def label_axis(axis: Any, variable: Variable) -> None:
         axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator(), variable.zone))
 
 
-def draw_overlay(ax: Axes, layers: list[Layer], look: Look, common_norm: bool, title: Any, legend: bool = True) -> None:
+def draw_overlay(ax: Axes, traces: list[Trace], look: Look, common_norm: bool, title: Any, legend: bool = True) -> None:
     """Draw some densities, and a legend with the `title` of their groups."""
     canvas = Canvas.of(ax)
     has_other_groups = bool(canvas.groups) and canvas.title != str(title)
-    warn_of_skipped(draw_layers(ax, layers, look, common_norm))
-    if title is not None or len(layers) > 1:
+    warn_of_skipped(draw_traces(ax, traces, look, common_norm))
+    if title is not None or len(traces) > 1:
         canvas.title = "" if title is None or has_other_groups else str(title)
     if legend and (canvas.title is not None or canvas.keys):
         canvas.show_legend()
@@ -195,16 +208,16 @@ def plot(
         if labels is not None:
             raise ValueError("hue needs `x` or `y`, since data has several columns and each would get a colour")
         colours = colours_for([variable.name for variable in variables], palette, None, ax)
-        layers = [
-            Layer(rows_of([variable]), Group(variable.title, color, np.ones(len(variable.values), bool)), [0])
+        traces = [
+            Trace(rows_of([variable]), Group(variable.title, color, np.ones(len(variable.values), bool)), [0])
             for variable, color in zip(variables, colours, strict=True)
         ]
-        if len({bool(layer.rows.domain.log_scale[0]) for layer in layers}) > 1:
+        if len({bool(trace.rows.domain.log_scale[0]) for trace in traces}) > 1:
             raise ValueError("log_scale names only some of the columns, which share one axis; True is accepted")
     else:
         rows = rows_of(variables)
-        layers = [Layer(rows, group, list(range(len(variables)))) for group in rows.groups(labels, palette, look, ax)]
+        traces = [Trace(rows, group, list(range(len(variables)))) for group in rows.groups(labels, palette, look, ax)]
         for axis, variable in zip(axes, variables, strict=True):
             label_axis(axis, variable)
-    draw_overlay(ax, layers, look, common_norm, labels and labels.name, legend)
+    draw_overlay(ax, traces, look, common_norm, labels and labels.name, legend)
     return ax

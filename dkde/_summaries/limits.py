@@ -113,7 +113,7 @@ def bulk_of(values: np.ndarray, shares: np.ndarray | None, margin: float) -> tup
     low, high = _fenced(values, shares, trimmed, margin)
     if shares is None or trimmed == _TRIMMED:
         return low, high
-    # That is one point, and not the many light ones that weigh as much.
+    # Trimming by weight can drop many light points where it meant to drop one, so trim by count too and show both.
     others = bulk_of(values[shares >= min(_FAINT, shares.max())], None, margin)
     return min(low, others[0]), max(high, others[1])
 
