@@ -14,6 +14,7 @@ from ._saving import archive as _archive
 from ._saving.formats import decode as _decode
 from ._saving.released import forward_moved_names as _forward_moved_names
 from ._summaries.grids import Grid
+from ._warmup import warmup
 from .adaptive import AdaptiveKDE
 from .dynamic import DynamicKDE
 from .outliers import outlier_scores
@@ -21,6 +22,7 @@ from .robust import RobustKDE
 
 if TYPE_CHECKING:
     from .compat._detector import OutlierDetector as OutlierDetector
+    from .compat._regressor import KernelRegressor as KernelRegressor
     from .compat._scipy import gaussian_kde as gaussian_kde
     from .compat._sklearn import KernelDensity as KernelDensity
 
@@ -37,11 +39,13 @@ __all__ = [
     "outlier_scores",
     "plot",
     "select_bandwidth",
+    "warmup",
 ]
 
 # Names that are imported at first use, because they need an extra or are seldom wanted.
 _CLASSES = {
     "OutlierDetector": ".compat._detector",
+    "KernelRegressor": ".compat._regressor",
     "KernelDensity": ".compat._sklearn",
     "gaussian_kde": ".compat._scipy",
 }

@@ -8,7 +8,7 @@ import sys
 from functools import partial
 from typing import Any
 
-from . import DynamicKDE, __version__
+from . import DynamicKDE, __version__, warmup
 from ._command import flags, measure, outputs, plots
 from ._command.outliers import find_outliers
 from ._command.selection import places_of, select
@@ -108,6 +108,10 @@ def _use_density(args: argparse.Namespace, sheet: Sheet, options: dict[str, Any]
 
 def _run(args: argparse.Namespace) -> None:
     _check(args)
+    if args.warmup:
+        warmup()
+        if args.points is None:
+            return None
     if args.points is None:
         return measure.report(measure.generate(args.size), None, _options(args, "0.2"))
     with opening.uncompressed_file(args.points) as path:

@@ -26,7 +26,8 @@ class DynamicKDE(SingleKernelEstimator):
     bandwidth : float, array-like or str, default "scott"
         One value, one for each dimension, a (d, d) covariance matrix, or a rule. ``"auto"`` follows the data's shape
         and is the one to use. ``"scott"`` and ``"silverman"`` see only its spread, and ``"cv"`` is the multiple of
-        Scott's with the best leave-one-out likelihood. Updates do not move it.
+        Scott's with the best leave-one-out likelihood. ``"shared"`` is one number, for columns that share a unit, such
+        as embeddings. Updates do not move it.
     kernel : str or callable, default "gaussian"
         ``"gaussian"``, ``"exponential"``, ``"epanechnikov"``, ``"linear"``, ``"cosine"``, ``"tophat"``, or a
         vectorised function of t = distance / bandwidth that falls from 1 and never rises.

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from dkde._api.handles import Handles
 from dkde._engine import buffers
 from dkde._methods import costs
 
-# Test processes share the cores, so idle OpenMP threads must sleep rather than spin.
+# Test processes share the cores, so idle threads must not spin. OpenBLAS reads this in the workers that pytest starts.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # A failure is not shrunk: with the state machines that takes minutes.
 settings.register_profile(
@@ -20,6 +22,13 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name == "dkde._warmup.warmup":  # its example compiles everything
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture
@@ -40,6 +49,20 @@ def shrink_buffers(monkeypatch):
         monkeypatch.setattr(costs, "PER_CALL", 2e4)  # a batch pauses after nearly every group
 
     return shrink
+
+
+@pytest.fixture
+def visits(monkeypatch):
+    """Return a list that gets the job of each call of `dkde.jit` which goes to Python."""
+    jobs = []
+    serve = Handles._serve_and_open
+
+    def counted(self, estimator, handle, is_changing, job, *arguments):
+        jobs.append(job)
+        return serve(self, estimator, handle, is_changing, job, *arguments)
+
+    monkeypatch.setattr(Handles, "_serve_and_open", counted)
+    return jobs
 
 
 @pytest.fixture(autouse=True)

@@ -47,6 +47,29 @@ def query(*args, **kwargs):
     return np.exp(log_query(*args, **kwargs))
 
 
+def value_sums(points, queries, bandwidth, values, kernel="gaussian", weights=None):
+    """Each query's averages of (n, k) values, or NaN where no point is in reach, and the log of its plain sum."""
+    averages, logs = np.full((len(queries), values.shape[1]), np.nan), np.full(len(queries), -np.inf)
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(np.ones(len(points)) if weights is None else weights)
+    for i, query in enumerate(as_rows(queries)):
+        terms = log_kernel(kernel, distances(points, query, bandwidth)) + log_weights
+        if terms.max() > -np.inf:
+            averages[i] = values[0] + np.average(values - values[0], 0, np.exp(terms - terms.max()))
+            logs[i] = logsumexp(terms)
+    return averages, logs
+
+
+def local_linear(inputs, outputs, queries, widths, weights=1.0):
+    """The height at each query of the plane that weighted least squares fits under a Gaussian kernel."""
+    heights = []
+    for query in queries:
+        roots = np.sqrt(weights * np.exp(-(distances(inputs, query, widths) ** 2) / 2))[:, None]
+        design = np.column_stack([np.ones(len(inputs)), inputs - query])
+        heights.append(np.linalg.lstsq(design * roots, as_rows(outputs) * roots, rcond=None)[0][0])
+    return np.array(heights)
+
+
 def sampled_terms(points, query, bandwidth, kernel, weights, boosts, quota):
     """The estimator's definition, read off every point: the log of what each adds to the answer's sum."""
     values, grid = log_kernel(kernel, distances(points, query, bandwidth)), math.log(2) / 8

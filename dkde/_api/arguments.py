@@ -232,7 +232,7 @@ def select_bandwidth(
     ----------
     data, kernel, weights, bounds, periodic, log_scale
         As in `DynamicKDE`. `weights` says how much each row matters.
-    rule : {"auto", "scott", "silverman", "cv"}, default "auto"
+    rule : {"auto", "scott", "silverman", "cv", "shared"}, default "auto"
     counts : array-like of shape (n,), optional
         How often each row was seen. Give the constructor these as its `weights`.
     full : bool, default False
@@ -240,7 +240,8 @@ def select_bandwidth(
 
     Returns
     -------
-    ndarray of shape (d,), or (d, d)
+    ndarray of shape (d,) or (d, d), or float
+        ``"shared"`` gives one number, or with `full` its square times the identity.
 
     Examples
     --------

@@ -29,7 +29,7 @@ from .._summaries.intervals import intervals
 from .._summaries.levels import log_levels
 from .._summaries.source import Source, densities_from
 from .arguments import as_shares
-from .handles import Gate
+from .handles import Handles
 from .locks import ReadWriteLock
 from .progress import progress_bar
 
@@ -46,7 +46,7 @@ class Estimator(Generic[E]):
 
     def _open(self, estimate: E) -> None:
         self._lock = ReadWriteLock()
-        self._gate = Gate()
+        self._handles: Handles | None = None  # made with the first handle
         self._estimate = estimate
 
     @abstractmethod
@@ -68,7 +68,8 @@ class Estimator(Generic[E]):
         return self._lock.read(lambda: self._contents.snapshot())
 
     def __len__(self) -> int:
-        return self._contents.count
+        lease = self._handles.lease if self._handles else None
+        return lease.count if lease else self._contents.count
 
     def _describe(self) -> dict[str, Any]:
         domain = {name: getattr(self, name) for name in ("bounds", "periodic", "log_scale")}
@@ -267,8 +268,8 @@ class Estimator(Generic[E]):
         For the Gaussian and exponential kernels it comes from the sample behind the density. Its root-mean-square
         error is then about ``eps / sqrt(2 * log(2 / delta))`` times the spread of the points' own gradients, which is
         measured and not proved. From ``method="grid"`` it errs by under 0.02 per bandwidth.
-        With other kernels, or ``eps=0``, it is exact. It ignores `min_density`, and is zero
-        outside the support.
+        With other kernels, or ``eps=0``, it is exact; a callable's is that of its table. It ignores `min_density`,
+        and is zero outside the support.
 
         Parameters
         ----------
@@ -288,7 +289,7 @@ class Estimator(Generic[E]):
         queries, shape = self._as_points(Q, "Q")
         with progress_bar(progress, len(queries)) as report:
             request = Request(queries, wants_gradients=True, report=report)
-            gradients = self._lock.read(lambda: self._estimate.answer(request, normalised=False)).gradients
+            gradients = self._lock.read(lambda: self._estimate.answer(request, normalised=False)).means
         assert gradients is not None
         return gradients.reshape(*shape, self.dims)
 
@@ -296,17 +297,9 @@ class Estimator(Generic[E]):
 
     def _change(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """End the handles, and call something that changes the points. The caller holds the write lock."""
-        if not self._gate.has_handles:
-            return work(*arguments)
-        contents = self._estimate.contents
-        version = contents.version
-        self._gate.shut()
-        try:
-            return work(*arguments)
-        except BaseException:
-            if contents.version == version:
-                self._gate.reopen()
-            raise
+        if self._handles and self._handles.are_live:
+            return self._handles.change(0, self._estimate.contents, work, *arguments)
+        return work(*arguments)
 
     def _insert(self, points: Any, weights: ArrayLike | None, is_ready: bool = False) -> Any:
         estimate = self._estimate
@@ -334,14 +327,19 @@ class Estimator(Generic[E]):
         self._after_change(len(rows))
         return scores if shape else scores.item()
 
-    def _update(self, ids: Any, points: Any) -> None:
+    def _update(self, ids: Any, points: Any, weights: ArrayLike | None) -> None:
         estimate = self._estimate
-        if type(ids) in _ONE_ID and estimate.contents.is_ready(points) and estimate.update_one(int(ids), points):
+        is_one_point = weights is None and type(ids) in _ONE_ID and estimate.contents.is_ready(points)
+        if is_one_point and estimate.update_one(int(ids), points):
             return
+        if points is None and weights is None:
+            raise TypeError("update has nothing to replace; give points, weights or both")
         wanted = as_ids(ids)[0]
-        rows = self._as_points(points, "points")[0]
-        require_one_each(wanted, rows)
-        estimate.update(wanted, rows)
+        rows = None
+        if points is not None:
+            rows = self._as_points(points, "points")[0]
+            require_one_each(wanted, rows)
+        estimate.update(wanted, rows, as_weights(weights, len(wanted)))
         self._after_change(len(wanted))
 
     def _delete(self, ids: np.ndarray) -> None:
@@ -393,23 +391,28 @@ class Estimator(Generic[E]):
         """
         return self._lock.write(self._change, self._score_and_insert, points, weights)
 
-    def update(self, ids: ArrayLike, points: ArrayLike) -> None:
-        """Replace points, keeping their ids and weights.
+    def update(self, ids: ArrayLike, points: ArrayLike | None = None, weights: ArrayLike | None = None) -> None:
+        """Replace points, their weights, or both. They keep their ids, and whatever is not given.
 
         Parameters
         ----------
         ids : int or array of int
-        points : array-like of shape (m, d), or one point
+        points : array-like of shape (m, d), or one point, optional
+        weights : float or array-like of shape (m,), optional
+            They count as those of points inserted now would, so no earlier `decay` applies to them.
 
         Examples
         --------
         >>> import dkde
         >>> kde = dkde.DynamicKDE([[0, 0], [5, 5]], 1.0)
+        >>> kde.update(0, weights=3)
+        >>> round(kde.query([0, 0]), 2)
+        0.75
         >>> kde.update(1, [0, 0])
         >>> kde.query([0, 0])
         1.0
         """
-        self._lock.write(self._change, self._update, ids, points)
+        self._lock.write(self._change, self._update, ids, points, weights)
 
     def delete(self, ids: ArrayLike) -> None:
         """Remove points.

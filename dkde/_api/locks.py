@@ -23,6 +23,7 @@ class ReadWriteLock:
     def __init__(self) -> None:
         self._mutex = new_lock(CHANGING)
         self._readers = set[int]()
+        self.recall: Callable[[], None] | None = None  # set while compiled code may change things, to stop that first
         mend_after_fork(self)
 
     def after_fork(self) -> None:
@@ -33,6 +34,8 @@ class ReadWriteLock:
         me = threading.get_ident()
         try:
             with self._mutex:
+                if self.recall:
+                    self.recall()
                 self._readers.add(me)
             return work(*args)
         finally:
@@ -44,4 +47,6 @@ class ReadWriteLock:
             self._readers.discard(threading.get_ident())
             while self._readers:
                 time.sleep(_POLL)
+            if self.recall:
+                self.recall()
             return work(*args)

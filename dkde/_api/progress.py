@@ -12,6 +12,8 @@ from .._options.extras import needing_extra
 
 # Seconds after which work that nobody asked to watch says that it is going on.
 _LONG = 4
+# Characters in a bar of plain text.
+_BAR = 30
 
 
 @contextmanager
@@ -24,6 +26,27 @@ def progress_bar(wanted: bool, total: int, unit: str = "query") -> Iterator[Repo
         from tqdm.auto import tqdm
     with tqdm(total=total, unit=unit) as bar:
         yield bar.update
+
+
+@contextmanager
+def text_bar(wanted: bool, total: int, work: str) -> Iterator[Report]:
+    """Like `progress_bar`, in plain text, for work that must not need an extra."""
+    if not wanted or sys.stderr is None:
+        yield no_progress
+        return
+    done = 0
+
+    def report(amount: int) -> None:
+        nonlocal done
+        done += amount
+        bar = "#" * (_BAR * done // total)
+        print(f"\r{work} [{bar:<{_BAR}}] {done}/{total}", end="", file=sys.stderr, flush=True)
+
+    try:
+        report(0)
+        yield report
+    finally:
+        print(file=sys.stderr)
 
 
 @contextmanager

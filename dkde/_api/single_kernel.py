@@ -15,7 +15,8 @@ from .._core.density import Density
 from .._core.model import Model
 from .._core.planner import Plan
 from .._core.single import SingleEstimate
-from .._data.inputs import as_points
+from .._core.values import average, kernel_sum
+from .._data.inputs import as_points, as_values, shaped
 from .._data.tables import column_numbers
 from .._options.checks import as_number
 from .._options.hints import ColumnChoice, KernelLike
@@ -26,7 +27,8 @@ from .._summaries.source import exponential
 from .arguments import choose_bandwidth
 from .estimator import Estimator
 from .explanation import Explanation, explain
-from .handles import new_handle
+from .handles import Handles
+from .progress import progress_bar
 
 
 class SingleKernelEstimator(Estimator[SingleEstimate]):
@@ -102,6 +104,75 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         """
         return exponential(self._lock.read(self._log_values, Q, False, progress))
 
+    def _with_values(self, job: Callable[..., np.ndarray], Q: ArrayLike, values: ArrayLike, progress: bool) -> Any:
+        """Check the arguments of a sum with values, and call ``job(estimate, queries, values, report)``."""
+        queries, shape = self._as_points(Q, "Q")
+        rows, row_shape = as_values(values)
+
+        def work() -> np.ndarray:
+            if len(rows) != len(self):
+                raise ValueError(
+                    f"values has {len(rows)} rows for {len(self)} stored points; one for each, in the order of `ids`, "
+                    "is accepted"
+                )
+            return job(self._estimate, queries, rows, report)
+
+        with progress_bar(progress, len(queries)) as report:
+            return shaped(self._lock.read(work), shape + row_shape)
+
+    def kernel_sum(self, Q: ArrayLike, values: ArrayLike, *, progress: bool = False) -> Any:
+        """Return the sum over the points of weight times kernel value times value.
+
+        With probability ``1 - delta``, each column errs by at most `eps` times its largest absolute value times the
+        same sum without values. So where values cancel, the error can be larger than the result. The kernel is 1 at a
+        distance of 0, as in `query`, and `min_density` does not apply.
+
+        Parameters
+        ----------
+        Q : array-like of shape (m, d) or (..., d), or one point
+        values : array-like of shape (n,) or (n, k)
+            A row for each stored point, in the order of `ids`, of either sign. They are not kept.
+        progress : bool, default False
+
+        Returns
+        -------
+        ndarray of shape (m,) or (m, k), or float
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.DynamicKDE([0.0, 1.0], 1.0, kernel="linear").kernel_sum([0.25, 5.0], [4.0, -8.0]).round(6)
+        array([1., 0.])
+        """
+        return self._with_values(kernel_sum, Q, values, progress)
+
+    def average(self, Q: ArrayLike, values: ArrayLike, *, progress: bool = False) -> Any:
+        """Return the mean of the values, in which each point counts by its weight times its kernel value.
+
+        This is the Nadaraya-Watson estimate. With probability ``1 - delta``, each column errs by at most `eps` times
+        the range of its values. It stays right far from the points, where the sums underflow, and `min_density` does
+        not apply.
+
+        Parameters
+        ----------
+        Q : array-like of shape (m, d) or (..., d), or one point
+        values : array-like of shape (n,) or (n, k)
+            A row for each stored point, in the order of `ids`, of either sign. They are not kept.
+        progress : bool, default False
+
+        Returns
+        -------
+        ndarray of shape (m,) or (m, k), or float
+            NaN outside the bounds, and where a compact kernel reaches no point.
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.DynamicKDE([0.0, 1.0], 1.0).average([0.5, 1000.0], [10.0, 20.0]).round(6)
+        array([15., 20.])
+        """
+        return self._with_values(average, Q, values, progress)
+
     def explain(self, Q: ArrayLike) -> Explanation:
         """Answer queries as `query` would, and report the work instead of the answers.
 
@@ -124,7 +195,9 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         return self._lock.read(lambda: explain(self._density, queries, shape))
 
     def handle(self) -> Any:
-        """Return a handle for `dkde.jit`. It stops working when the estimator changes; take a new one then.
+        """Return a handle through which `dkde.jit` queries and changes this estimator from compiled code.
+
+        It stops working after a change that it did not make itself; take a new one then.
 
         Examples
         --------
@@ -132,7 +205,12 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         >>> dkde.jit.query(dkde.DynamicKDE([[0.0, 0.0]], 1.0).handle(), np.zeros(2))
         1.0
         """
-        return self._lock.read(lambda: new_handle(self._density, self._gate))
+
+        def take() -> Any:
+            self._handles = self._handles or Handles(self._lock)
+            return self._handles.new(self)
+
+        return self._lock.write(take)
 
     def decay(self, factor: float) -> None:
         """Multiply every present weight by a factor, in constant time, so that later points count for more.
@@ -195,8 +273,7 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
                 )
             density = Density(model, old=self._density)
             density.planner.prepare()
-            self._gate.shut()
-            self._estimate = SingleEstimate(density, model.fade)
+            self._change(setattr, self, "_estimate", SingleEstimate(density, model.fade))
 
         self._lock.write(apply)
         return self

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from .repeats import distinct_rows, row_hashes, scrambled
 from .speckle import SUMMED, widening
 from .ties import describe
 
-RULES = ("auto", "scott", "silverman", "cv")
+RULES = ("auto", "scott", "silverman", "cv", "shared")
 # Rows whose likelihoods "cv" averages, each against all the others.
 _HELD_OUT = 2000
 # Rows whose likelihoods "auto" averages when it refines its bandwidths.
@@ -210,6 +210,26 @@ def automatic(sample: Sample, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(widths, least), least
 
 
+def _shared(sample: Sample, domain: Domain) -> float:
+    """Return one bandwidth for a Gaussian kernel, for columns that share a unit."""
+    varying = np.flatnonzero(sample.points.min(0) < sample.points.max(0))
+    dims = len(varying)
+    if dims < 2:
+        widths = automatic(sample, domain)[0]
+        return float(widths[varying[0]] if dims else widths.max())
+    sample = _without_repeats(sample._replace(points=sample.points[:, varying]))
+    gaps = np.abs(sample.points - np.median(sample.points, axis=0), dtype=np.float64)
+    distances = np.hypot.reduce(gaps[:: len(gaps) // _HELD_OUT + 1], axis=1)
+    spread = float(np.median(distances[distances > 0]) if distances.any() else gaps.max()) / math.sqrt(dims)
+    start = np.full(dims, spread * len(gaps) ** (-1 / (dims + 4)))
+    least = 0.0
+    if dims <= _SHAPED:  # as under "auto", the kernel must hide the columns' rounding
+        weights = np.ones(len(gaps)) if sample.weights is None else sample.weights
+        columns = zip(sample.points.T.astype(np.float64), map(domain.transforms.get, varying.tolist()), strict=True)
+        least = min(describe(values, weights, sample.counts, transform).least for values, transform in columns)
+    return max(float(_refined(sample, start, np.full(dims, least))[0]), least)
+
+
 def _matrix(
     rule: str, sample: Sample, kernel: AnyKernel, domain: Domain, widths: np.ndarray, least: np.ndarray
 ) -> np.ndarray:
@@ -238,12 +258,15 @@ def _matrix(
 
 def choose(
     rule: str, sample: Sample, kernel: AnyKernel, domain: Domain, columns: Columns | None, full: bool = False
-) -> np.ndarray:
-    """Return a rule's bandwidth: one value for each column, or with `full` a covariance matrix."""
+) -> Any:
+    """Return a rule's bandwidth: a value for each column, one for all under "shared", or with `full` a matrix."""
     dims = sample.points.shape[1]
     least = np.zeros(dims)
     if len(sample.points) and not (weighty := sample.masses > 0).all():
         sample = sample.take(np.flatnonzero(weighty))
+    if rule == "shared" and len(sample.points) > 1:
+        width = _shared(sample, domain) * unit_variance_width(kernel, dims)
+        return np.eye(dims) * width**2 if full else np.float64(width)
     if rule == "auto" and len(sample.points) > 1:
         widths, least = np.multiply(automatic(sample, domain), unit_variance_width(kernel, dims))
     else:

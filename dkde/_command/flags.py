@@ -28,6 +28,7 @@ def new_parser(version: str) -> argparse.ArgumentParser:
     kinds = "text, which may be gzipped, .xlsx, Parquet or .npy; - for standard input; by default, generated data"
     add("points", nargs="?", type=Path, metavar="FILE", help=kinds)
     add("--columns", metavar="a,b", help="names or numbers of the columns to use (default: all measurements)")
+    add("--warmup", action="store_true", help="compile everything now, so that no later run has to")
     add("--version", action="version", version=f"dkde {version}")
 
     add = parser.add_argument_group("outputs").add_argument
@@ -38,7 +39,7 @@ def new_parser(version: str) -> argparse.ArgumentParser:
     add("--smoothing", type=float, metavar="S", help="larger draws smoother, and smaller with more detail (default: 1)")
 
     add = parser.add_argument_group("the density").add_argument
-    rules = "a number, auto, scott, silverman or cv (default: auto; scott for .npy; 0.2 for generated data)"
+    rules = "a number, auto, scott, silverman, cv or shared (default: auto; scott for .npy; 0.2 for generated data)"
     add("--bandwidth", help=rules)
     add("--kernel", choices=NAMES, help="(default: gaussian)")
     add("--eps", type=float, default=0.1, help="relative error allowed (default: 0.1)")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 
 from .._data.contents import Contents
+from .._data.inputs import MAX_WEIGHT
 
 if TYPE_CHECKING:
     from .density import Density
@@ -55,6 +56,13 @@ class Decay:
         if self.fade.halvings > _REBASE_AFTER or (self.fade.halvings and np.max(weights, initial=0) > _HEAVY):
             self._rebase(self.fade.halvings)
         return weights * (2.0**self.fade.halvings / self.fade.fraction)
+
+    def plain_scaling(self) -> tuple[float, float]:
+        """Return what `stored_weights` multiplies by, and the largest weight for which that is all that it does."""
+        fraction, halvings = self.fade
+        if halvings > _REBASE_AFTER:
+            return 1.0, -math.inf
+        return 2.0**halvings / fraction, _HEAVY if halvings else MAX_WEIGHT
 
     def _rebase(self, halvings: int) -> None:
         contents = self._density.contents

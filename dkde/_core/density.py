@@ -19,7 +19,7 @@ from .._methods.request import Answers, Request
 from .._options.kernels import log_normaliser
 from .median import MedianPlanner
 from .model import Model
-from .planner import Plan, Planner
+from .planner import NONE_FOLLOWED, Left, Plan, Planner
 from .recentring import Recentring
 
 # The share of `eps` that a query's images get. The rest pays for their slacks, and for the images that are dropped.
@@ -121,12 +121,12 @@ class Density:
         """What turns a log mean kernel value into a log density, by subtraction."""
         return log_normaliser(self.kernel, self.bandwidth)
 
-    def apply(self, edit: Callable[..., Change | None], *arguments: Any) -> None:
+    def apply(self, edit: Callable[..., Change | None], *arguments: Any, left: Left = NONE_FOLLOWED) -> None:
         """Call a method of `Contents` that changes it, and let the methods follow."""
         self._recentring.forget()
         planner = self.planner
         if change := edit(self.contents, *arguments):
-            planner.follow(change)
+            planner.follow(change, left)
 
     def write_one(self, slot: int, point: np.ndarray, weight: float | None) -> None:
         """Write a point that `Contents.is_ready` to a slot, with no arrays and with one compiled call for an index.
@@ -164,9 +164,9 @@ class Density:
             answers.put(imprecise, self._recentring.answer(self.planner.problem, recentred))
         else:
             answers = self.planner.answer(request._replace(queries=rows))
-        if answers.gradients is None:
+        if answers.means is None or not request.wants_gradients:
             return answers
-        return answers._replace(gradients=self.contents.coordinates.gradients(answers.gradients))
+        return answers._replace(means=self.contents.coordinates.gradients(answers.means))
 
     def answer_whitened(self, query: np.ndarray) -> float:
         """Return one query's log sum under a matrix bandwidth, or NaN to leave the query to `answer`."""

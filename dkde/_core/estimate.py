@@ -96,8 +96,8 @@ class Estimate(Protocol):
     def insert(self, points: np.ndarray, weights: np.ndarray | None) -> None:
         """Add points under the next ids, with their stored weights."""
 
-    def update(self, ids: np.ndarray, points: np.ndarray) -> None:
-        """Replace points."""
+    def update(self, ids: np.ndarray, points: np.ndarray | None, weights: np.ndarray | None) -> None:
+        """Replace points, their true weights, or both."""
 
     def delete(self, ids: np.ndarray) -> None:
         """Remove points."""

@@ -28,8 +28,8 @@ def in_domain(domain: Domain, request: Request, answer_free: Callable[[Request],
     points = request.queries[inside]
     found = answer_free(request.take(inside, domain.to_free(points))._replace(report=request.report))
     request.report(len(request.queries) - len(points))
-    if found.gradients is not None:
-        domain.gradients_in_user_units(points, found.gradients)[found.logs == -np.inf] = 0
+    if found.means is not None and request.wants_gradients:
+        domain.gradients_in_user_units(points, found.means)[found.logs == -np.inf] = 0
     if len(points) == len(request.queries):
         return found
     answers = request.zero_answers()
@@ -67,11 +67,11 @@ def _folded(density: Density, request: Request) -> Answers:
 def _at_images(density: Density, request: Request, images: Images, references: np.ndarray) -> Answers:
     """Sum at some images. Those of one query share a slack that is a small share of its reference sum."""
     askers = images.askers
-    slacks = references[askers] + _log_slack(density) - np.log(np.bincount(askers)[askers])
+    slacks = references[askers] + log_slack_share(density) - np.log(np.bincount(askers)[askers])
     asked = request.take(askers, images.points)._replace(log_slacks=slacks, slacks_are_given=False)
     if request.wants_gradients:  # they have no error bound, so all their images may be sampled
         answers = density.answer(asked)
-        return answers._replace(gradients=images.signs * answers.gradients)
+        return answers._replace(means=images.signs * answers.means)
     answers = asked.zero_answers()
     for picked, is_far in _near_and_far(density, images):
         answers.put(picked, density.answer(asked.take(picked)._replace(deterministic=is_far)))
@@ -90,13 +90,13 @@ def _near_and_far(density: Density, images: Images) -> Iterator[tuple[Picked, bo
     yield order[far], True
 
 
-def _log_slack(density: Density) -> float:
+def log_slack_share(density: Density) -> float:
     """Return the log of the share of a query's own sum by which its images may err together, beside their `eps`."""
     return math.log(1e-11 if density.settings.exact else min(density.settings.eps / 100, 1e-4))
 
 
-def _log_floor(density: Density) -> float:
-    """Return the least log sum that images are measured against.
+def log_floor_share(density: Density) -> float:
+    """Return the least log mean kernel value that images are measured against.
 
     An answer under the floor that `min_density` sets can be any amount too low, and would call for far images. A
     bounded kernel has no far images, and needs all of its near ones to tell a small sum from none.
@@ -104,12 +104,14 @@ def _log_floor(density: Density) -> float:
     settings = density.planner.problem.settings  # of one image
     if not settings.min_density or settings.exact or density.kernel.bounded:
         return -math.inf
-    return settings.log_min_density + density.contents.log_total
+    return settings.log_min_density
 
 
 def _reference_sums(density: Density, request: Request, logs: np.ndarray) -> np.ndarray:
     """Return each query's reference sum. Its images may be dropped or approximated by a small share of that."""
-    floors: np.ndarray | float = -math.inf if request.ignores_floor else _log_floor(density)
+    floors: np.ndarray | float = -math.inf
+    if not request.ignores_floor:
+        floors = log_floor_share(density) + density.contents.log_total
     if request.excluded is not None and floors > -math.inf:  # the floor is a share of the other points' weight
         shares = density.contents.weights[request.excluded] / density.contents.total
         floors = floors + log_weights(np.where(shares < HEAVY_SHARE, 1 - shares, 0))
@@ -127,13 +129,13 @@ def one_over_images(density: Density, query: list[float]) -> float:
     log_sum = planner.answer_one(np.array(query))
     if math.isnan(log_sum):
         return math.nan
-    reference = max(log_sum, _log_floor(density))
+    reference = max(log_sum, log_floor_share(density) + density.contents.log_total)
     images = few_images(density, query, reference)
     if images is None or len(images) >= density.sampled_images:
         return math.nan
     if not images:
         return log_sum
-    slack = reference + _log_slack(density) - math.log(len(images))
+    slack = reference + log_slack_share(density) - math.log(len(images))
     sums = [log_sum, *(planner.answer_one(np.array(image), slack) for image in images)]
     top = max(sums)
     return top + math.log(sum([math.exp(value - top) for value in sums])) if top > -math.inf else log_sum

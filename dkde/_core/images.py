@@ -28,7 +28,7 @@ class Images(NamedTuple):
     distances: np.ndarray  # from the box, in bandwidths
 
 
-def _log_tolerance(density: Density) -> float:
+def log_dropped_share(density: Density) -> float:
     """Return the log of the share of a query's own sum below which an image is dropped."""
     settings = density.settings
     return math.log(1e-12 if settings.exact else min(settings.eps, 1e-3) / 100) - _CROWD
@@ -39,7 +39,7 @@ class Reaches:
 
     def __init__(self, density: Density, log_sums: np.ndarray) -> None:
         kernel = density.kernel
-        log_tolerance = _log_tolerance(density)
+        log_tolerance = log_dropped_share(density)
         self.spreads = density.bandwidth.spreads
         self.is_sheared = density.bandwidth.whitening is not None
         # Every point is in the box, so an image at t bandwidths from it adds at most the total weight times K(t).
@@ -106,7 +106,7 @@ def other_images(domain: Domain, queries: np.ndarray, reaches: Reaches, counts: 
 
 def few_images(density: Density, query: list[float], log_sum: float) -> list[list[float]] | None:
     """List one query's other images without NumPy, or return None if it has many."""
-    reach = density.kernel.reach(min(density.contents.log_total - log_sum, 1e150) - _log_tolerance(density))
+    reach = density.kernel.reach(min(density.contents.log_total - log_sum, 1e150) - log_dropped_share(density))
     images = [query]
     for (column, low, high, periodic), spread in zip(density.domain.folds, density.folded_spreads, strict=True):
         above_low = query[column] - low

@@ -20,7 +20,7 @@ from .._methods.problem import Problem
 from .._methods.request import Answers, Request
 from .._options.kernels import AnyKernel
 from .._options.settings import Settings
-from .planner import Planner
+from .planner import NONE_FOLLOWED, Left, Planner
 
 # The share of `eps` that pays for moving a query to the net; the copies get the rest.
 _NET_SHARE = 0.125
@@ -127,8 +127,8 @@ class MedianPlanner(Planner):
             for planner in self._voters(False):
                 planner.prepare()
 
-    def follow(self, change: Change) -> None:
-        super().follow(change)
+    def follow(self, change: Change, left: Left = NONE_FOLLOWED) -> None:
+        super().follow(change, left)
         for planner in self._planners:
             planner.follow(change)
 

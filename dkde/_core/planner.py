@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -28,6 +28,9 @@ from .rebuild import Rebuild
 _CHANGES_A_CHOICE = 0.75
 # Up to this many queries cost less one by one than the setting up of a batch does.
 _ONE_BY_ONE = 4
+# For each method that followed a change as it was made, the part that is left, or None if it must be built again.
+Left = Mapping[Method, Change | None]
+NONE_FOLLOWED: Left = {}
 
 
 @dataclass
@@ -184,6 +187,12 @@ class Planner:
         self.expect_many()
         return self.method(False)
 
+    def backup_for_handle(self, is_wanted: bool) -> Method | None:
+        """Return the backup's method for compiled code, if it `is_wanted` or is being kept up to date anyway."""
+        if is_wanted or (self._backup and False in self._backup._chosen):
+            return self.backup().for_handle()
+        return None
+
     def traces(self, query: np.ndarray, batch: bool) -> tuple[str, list[Trace]]:
         """Answer one query, and return the method's name and what each copy of it did."""
         method = self.method(batch)
@@ -192,7 +201,7 @@ class Planner:
             return self.backup().traces(query, batch)
         return method.name, [trace]
 
-    def follow(self, change: Change) -> None:
+    def follow(self, change: Change, left: Left = NONE_FOLLOWED) -> None:
         """Catch up with one change of the contents. Whatever is left unfinished is rebuilt by the next query."""
         contents = self.contents
         plan = self.plan
@@ -202,12 +211,13 @@ class Planner:
         worn = False
         self.problem.forget_survey()
         if self._backup:
-            self._backup.follow(change)
+            self._backup.follow(change, left)
         plan.changes_left -= len(change.slots)
         due = plan.changes_left < 0 and bool(plan.choices)
         try:
             for method in self._built.values():
-                current = current and method.follow(change)
+                part = left.get(method, change)
+                current = current and part is not None and method.follow(part)
                 worn = worn or method.worn
             if current and contents.total and (in_use or not due):
                 if self._rebuild or due or worn:

@@ -29,9 +29,25 @@ _SINGLE_EPS = 2e-3
 _NOWHERE = 1e152
 
 
+def applies(density: Density) -> bool:
+    """Tell whether a density's sum over images is a product."""
+    return density.kernel.name == "gaussian" and density.bandwidth.whitening is None
+
+
+def new_scan(density: Density, wants_gradients: bool) -> ProductScan:
+    """Return a scan with no queries yet."""
+    return ProductScan(
+        store=density.contents.store,
+        per_bandwidth=1 / density.bandwidth.spreads,
+        rough=density.settings.eps >= _SINGLE_EPS,
+        wants_gradients=wants_gradients,
+        wraps=density.domain.periodic.astype(np.uint8),
+    )
+
+
 def where_cheaper(density: Density, counts: np.ndarray) -> np.ndarray:
     """Return the numbers of the queries for which a product costs less than their `counts` of images."""
-    if density.kernel.name != "gaussian" or density.bandwidth.whitening is not None or counts.max(initial=0) <= 4:
+    if not applies(density) or counts.max(initial=0) <= 4:
         return np.empty(0, np.intp)
     folds = len(density.folded_spreads)
     product_cost = density.contents.count * costs.PRODUCT_FACTOR * (density.dims + folds * counts ** (1 / folds))
@@ -78,7 +94,9 @@ def _numpy_scan(scan: ProductScan, density: Density, request: Request) -> None:
         scan.log_sums[block] = tops + np.log(shares.sum(1))
         if request.wants_gradients:
             pulls = (factors * gaps * scan.signs[block, :, :, None]).sum(2) / totals
-            scan.gradients[block] = np.einsum("qjp,qp->qj", pulls, shares / shares.sum(1)[:, None]) * scan.per_bandwidth
+            scan.means[block] = np.einsum("qjp,qp->qj", pulls, shares / shares.sum(1)[:, None]) * scan.per_bandwidth
+        elif request.values is not None:
+            scan.means[block] = shares @ request.values[:used] / shares.sum(1)[:, None]
 
 
 def _compiled_scan(scan: ProductScan, request: Request) -> None:
@@ -98,19 +116,25 @@ def folded(density: Density, request: Request, picked: np.ndarray, reaches: Reac
     folds = density.domain.folds
     along = [reaches.along(fold, _SPARED)[picked] * reaches.spreads[fold.column] for fold in folds]
     most = 1 + int(max(fold.image_counts(reach).max() for fold, reach in zip(folds, along, strict=True)))
-    step = int(min(costs.PER_CALL / (store.used * costs.PRODUCT_FACTOR), _BLOCK) / (most * density.dims)) + 1
+    step = (
+        int(min(costs.PER_CALL / (store.used * costs.PRODUCT_FACTOR), _BLOCK) / (most * density.dims + request.width))
+        + 1
+    )
     answers = request.take(picked).zero_answers()
-    scan = ProductScan(store=store, per_bandwidth=1 / reaches.spreads, rough=density.settings.eps >= _SINGLE_EPS)
-    scan.wraps = density.domain.periodic.astype(np.uint8)
+    scan = new_scan(density, request.wants_gradients)
+    if request.values is not None:
+        scan.values = request.values
     for first in range(0, len(picked), step):
         block = slice(first, first + step)
         asked = request.take(picked[block])
         scan.images, scan.signs, scan.counts = _column_images(density, asked.queries, [one[block] for one in along])
         found = asked.zero_answers()
         scan.log_sums = found.logs
-        if found.gradients is not None:
-            scan.gradients = found.gradients
-        if density.planner.is_small_job() and affords(3 * scan.images.size * store.used):
+        if found.means is not None:
+            scan.means = found.means
+        if density.planner.is_small_job() and affords(
+            (3 * scan.images.size + len(asked.queries) * request.width) * store.used
+        ):
             _numpy_scan(scan, density, asked)
         else:
             _compiled_scan(scan, asked)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._data.contents import Contents
 from .._methods.problem import NO_STREAM, Problem
-from .._methods.request import Answers, Request
+from .._methods.request import Answers, Request, blank_values
 from .planner import Planner
 
 
@@ -36,6 +36,10 @@ class Recentring:
         if request.excluded is not None:  # a copy's slots are in id order
             ids = contents.store.ids
             request = request._replace(excluded=ids[contents.slots()].searchsorted(ids[request.excluded]))
+        if request.values is not None:
+            values = blank_values(contents.count, request.width)
+            values[: contents.count] = request.values[contents.slots()]
+            request = request._replace(values=values)
         answers = request.zero_answers()
         todo = np.arange(len(request.queries))
         while len(todo):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._data.contents import Change, Contents, Snapshot
+from .._engine.handles.lease import Lease
 from .._methods.request import Answers, Request, range_totals
 from .._options.bandwidth import Bandwidth
 from .._options.kernels import draw_offsets
@@ -20,6 +21,7 @@ from .estimate import Part, require_room_for_draws
 from .folding import one_over_images, sum_over_images
 from .memo import Memo
 from .model import Model, Robustness
+from .planner import Left
 
 
 class SingleEstimate:
@@ -46,8 +48,12 @@ class SingleEstimate:
     def nbytes(self) -> int:
         return self.density.nbytes
 
+    @property
+    def fade(self) -> Fade:
+        return self._decay.fade
+
     def model(self) -> Model:
-        return self.density.model()._replace(fade=self._decay.fade)
+        return self.density.model()._replace(fade=self.fade)
 
     def answer(self, request: Request, normalised: bool = True) -> Answers:
         """Fold the density's sums, and divide them by their weights and, if `normalised`, the kernel's integral."""
@@ -127,7 +133,7 @@ class SingleEstimate:
         self._decay.multiply(factor)
 
     def stored_weights(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
-        if self._decay.fade == UNFADED or not len(points):
+        if self.fade == UNFADED or not len(points):
             return weights
         self.contents.reserve(points)  # bad points are refused before the old weights are rescaled
         self.memo.clear()
@@ -136,14 +142,32 @@ class SingleEstimate:
     def insert(self, points: np.ndarray, weights: np.ndarray | None) -> None:
         self._apply(Contents.insert, self.contents.next_ids(len(points)), points, weights)
 
-    def update(self, ids: np.ndarray, points: np.ndarray) -> None:
-        self._apply(Contents.update, ids, points)
+    def update(self, ids: np.ndarray, points: np.ndarray | None, weights: np.ndarray | None) -> None:
+        if weights is not None and self.fade != UNFADED and len(ids):
+            contents = self.contents
+            contents.ledger.places_of(ids)  # bad ids and points are refused before the old weights are rescaled
+            if points is not None:
+                contents.coordinates.to_rows(points, "points", stored=True)
+            self.memo.clear()
+            weights = self._decay.stored_weights(weights)
+        self._apply(Contents.update, ids, points, weights)
 
     def delete(self, ids: np.ndarray) -> None:
         self._apply(Contents.delete, ids)
 
     def start_over(self, snapshot: Snapshot) -> None:
         self._apply(Contents.start_over, snapshot)
+
+    def lend(self, room: int) -> Lease:
+        """Let routines make so many changes. Nothing else may use this estimate until `take_back` has the lease."""
+        lease = self.contents.lend(room)
+        lease.weight_scale, lease.heaviest = self._decay.plain_scaling()
+        return lease
+
+    def take_back(self, lease: Lease, left: Left) -> None:
+        """Catch up with the changes that routines have made under a lease."""
+        self.memo.clear()
+        self.density.apply(Contents.take_back, lease, left=left)
 
     def insert_one(self, point: np.ndarray) -> bool:
         self.memo.clear()

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.handles.lease import Lease
 from .._engine.machine.state import aligned, enlarged
-from .._engine.store import MAX_POINTS, WIDE, Store, padded
+from .._engine.store import MAX_POINTS, WIDE, Store, is_mostly_empty, padded
 from .._options.bandwidth import Bandwidth
 from .._options.bounds import Domain
 from .coordinates import Coordinates
@@ -22,6 +23,8 @@ from .limits import require_memory, require_shape
 _HEADROOM = 1 / 32
 # The factor by which a full store grows.
 _GROWTH = 1.5
+# A ledger that has filled once gets at least this many spare places.
+_SPARE_PLACES = 1024
 # The sum of the weights is taken afresh once its rounding error could reach this share of it.
 _TOTAL_ERROR = 1e-12
 # A scalar bandwidth may move by this factor from the one that the store was scaled for and keep its indexes.
@@ -162,6 +165,10 @@ class Contents:
         """Return the slots of all the points, in id order."""
         return self._ledger.between(0, 2**63 - 1) if self._ledger else np.arange(self.count, dtype=np.uint32)
 
+    def places_in_id_order(self) -> np.ndarray | slice:
+        """Return an index that takes the points, in id order, from an array with a row for each slot."""
+        return self.slots() if self._ledger else slice(self.count)
+
     def weighty_slots(self) -> np.ndarray:
         """Return the slots of the points with a positive weight, in id order."""
         slots = self.slots()
@@ -255,14 +262,25 @@ class Contents:
         rows = self.rows, slots, coordinates.to_rows(points, "points", stored=True)
         return [rows] if self.points is self.rows else [rows, (self.points, slots, points)]
 
-    def _weight_change(self, gone: float, added: float) -> dict[str, Any]:
-        error = 2e-15 * (self.total + added) if self.store.weighted or added % 1 else 0.0
+    def _weight_change(self, gone: float, added: float, is_weighted: bool = False) -> dict[str, Any]:
+        error = 2e-15 * (self.total + added) if is_weighted or self.store.weighted or added % 1 else 0.0
         return {"total": self.total - float(gone) + added, "_total_error": self._total_error + error}
 
-    def update(self, ids: np.ndarray, points: np.ndarray) -> Change:
-        """Replace points."""
-        slots = self.ledger.slots_of(ids)
-        return self._apply(slots, self._writing(slots, points, self.coordinates), {})
+    def update(self, ids: np.ndarray, points: np.ndarray | None, weights: np.ndarray | None = None) -> Change:
+        """Replace points, their weights, or both."""
+        ledger = self.ledger
+        places = ledger.places_of(ids)
+        slots = ledger.slots[places].view(np.uint32)
+        writes = [] if points is None else self._writing(slots, points, self.coordinates)
+        if weights is None or not len(ids):
+            return self._apply(slots, writes, {})
+        writes += [(self.weights, slots, weights), (self.store.log_weights, slots, log_weights(weights))]
+        fields: dict[Any, dict[str, Any]] = {
+            self: self._weight_change(self.weights[slots].sum(), float(weights.sum()), is_weighted=True),
+            self.store: {"weighted": True},
+            ledger: {"first_weighty": min(ledger.first_weighty, int(places.min()))},
+        }
+        return self._apply(slots, writes, fields)
 
     def delete(self, ids: np.ndarray) -> Change:
         """Remove points."""
@@ -278,7 +296,7 @@ class Contents:
         changed = self._weight_change(self.weights[slots].sum(), 0.0)
         changed = {"count": self.count - len(ids), "_spare": spare} | changed
         change = self._apply(slots, writes, {self: changed})
-        if 3 * self.count + 64 < self.store.used:  # scans read the free slots too
+        if is_mostly_empty(self.count, self.store.used):
             with contextlib.suppress(MemoryError):
                 self.start_over(self.snapshot())
         return change
@@ -296,7 +314,8 @@ class Contents:
             self._grow(min(wanted, self.window or MAX_POINTS))
         if ledger.end + new >= len(ledger.ids):
             slots = self.slots()
-            self._ledger = Ledger(self.store.ids[slots], slots, self.count + new + len(self.weights) // 4 + 16)
+            size = self.count + new + max(len(self.weights) // 4, _SPARE_PLACES)
+            self._ledger = Ledger(self.store.ids[slots], slots, size)
         return count, coordinates
 
     def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> Change | None:
@@ -387,6 +406,51 @@ class Contents:
             self._settle()
         else:
             self._find_oldest()
+
+    def lend(self, room: int) -> Lease:
+        """Let routines make so many changes. Nothing else may use these contents until `take_back` has the lease."""
+        ledger = self.ledger
+        is_single = self.dtype == np.float32
+        lease = Lease(
+            store=self.store,
+            placing=self.coordinates.placing,
+            limits=self.coordinates.stored_limits,
+            window=self.window or -1,
+            is_single=is_single,
+            weights=self.weights,
+            free_slots=self._free,
+            spare=self._spare,
+            count=self.count,
+            next_id=self.next_id,
+            total=self.total,
+            total_error=self._total_error,
+            most_error=_TOTAL_ERROR,
+            ids=ledger.ids,
+            slots=ledger.slots,
+            first=ledger.first,
+            first_weighty=ledger.first_weighty,
+            end=ledger.end,
+            changed_slots=np.empty(room, np.uint32),
+            old_rows=np.empty((room, self.dims)),
+            old_weights=np.empty(room),
+        )
+        lease.point, lease.free, lease.row = np.empty((3, self.dims))
+        if self.points is not self.rows:
+            setattr(lease, "single_points" if is_single else "double_points", self.points)
+        return lease
+
+    def take_back(self, lease: Lease) -> Change:
+        """Take over the numbers of a lease, and return all that it changed. This may be repeated."""
+        error = lease.total_error + 2e-15 * lease.total * self.store.weighted  # a sum taken afresh is rounded too
+        fields: dict[Any, dict[str, Any]] = {
+            self: {"count": lease.count, "next_id": lease.next_id, "_spare": lease.spare}
+            | {"total": lease.total, "_total_error": error},
+            self.ledger: {"first": lease.first, "first_weighty": lease.first_weighty, "end": lease.end},
+            self.coordinates: {"farthest": lease.placing.farthest},
+        }
+        slots, firsts = np.unique(lease.changed_slots[: lease.changed], return_index=True)
+        _whole(self._assign, self.version + 1, [], fields)
+        return Change(self, slots, lease.old_rows[firsts], lease.old_weights[firsts])
 
     def halve_weights(self, times: int) -> Change:
         """Divide every weight by ``2**times``. The change lists only the slots whose weight has become 0."""

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
+from .._engine.handles.placing import Placing
 from .._options.bandwidth import Bandwidth
 from .._options.bounds import Domain
 from .inputs import all_within, column_ranges
@@ -32,7 +35,7 @@ class Coordinates:
         self.origin = np.zeros(points.shape[1]) if origin is None else origin
         self.domain = domain
         self._local = origin is not None
-        self._farthest = 0.0  # a bound on the stored whitened rows
+        self.farthest = 0.0  # a bound on the stored whitened rows
         if self.whitening is not None and len(points) and origin is None:
             sample = points[:: len(points) // 64 + 1]
             if domain.contains(sample):  # else `to_rows` refuses them, and names the row
@@ -58,7 +61,7 @@ class Coordinates:
             rows = self.whitened(points)
             if stored and not self._local:
                 reach = least = _FARTHEST_WHITENED
-                limits = np.full(len(limits), least)
+                limits = self.stored_limits
         elif points.dtype == np.float32 and least > 1e39:
             return rows
         if not all_within(rows, least) and (far := ~(np.abs(rows) <= limits)).any():
@@ -67,15 +70,36 @@ class Coordinates:
                 f"coordinates up to {reach:g} bandwidths and up to {_LARGEST:g} are accepted"
             )
         if stored and self.whitening is not None:
-            self._farthest = max(self._farthest, float(np.abs(rows).max(initial=0)))
+            self.farthest = max(self.farthest, float(np.abs(rows).max(initial=0)))
         return rows
+
+    @cached_property
+    def placing(self) -> Placing:
+        """The same map for handles. Its `farthest` is set each time that they are given it."""
+        domain = self.domain
+        return Placing(
+            is_identity=domain.is_identity,
+            low=np.array(domain.low, np.float64),
+            high=np.array(domain.high, np.float64),
+            free_low=np.array(domain.free_bounds[0], np.float64),
+            free_high=np.array(domain.free_bounds[1], np.float64),
+            periodic=domain.periodic.astype(np.uint8),
+            log_scale=domain.log_scale.astype(np.uint8),
+            origin=np.array(self.origin, np.float64),
+            whitening=None if self.whitening is None else np.ascontiguousarray(self.whitening),
+        )
+
+    @property
+    def stored_limits(self) -> np.ndarray:
+        """The largest values that a stored row may have."""
+        return self.limits if self.whitening is None or self._local else np.full(len(self.limits), _FARTHEST_WHITENED)
 
     def imprecise(self, eps: float) -> tuple[float, float]:
         """Return the sizes of a query's row between which whitening has rounded its neighbours too much for `eps`.
 
         Nearer in, rounding is small. Farther out there is no neighbour, and it is small beside the distances.
         """
-        return _SHARP * max(eps / 100, 1e-10), 2 * self._farthest
+        return _SHARP * max(eps / 100, 1e-10), 2 * self.farthest
 
     def gradients(self, by_rows: np.ndarray) -> np.ndarray:
         """Turn gradients with respect to rows into gradients with respect to points."""

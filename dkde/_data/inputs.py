@@ -17,7 +17,7 @@ from .limits import require_memory, require_shape
 from .tables import Columns, index_names, labels_of, offers, order_by_name, table_names, table_parts, without_index
 
 # Two billion weights this large still have a finite sum.
-_MAX_WEIGHT = 1e298
+MAX_WEIGHT = 1e298
 # Below this size, the number of NumPy calls matters more than the work in them.
 _SMALL = 2048
 # Rows that are joined into one, since NumPy reduces short rows slowly.
@@ -26,6 +26,8 @@ _TIMES = ". Turn times into numbers in a unit that you choose, as in (t - t.min(
 _TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 # float32 in the name of a type, or of a list of it. Arrow calls it "float", and NumPy ">f4" if its bytes are swapped.
 _SINGLE = re.compile(r"float32|\bfloat\b|[<>]f4", re.IGNORECASE)
+# The start of the name of a type of dates or durations, in NumPy, pandas, Polars or Arrow.
+_TIME = re.compile(r"date|time|duration|period", re.IGNORECASE)
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
@@ -87,6 +89,13 @@ def _column_types(value: Any) -> Any:
     if offers(value, "num_rows") and offers(value, "schema"):  # an Arrow table or record batch
         return value.schema.types
     return [value.type] if offers(value, "to_pylist") else []
+
+
+def refuse_times(value: Any, name: str) -> None:
+    """Refuse an array or a table with dates or durations, which scikit-learn would read in any unit."""
+    for kind in _column_types(value):
+        if _TIME.match(str(kind)):
+            raise TypeError(f"{name} has dtype {kind}; only real numbers are accepted{_TIMES}")
 
 
 def has_single(value: Any) -> bool:
@@ -188,14 +197,21 @@ def as_weights(weights: Any, count: int, name: str = "weights") -> np.ndarray | 
         raise ValueError(f"{name} has shape {array.shape}; one weight for each of the {count} points is accepted")
     is_ready = array.dtype == np.float64 and array.ndim and array.flags.carray
     array = array if is_ready else _clean(np.broadcast_to(array, (count,)), np.float64, name)
-    if count and not 0 <= array.min() <= array.max() <= _MAX_WEIGHT:
+    if count and not 0 <= array.min() <= array.max() <= MAX_WEIGHT:
         _clean(array, np.float64, name)  # refuses NaN and inf
-        row = ((array < 0) | (array > _MAX_WEIGHT)).argmax()
-        advice = ". For signed weights, build an estimator for each sign and subtract" if array[row] < 0 else ""
-        raise ValueError(
-            f"{name} has {array[row]} in row {row}; weights from 0 to {_MAX_WEIGHT:g} are accepted{advice}"
-        )
+        row = ((array < 0) | (array > MAX_WEIGHT)).argmax()
+        is_signed = name == "weights" and array[row] < 0
+        advice = ". For a sum with signed weights, give them to `kernel_sum` as values" if is_signed else ""
+        raise ValueError(f"{name} has {array[row]} in row {row}; weights from 0 to {MAX_WEIGHT:g} are accepted{advice}")
     return array
+
+
+def as_values(values: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Return values as an (n, k) float64 array, and the shape of one point's: () or (k,)."""
+    array = as_real(without_index(values), "values")
+    if array.ndim not in (1, 2) or array.shape[1:] == (0,):
+        raise ValueError(f"values has shape {array.shape}; (n,) or (n, k), with a row for each point, is accepted")
+    return _clean(array[:, None] if array.ndim == 1 else array, np.float64, "values", any_layout=True), array.shape[1:]
 
 
 def as_ids(ids: Any, distinct: bool = True) -> tuple[np.ndarray, bool]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from .machine import simd, vecmath
 from .machine.compile import entry, helper, inline
-from .machine.state import Doubles, Doubles2, Singles, State
+from .machine.state import Doubles, Singles, State
+from .piece_table import PieceTable, read_table
 
 GAUSSIAN, EXPONENTIAL, EPANECHNIKOV, LINEAR, COSINE, TOPHAT, TABLE = range(7)
 # Entries of `Kernel.reaches` for each unit of log kernel value; a reach is overstated by at most one entry.
@@ -32,39 +33,12 @@ class Kernel(State):
     reach1: float
     reach2: float
     reach_cap: float
-    knots: Doubles  # (pieces + 1,) rising values of t from 0; the kernel is zero from the last one on
-    pieces: Doubles2  # (pieces, degree + 1) coefficients of log K in the position within a piece, from 0 to 1
+    table: PieceTable  # of a callable kernel; otherwise not set
     reaches: Singles
 
-
-@helper
-def _find_piece(knots: np.ndarray, t: float) -> int:
-    low, high = 0, len(knots) - 1
-    while high - low > 1:  # halves the range whatever t is
-        middle = (low + high) // 2
-        if knots[middle] <= t:
-            low = middle
-        else:
-            high = middle
-    return low
-
-
-@helper
-def _read_table(kernel: Kernel, t: float) -> tuple[float, float]:
-    """Return log K and its derivative in t."""
-    knots = kernel.knots
-    pieces = kernel.pieces
-    if t >= knots[len(knots) - 1]:
-        return -np.inf, 0.0
-    piece = _find_piece(knots, t)
-    width = knots[piece + 1] - knots[piece]
-    position = (t - knots[piece]) / width
-    value = 0.0
-    derivative = 0.0
-    for power in range(pieces.shape[1] - 1, -1, -1):
-        derivative = derivative * position + value
-        value = value * position + pieces[piece, power]
-    return value, derivative / width
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + (self.table.nbytes if self.code == TABLE else 0)
 
 
 @helper
@@ -91,8 +65,7 @@ def log_kernel(kernel: Kernel, values: Doubles, count: int) -> None:
         for i in range(0, count, 8):
             simd.store(values, i, simd.load(values, i, 8) * factor)
     elif code == TABLE:
-        for i in range(count):
-            values[i] = _read_table(kernel, math.sqrt(values[i] / width2))[0]
+        read_table(kernel.table, width2, values, values[:0], count)
     else:
         for i in range(0, count, 8):
             squares = simd.load(values, i, 8)
@@ -112,25 +85,43 @@ def log_kernel(kernel: Kernel, values: Doubles, count: int) -> None:
             simd.store(values, i, result)
 
 
-@helper
-def log_derivative(kernel: Kernel, square: float) -> float:
-    """Return the derivative of log K with respect to the squared distance, or 0 at a kink.
-
-    The distance must be inside the support, and the kernel must not be the Gaussian.
-    """
+@inline
+def _derivatives_in_t(kernel: Kernel, squares: simd.Lanes, t: simd.Lanes) -> simd.Lanes:
+    """Return the derivatives in t of the log of a named kernel, inside its support."""
     code = kernel.code
-    t = math.sqrt(square / kernel.width2)
-    if t == 0 or code == TOPHAT:
-        return 0.0
-    if code == TABLE:
-        in_t = _read_table(kernel, t)[1]
-    elif code == EXPONENTIAL:
-        in_t = -1.0
-    elif code == COSINE:
-        in_t = -math.pi / 2 * math.tan(math.pi / 2 * t)
-    else:
-        in_t = -1 / (1 - t) if code == LINEAR else -2 * t / (1 - t * t)
-    return in_t / (2 * t * kernel.width2)
+    if code == GAUSSIAN:
+        return 0.0 - t
+    if code == EXPONENTIAL or code == TOPHAT:  # noqa: SIM109, since Numba would build a tuple
+        return simd.splat(-1.0 if code == EXPONENTIAL else 0.0, 8)
+    height = (kernel.width2 - squares) / kernel.width2
+    if code == EPANECHNIKOV:
+        return -2.0 * t / height
+    height = height / (1.0 + t)  # 1 - t, without cancellation
+    if code == LINEAR:
+        return -1.0 / height
+    return -math.pi / 2 * vecmath.sin(t * (math.pi / 2)) / vecmath.sin(height * (math.pi / 2))
+
+
+@helper
+def log_kernel_and_derivatives(kernel: Kernel, values: np.ndarray, derivatives: np.ndarray, count: int) -> None:
+    """Replace squared distances by log kernel values, and write the derivatives of those in the squared distance.
+
+    A derivative is 0 at a distance of 0 and outside the support. Both arrays are padded to a multiple of 8.
+    """
+    width2 = kernel.width2
+    if kernel.code == TABLE:
+        read_table(kernel.table, width2, values, derivatives, count)
+        return
+    edge = width2 if kernel.bounded else np.inf
+    for i in range(0, count, 8):
+        squares = simd.load(values, i, 8)
+        counts = (squares > 0.0) & (squares < edge)
+        result = simd.splat(0.0, 8)
+        if simd.bits(counts):
+            t = vecmath.sqrt(squares / width2)
+            result = simd.where(counts, _derivatives_in_t(kernel, squares, t) / (t * (2 * width2)), 0.0)
+        simd.store(derivatives, i, result)
+    log_kernel(kernel, values, count)
 
 
 @helper

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .machine import simd
 from .machine.arrays import on_stack
 from .machine.compile import helper, inline
-from .machine.state import Doubles, Longs, Singles, State
+from .machine.state import Amount, Count, Doubles, Longs, Singles, State
 
 # Slots are numbered in 31 bits.
 MAX_POINTS = 2**31 - 1
@@ -32,15 +33,15 @@ class Store(State):
     """Points in numbered slots. A distance is the norm of ``(row - query) * scale``."""
 
     dims: int
-    used: int  # every point lies in a slot below this
+    used: Count  # every point lies in a slot below this
     single: Singles  # capacity * dims + WIDE finite values, if points are float32; otherwise empty
     double: Doubles  # the same, if points are float64
     log_weights: Doubles  # (capacity,) -inf in a free slot
     ids: Longs  # (capacity,)
     weighted: int  # 0 while every weight is 1
-    uniform: int  # whether every slot below `used` holds a point of weight 1
-    log_total: float  # log of the sum of the weights
-    anchor: int  # slot of the oldest point with a positive weight
+    uniform: Count  # whether every slot below `used` holds a point of weight 1
+    log_total: Amount  # log of the sum of the weights
+    anchor: Count  # slot of the oldest point with a positive weight
     scale: Doubles  # (padded dims,) 0 in the padding
     limits: Doubles  # (dims,) the largest coordinates whose squared distances cannot overflow
 
@@ -48,6 +49,12 @@ class Store(State):
 def padded(count: int, step: int = STEP) -> int:
     """Round up to a multiple of `step`."""
     return -(-count // step) * step
+
+
+@register_jitable
+def is_mostly_empty(count: int, used: int) -> bool:
+    """Tell whether so many points should move to a new store, since scans read the free slots too."""
+    return 3 * count + 64 < used
 
 
 @inline

@@ -138,11 +138,11 @@ class CellsIndex(Index):
         if not self._heavy or (tasks := min(thread_count(), _MOST_SHARES)) == 1:
             return Index.answer_one(self, query)
         try:
-            team = self._idle[-tasks].pop()
+            team = self._idle[self.rule, -tasks].pop()
         except IndexError:
             team = _Team(self.state, self.rule, tasks)
         answer = team.answer(query)
-        self._idle[-tasks].append(team)
+        self._idle[self.rule, -tasks].append(team)
         return answer
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:

@@ -25,6 +25,8 @@ SERIAL_PASS = 1e6
 
 # Queries.
 
+# A scan's exponential costs as much as this many multiply-adds.
+_EXPONENTIAL = 17
 # What a search spends whatever it reads: sketching, solving for the level, and the call.
 SEARCH = 3000.0
 # Surveying the data, which comes before any index.
@@ -35,6 +37,8 @@ PRODUCT_FACTOR = 0.6
 LISTED_IMAGE = 150.0
 # The work of a query's scan from which a lattice may be worth building.
 LEAST_SCAN_FOR_LATTICE = 600.0
+# Allocating a lattice and its sorting keys, however few the points are.
+LATTICE_START = 1e6
 # Given slacks stop most of an index's searches early, and save a scan nothing. This is about how many times they help.
 SLACK_GAIN = 4
 # An index is priced on stored points. A query far out in a tail reads about this many times fewer rows than they do.
@@ -98,7 +102,12 @@ def _row_bytes(store: Store) -> int:
 
 
 def _kernel_value(kernel: Kernel) -> float:
-    return {GAUSSIAN: 0.0, TABLE: 30.0}.get(kernel.code, 0.6) + (1.5 if kernel.radius else 0.0)
+    return {GAUSSIAN: 0.0, TABLE: 3.0}.get(kernel.code, 0.6) + (1.5 if kernel.radius else 0.0)
+
+
+def _products(value_bytes: int, count: int) -> float:
+    """Price so many multiply-adds in a matrix product."""
+    return value_bytes * count / 170
 
 
 def is_long_scan(store: Store, rows: int) -> bool:
@@ -111,8 +120,20 @@ def scan_point(store: Store, kernel: Kernel, batch: bool, dot_bytes: int | None)
     if not batch:  # a large single scan has every core, and an index has one
         shared = is_long_scan(store, store.used)
         return (3.0 + _kernel_value(kernel) + _row_bytes(store) / 23) * (0.6 if shared else 1.0)
-    distance = 0.8 + 0.1 * store.dims if dot_bytes is None else dot_bytes * (0.1 + store.dims / 170)
+    distance = 0.8 + 0.1 * store.dims if dot_bytes is None else _products(dot_bytes, _EXPONENTIAL + store.dims)
     return distance + _kernel_value(kernel)
+
+
+def scan_mean_point(store: Store, kernel: Kernel, batch: bool, dot_bytes: int | None, width: int) -> float:
+    """Price one point of a scan that also takes so many means."""
+    if not batch:
+        return 2 * scan_point(store, kernel, batch, dot_bytes) + 0.15 * width
+    return scan_point(store, kernel, batch, dot_bytes) + _products(dot_bytes or 8, width + 3)
+
+
+def float64_mean_pair(dims: int, width: int) -> float:
+    """Price one pair of a point and a query, in a batch that takes so many means under the Gaussian in float64."""
+    return _products(8, _EXPONENTIAL + dims + width + 3)
 
 
 def row(store: Store, kernel: Kernel, batch: bool) -> float:
@@ -138,3 +159,8 @@ def changed_point(store: Store) -> float:
 def stencil(nodes: int) -> float:
     """Price adding or reading one stencil of the lattice."""
     return 100.0 + nodes / 6
+
+
+def stencil_column(nodes: int) -> float:
+    """Price adding or reading one more column of values, in a stencil whose factors are known."""
+    return 10.0 + nodes / 10

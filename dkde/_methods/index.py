@@ -11,16 +11,19 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+from numba import types
 
 from .._data.contents import Change, Contents
+from .._engine.handles.reading import Reading, new_reading
 from .._engine.machine.calls import address_of, unchecked
 from .._engine.machine.parallel import run, thread_count
-from .._engine.machine.state import State
+from .._engine.machine.state import State, aligned
 from .._engine.moves import Move
+from .._engine.sampling.averaging import Averager, add_list
 from .._engine.sampling.batch import Batch
 from .._engine.sampling.ranks import fill_boosts, take_numbers
 from .._engine.sampling.state import EXACT, LEVEL_STEP, MERGED, SAMPLED, Rule, Search
-from .._engine.scans.gradients import deliver_gradients
+from .._engine.scans.means import Means, finish, new_means
 from .._engine.sketches.sketch import set_bandwidth
 from .._engine.store import QUICK_EPS
 from . import costs
@@ -63,6 +66,14 @@ def boosts_of(contents: Contents, key: int, slots: np.ndarray) -> np.ndarray:
     boosts = np.empty(len(slots), np.float32)
     fill_boosts(contents.store, key, slots, boosts)
     return boosts
+
+
+def _joined(search: Search, means: Means, batch: Batch) -> Averager:
+    """Make a search add its points to a batch's means. The caller must keep what is returned while the search runs."""
+    averager = Averager(search=search, means=means, order=batch.order)
+    search.averager = averager.address
+    search.add_list = address_of(add_list, Averager._numba_type_, types.int64)
+    return averager
 
 
 class Index(Kind):
@@ -171,12 +182,29 @@ class Index(Kind):
         other.problem = problem
         other.rule = self.new_rule(problem)
         other._guesser = Guesser(problem, other.rule.quota)
+        vars(other).pop("_exact_cost", None)
         other._adopt(self.state.replace(frame=self.state.frame.replace()))
         set_bandwidth(other.state.frame, problem.compiled)
         return other
 
-    def for_handle(self) -> tuple[Dispatcher, State]:
-        return self._search, self.scratch()
+    def reading(self, wants_gradients: bool) -> Reading:
+        dims = self.problem.contents.dims
+        rule = (
+            self._rule_for_means(Request(np.empty((1, dims)), wants_gradients=True)) if wants_gradients else self.rule
+        )
+        if rule is None:
+            return self.problem.scanner.reading(wants_gradients)
+        scratch = self._new_scratch(self.state, rule, 1)
+        solo = scratch.solo
+        if self.rule.mode == EXACT and not rule.keeps_all:
+            solo.floors = np.empty(1)
+        if not wants_gradients:
+            return new_reading(self._search, solo, scratch)
+        means = new_means(rule.store, rule.kernel, None, aligned((1, dims), np.float64))
+        return new_reading(self._search, solo, scratch, _joined(scratch.search, means, solo), means=means)
+
+    def mover(self) -> tuple[Dispatcher, State]:
+        return self._move, self.state
 
     @property
     def nbytes(self) -> int:
@@ -201,9 +229,10 @@ class Index(Kind):
         return all(self._refresh(self.state, self.rule.store, piece) for piece in pieces)
 
     def _adopt(self, state: Any) -> None:
-        """Take a state, with no idle scratch yet. That is listed by group size, or by minus the size of a team."""
+        """Take a state, with no idle scratch yet. That is listed by rule, and by group size or minus team size."""
         self.state = state
-        self._idle = defaultdict[int, list[Any]](list)
+        self._idle = defaultdict[tuple[Rule, int], list[Any]](list)
+        self._mean_rules: dict[bool, Rule | None] = {}  # by whether they are for gradients
 
     def move(self, slot: int) -> int:
         routine, job = self._mover
@@ -220,12 +249,13 @@ class Index(Kind):
         scratch = self.scratch()
         return unchecked(self._search, scratch.solo, scratch)
 
-    def scratch(self, size: int = 1) -> Any:
+    def scratch(self, size: int = 1, rule: Rule | None = None) -> Any:
         """Take scratch for so many queries at once, from the idle ones if there is any."""
+        rule = rule or self.rule
         try:
-            return self._idle[size].pop()
+            return self._idle[rule, size].pop()
         except IndexError:
-            return self._new_scratch(self.state, self.rule, size)
+            return self._new_scratch(self.state, rule, size)
 
     def answer_one(self, query: np.ndarray, log_slack: float = -math.inf) -> float:
         scratch = self.scratch()
@@ -233,7 +263,7 @@ class Index(Kind):
         solo.queries[0] = query
         solo.cursor[0] = 0
         answer = self._search_quickly(solo, scratch)
-        self._idle[1].append(scratch)
+        self._idle[self.rule, 1].append(scratch)
         return answer
 
     def _arrange(self, queries: np.ndarray, rule: Rule) -> tuple[np.ndarray, int]:
@@ -241,20 +271,54 @@ class Index(Kind):
         return np.arange(len(queries), dtype=np.int64), 1
 
     def answer(self, request: Request) -> Answers:
+        scanner = self.problem.scanner
         rule = self.rule
-        if request.ignores_floor and rule.log_min_density > -math.inf:
-            rule = rule.replace(log_min_density=-math.inf)
-        batch = Batch(queries=request.queries, excluded=request.excluded)
-        if request.wants_gradients:
-            if rule.kernel.bounded or rule.mode == EXACT:
-                return self._scanned_gradients(request)
-            batch.gradients = np.zeros(request.queries.shape)
-            batch.on_answers = address_of(deliver_gradients, Batch._numba_type_, Search._numba_type_)
-        elif (floors := self._floors(request)) is not None:
-            batch.floors = floors
-        logs = self._run(batch, rule, request.report, self._patience(request))[0]
-        answers = Answers(logs, batch.gradients if request.wants_gradients else None)
-        return answers.complete(request, self.problem.scanner.answer)
+        answers = request.zero_answers()
+        means = None
+        if answers.means is not None:
+            mean_rule = self._rule_for_means(request)
+            if mean_rule is None:
+                return scanner.answer(request)
+            rule = mean_rule
+            means = new_means(rule.store, rule.kernel, request.values, answers.means)
+        batch = Batch(
+            queries=request.queries, excluded=request.excluded, floors=None if rule.keeps_all else self._floors(request)
+        )
+        logs = self._run(batch, rule, request.report, self._patience(request, rule), means)[0]
+        if means:
+            finish(means)
+        return answers._replace(logs=logs).complete(request, scanner.answer)
+
+    def _rule_for_means(self, request: Request) -> Rule | None:
+        """Return the rule for a request's means, or None if the scan should give them."""
+        if request.wants_gradients not in self._mean_rules:
+            self._mean_rules[request.wants_gradients] = self._mean_rule(request.wants_gradients)
+        rule = self._mean_rules[request.wants_gradients]
+        if rule and rule.mode != self.rule.mode and self._exact_cost > self.problem.scanner.means.cost(request):
+            return None
+        return rule
+
+    def _mean_rule(self, wants_gradients: bool) -> Rule | None:
+        """Return the rule for means of gradients or of values, or None if only the scan can give them."""
+        rule = self.rule.replace(log_min_density=-math.inf)
+        if not wants_gradients and rule.mode == SAMPLED:
+            quota = self.problem.settings.value_quota(self.misses)
+            return None if quota is None else rule.replace(quota=quota)
+        if not (wants_gradients and rule.kernel.bounded):
+            return rule
+        # Near the edge of a bounded kernel the gradient of log K is unbounded, so a sample by weight says little about
+        # it, and even a vanishing term counts. One pass at the lowest level finds just the points in reach.
+        if not self.exact:
+            return None
+        has_edge = self.problem.kernel.has_edge
+        log_guess = -math.inf if has_edge else rule.log_guess - _EXACT_DROP
+        return rule.replace(mode=EXACT, keeps_all=has_edge, quota=1, quick=0, stream=NO_STREAM, log_guess=log_guess)
+
+    @cached_property
+    def _exact_cost(self) -> float:
+        """The work of a typical exact search, as the points were when this was first asked."""
+        rows = self.problem.survey().share_within(_EXACT_DROP) * self.problem.contents.count
+        return costs.SEARCH + rows * costs.row(self.rule.store, self.rule.kernel, True)
 
     def _floors(self, request: Request) -> np.ndarray | None:
         """Return the levels below which the request's slacks let each search stop, if they do."""
@@ -262,36 +326,23 @@ class Index(Kind):
             return None
         if self.rule.mode == EXACT:  # all the terms below these add up to less than the slack
             return request.log_slacks - math.log(self.problem.contents.count)
-        if not request.slacks_are_given:
+        if not request.slacks_are_given or request.ignores_floor:
             return None
         # These are the floors that `min_density` would set, if it allowed each query's slack.
         levels = request.log_slacks - math.log(self.problem.settings.eps * self.rule.quota)
         return np.floor(levels / LEVEL_STEP) * LEVEL_STEP
 
-    def _patience(self, request: Request) -> float:
+    def _patience(self, request: Request, rule: Rule) -> float:
         """Return how many rows a search may read before it gives up, and leaves its query to the scan.
 
         "auto" chose the index by its probes, and a batch may be unlike them.
         """
-        rule = self.rule
-        is_scan_slow = request.wants_gradients or (rule.mode == EXACT and request.log_slacks is not None)
+        scanner = self.problem.scanner
+        is_scan_slow = self.rule.mode == EXACT and request.log_slacks is not None
         if is_scan_slow or len(request.queries) < BATCH or self.problem.settings.method != "auto":
             return _ENDLESS
-        return max(2 * self.problem.scanner.cost(True) / costs.row(rule.store, rule.kernel, True), 16 * rule.quota)
-
-    def _scanned_gradients(self, request: Request) -> Answers:
-        """Scan for the gradients that a search cannot give.
-
-        Near the edge of a bounded kernel the gradient of log K is unbounded, so a sample by weight says little about
-        it. An exact search does not keep its points, so it only tells which sums are above their slacks.
-        """
-        scanner = self.problem.scanner
-        if self.rule.kernel.bounded or request.log_slacks is None:
-            return scanner.answer(request)
-        wanted = self.answer(request._replace(wants_gradients=False)).logs > -np.inf
-        answers = request.zero_answers()
-        answers.put(wanted, scanner.answer(request.take(wanted)))
-        return answers
+        scan = scanner.means.cost(request) if request.width else scanner.cost(True)
+        return max(2 * scan / costs.row(rule.store, rule.kernel, True), 16 * rule.quota)
 
     def curves(self, queries: np.ndarray, quota: float, floors: np.ndarray, steps: int) -> tuple[np.ndarray, int]:
         """Search down to a quota or to floors. Return the rows of `write_curve`, and the rows of points read."""
@@ -306,22 +357,26 @@ class Index(Kind):
         if guesses is not None:
             batch.log_guesses = guesses
 
-    def _run(self, batch: Batch, rule: Rule, report: Report, patience: float) -> tuple[np.ndarray, int]:
+    def _run(
+        self, batch: Batch, rule: Rule, report: Report, patience: float, means: Means | None = None
+    ) -> tuple[np.ndarray, int]:
         queries = batch.queries
         rows_read = 0
         batch.order, batch.group = self._arrange(queries, rule)
-        if len(queries) >= _GUESSED_BATCH:
+        if len(queries) >= _GUESSED_BATCH and rule.log_guess > -math.inf:
             self._guess(batch, rule)
         batch.first_number = take_numbers(rule.stream, len(queries))
         batch.pause_at = int(costs.PER_CALL)
         batch.cursor = np.zeros(1, np.int64)
         batch.answers = np.full(len(queries), np.nan)  # a query that is out of range leaves its group unanswered
         tasks = thread_count(len(queries) >= costs.SERIAL_SEARCHES)
-        kept = rule is self.rule and (batch.group == 1 or batch.group * (rule.quota + _OTHER_ARRAYS) <= _KEPT_POINTS)
+        is_lasting = rule is self.rule or means is not None
+        kept = is_lasting and (batch.group == 1 or batch.group * (rule.quota + _OTHER_ARRAYS) <= _KEPT_POINTS)
         size = 1 << (batch.group - 1).bit_length()
         scratches = [
-            self.scratch(size) if kept else self._new_scratch(self.state, rule, batch.group) for _ in range(tasks)
+            self.scratch(size, rule) if kept else self._new_scratch(self.state, rule, batch.group) for _ in range(tasks)
         ]
+        averagers = [_joined(scratch.search, means, batch) for scratch in scratches if means]
         while (done := int(batch.cursor[0])) < len(queries):
             for scratch in scratches:
                 scratch.search.effort = 0
@@ -330,10 +385,12 @@ class Index(Kind):
             run(self._search, batch, scratches)
             report(min(int(batch.cursor[0]), len(queries)) - done)
             rows_read += sum(scratch.search.rows_read for scratch in scratches)
+        for averager in averagers:
+            averager.search.add_list = 0
         if kept:
             for scratch in scratches:
                 scratch.search.patience = _ENDLESS
-            self._idle[size] += scratches
+            self._idle[rule, size] += scratches
         return batch.answers, rows_read
 
     def trace(self, query: np.ndarray) -> Trace:
@@ -347,7 +404,7 @@ class Index(Kind):
         if self.rule.mode == EXACT or MERGED in slots:  # the search has summed points without keeping them
             slots = self.problem.contents.weighty_slots()
         trace = Trace(answer, slots, int(search.touched[0]), int(search.evaluations[0]))
-        self._idle[1].append(scratch)
+        self._idle[self.rule, 1].append(scratch)
         return trace
 
     def cost(self, batch: bool) -> float:

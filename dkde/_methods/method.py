@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._data.contents import Change
+from .._engine.handles.reading import Reading
 from .._engine.machine.state import State
 from .request import Answers, Request
 
@@ -38,6 +39,7 @@ class Method(ABC):
     random: ClassVar[bool] = True  # whether its answers depend on the key
     partial: ClassVar[bool] = False  # whether it may leave a valid query unanswered, for the planner's backup
     moves: ClassVar[bool] = False  # whether it has `move`, which cannot be given a point's old coordinates
+    state: Any = None  # what its scratch is made for, if a change can replace that
 
     @property
     def worn(self) -> bool:
@@ -78,5 +80,9 @@ class Method(ABC):
         """Answer one query and say how."""
 
     @abstractmethod
-    def for_handle(self) -> tuple[Dispatcher, State]:
-        """Return a compiled ``routine(solo, scratch)`` that answers the query in a `Batch`, and a scratch for it."""
+    def reading(self, wants_gradients: bool) -> Reading:
+        """Return new scratch in which a handle can ask one query at a time. It lasts while `state` is the same."""
+
+    def mover(self) -> tuple[Dispatcher, State] | None:
+        """Return a compiled ``move(state, Move, slot)`` and its state, or None if a `reading` needs no upkeep."""
+        return None

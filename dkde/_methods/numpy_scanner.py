@@ -8,9 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._engine import kernel as codes
+from .._engine.scans.mean_panels import scan_mean_panels
+from . import small_jobs
 from .request import Answers, Request
 from .scanner import Scanner
-from .small_jobs import affords
 
 # Values held at a time.
 _BLOCK = 2**15
@@ -51,8 +52,10 @@ def _log_derivatives(code: int, squares: np.ndarray, width2: float) -> np.ndarra
 class NumpyScanner(Scanner):
     """Exact sums in NumPy while the budget for small jobs lasts, and then by the compiled scan."""
 
-    def _affords(self, queries: int) -> bool:
-        return self.kernel.code != codes.TABLE and affords(queries * self.store.used * (self.store.dims + 2))
+    def _affords(self, queries: int, width: int = 0) -> bool:
+        pair = self.store.dims + 2.0
+        pair = 2 * pair + width / 8 if width else pair  # columns go through one matrix product
+        return self.kernel.code != codes.TABLE and small_jobs.affords(queries * self.store.used * pair)
 
     def _blocks(self, queries: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield blocks of queries, with (d, queries, points) scaled gaps and (queries, points) squared distances."""
@@ -74,10 +77,11 @@ class NumpyScanner(Scanner):
 
     def answer(self, request: Request) -> Answers:
         count = len(request.queries)
-        if not self._affords(2 * count if request.wants_gradients else count):
+        has_routine = request.width and small_jobs.is_loaded(scan_mean_panels)
+        if has_routine or not self._affords(count, request.width):
             return super().answer(request)
         with np.errstate(all="ignore"):
-            answers = self._numpy_gradients(request.queries) if request.wants_gradients else self._numpy_sums(request)
+            answers = self._numpy_means(request) if request.width else self._numpy_sums(request)
         request.report(count)
         return answers
 
@@ -103,16 +107,18 @@ class NumpyScanner(Scanner):
             logs[block] = tops + np.log(np.exp(terms, out=terms).sum(1))
         return Answers(logs)
 
-    def _numpy_gradients(self, queries: np.ndarray) -> Answers:
+    def _numpy_means(self, request: Request) -> Answers:
+        queries = request.queries
         store = self.store
         code = self.kernel.code
         width2 = self.kernel.width2
         log_weights = store.log_weights[: store.used]
         logs = np.empty(len(queries))
-        gradients = np.empty(queries.shape)
+        means = np.empty((len(queries), request.width))
         for block, gaps, squares in self._blocks(queries):
-            derivatives = 2 * _log_derivatives(code, squares, width2)
+            derivatives = 2 * _log_derivatives(code, squares, width2) if request.values is None else 0.0
             terms = np.where(log_weights > -np.inf, numpy_log_kernel(code, squares, width2), -np.inf)
+            drop_unsummed(terms, request, block)
             nearest = terms.max(1)  # beside a huge exponent, the weights would round away
             terms = terms - np.maximum(nearest, -1e308)[:, None] + log_weights
             tops = np.maximum(terms.max(1), -1e308)
@@ -120,9 +126,12 @@ class NumpyScanner(Scanner):
             shares = np.exp(np.maximum(terms, _NEGLIGIBLE)) * (terms > _NEGLIGIBLE)
             totals = np.maximum(shares.sum(1), 1)
             logs[block] = nearest + tops + np.log(totals)
-            means = np.einsum("jqp,qp->qj", gaps, shares * derivatives) / totals[:, None]
-            gradients[block] = means * store.scale[: store.dims]
-        return Answers(logs, gradients)
+            if request.values is None:
+                sums = np.einsum("jqp,qp->qj", gaps, shares * derivatives) * store.scale[: store.dims]
+            else:
+                sums = shares @ request.values[: store.used]
+            means[block] = sums / totals[:, None]
+        return Answers(logs, means)
 
 
 def drop_unsummed(terms: np.ndarray, request: Request, block: slice) -> None:

@@ -54,6 +54,10 @@ class Problem:
             self._numpy_scanner = NumpyScanner(self.contents, self.compiled, self.settings.eps)
         return self._numpy_scanner
 
+    def exact_scanner(self) -> Scanner:
+        """Return a new scanner whose sums are exact, whatever `eps` is."""
+        return Scanner(self.contents, self.compiled, 0.0)
+
     def survey(self) -> Survey:
         """Return a survey of the contents as they are now."""
         owner = self.peer or self

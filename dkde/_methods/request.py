@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.limits import require_memory
+from .._engine.store import STEP
+
 Report = Callable[[int], object]  # is told of each amount of work done
 Picked = np.ndarray | slice  # some of a request's queries: their numbers, a mask or a slice
 # The fields that one query at a time can honour. Setting any other makes a request go as a whole.
@@ -15,6 +18,12 @@ _SIMPLE_FIELDS = frozenset({"queries", "log_slacks", "slacks_are_given", "determ
 
 def no_progress(done: int) -> None:
     """Stand in for a progress bar."""
+
+
+def blank_values(slots: int, columns: int) -> np.ndarray:
+    """Return zeros to fill with a request's values. Spare rows follow the slots', since routines read whole vectors."""
+    require_memory(8 * (slots + STEP) * columns, "the values")
+    return np.zeros((slots + STEP, columns))
 
 
 class Request(NamedTuple):
@@ -31,7 +40,12 @@ class Request(NamedTuple):
     log_slacks: np.ndarray | None = None
     # Whether the slacks were fixed before any sampling. Only then may a sampled search use them to stop early.
     slacks_are_given: bool = False
-    wants_gradients: bool = False  # of the logs. `min_density` then does not apply
+    # Either of the next two asks for *means*, in which each point counts by its term, and `min_density` does not apply.
+    wants_gradients: bool = False  # of the logs, which are the means of the points' own gradients
+    # (slots, k) float64 from `blank_values`: what each slot's point carries. They do not go with `ranges`.
+    values: np.ndarray | None = None
+    # Whether the means must be added up in float64 whatever `eps` is, because their small differences will be used.
+    needs_float64: bool = False
     deterministic: bool = False  # whether nothing may be sampled. `min_density` then does not apply
     report: Report = no_progress
 
@@ -47,9 +61,16 @@ class Request(NamedTuple):
         return self.ranges is not None
 
     @property
+    def width(self) -> int:
+        """How many means it asks for at each query."""
+        if self.values is not None:
+            return self.values.shape[1]
+        return self.queries.shape[1] if self.wants_gradients else 0
+
+    @property
     def ignores_floor(self) -> bool:
         """Whether each sum must keep its relative error even below `min_density`, as the divisor of a mean must."""
-        return self.wants_gradients
+        return self.width > 0
 
     def take(self, picked: Picked, queries: np.ndarray | None = None) -> Request:
         """Return the request for some of the queries, or for new `queries` in their place, with no progress reports."""
@@ -63,11 +84,15 @@ class Request(NamedTuple):
 
     def zero_answers(self) -> Answers:
         """Return answers of the right shape, with every sum 0."""
-        gradients = np.zeros(self.queries.shape) if self.wants_gradients else None
-        return Answers(np.full(len(self.queries), -np.inf), gradients)
+        count = len(self.queries)
+        return Answers(np.full(count, -np.inf), np.zeros((count, self.width)) if self.width else None)
 
     def in_blocks(self, size: int, answer: Callable[[Request], Answers]) -> Answers:
         """Answer so many queries at a time, and report each block."""
+        if 0 < len(self.queries) <= size:
+            answers = answer(self._replace(report=no_progress))
+            self.report(len(self.queries))
+            return answers
         answers = self.zero_answers()
         for first in range(0, len(self.queries), size):
             picked = slice(first, first + size)
@@ -81,13 +106,13 @@ class Answers(NamedTuple):
     """The answers to a request. NaN stands for no answer: whoever asked must hand that query on, or refuse it."""
 
     logs: np.ndarray  # (m,) of the sums or, from an estimate, of the densities
-    gradients: np.ndarray | None = None  # (m, d) of the logs, if they were wanted. Where a sum is 0, they are 0
+    means: np.ndarray | None = None  # (m, width) of the gradients or the values, if asked for. 0 where a sum is 0
 
     def put(self, picked: Picked, other: Answers) -> None:
         """Replace some of the answers."""
         self.logs[picked] = other.logs
-        if self.gradients is not None:
-            self.gradients[picked] = other.gradients
+        if self.means is not None:
+            self.means[picked] = other.means
 
     def complete(self, request: Request, fallback: Callable[[Request], Answers]) -> Answers:
         """Hand the queries that have no answer on to a fallback, and return these answers with the gaps filled."""
@@ -97,10 +122,10 @@ class Answers(NamedTuple):
         return self
 
     def add(self, picked: np.ndarray, other: Answers, may_repeat: bool = True) -> None:
-        """Add other sums to those of some numbered queries. Each gradient counts by its share of the new sum."""
+        """Add other sums to those of some numbered queries. Each mean counts by its share of the new sum."""
         logs = self.logs
-        gradients = self.gradients
-        if gradients is None and not may_repeat:
+        means = self.means
+        if means is None and not may_repeat:
             logs[picked] = _log_add(logs[picked], other.logs)
             return
         tops = np.maximum(logs, -1e308)
@@ -110,12 +135,12 @@ class Answers(NamedTuple):
         totals = old_terms + np.bincount(picked, new_terms, len(logs))
         with np.errstate(divide="ignore"):
             np.add(tops, np.log(totals), out=logs)
-        if gradients is not None and other.gradients is not None:
+        if means is not None and other.means is not None:
             totals[totals == 0] = 1
             new_shares = new_terms / totals[picked]
-            gradients *= (old_terms / totals)[:, None]
-            for j, column in enumerate(other.gradients.T):
-                gradients[:, j] += np.bincount(picked, new_shares * column, len(logs))
+            means *= (old_terms / totals)[:, None]
+            for j, column in enumerate(other.means.T):
+                means[:, j] += np.bincount(picked, new_shares * column, len(logs))
 
 
 def _log_add(first: np.ndarray, second: np.ndarray) -> np.ndarray:

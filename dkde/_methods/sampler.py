@@ -7,11 +7,10 @@ points that were seen cannot show that.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._engine.machine.state import State
+from .._engine.handles.reading import Reading
 from .._engine.sampling.ranks import hash_words
 from .._options.settings import Settings
 from .kind import Kind
@@ -19,9 +18,6 @@ from .method import Method, Trace
 from .problem import Problem
 from .request import Answers, Request
 from .scanner import Scanner
-
-if TYPE_CHECKING:
-    from numba.core.dispatcher import Dispatcher
 
 # Points in the first round.
 _FIRST = 512
@@ -49,8 +45,8 @@ class Sampler(Kind):
     def build(cls, problem: Problem) -> Method:
         return cls(problem.scanner, problem.settings, problem.key)
 
-    def for_handle(self) -> tuple[Dispatcher, State]:
-        return self._scanner.for_handle()
+    def reading(self, wants_gradients: bool) -> Reading:
+        return self._scanner.reading(wants_gradients)
 
     @property
     def nbytes(self) -> int:
@@ -86,16 +82,16 @@ class Sampler(Kind):
             return contents.count
         return contents.count - len(contents.ledger.between(0, first))
 
-    def _estimate(self, request: Request) -> tuple[np.ndarray, int]:
-        """Return log sums, and the most points that a query read."""
+    def _estimate(self, request: Request) -> tuple[Answers, int]:
+        """Return the answers, and the most points that a query read."""
         queries = request.queries
         settings = self._settings
         population = self._population()
-        answers = np.empty(len(queries))
+        answers = request.zero_answers()
         todo = np.arange(len(queries))
         taken = 0
         groups = np.empty((0, len(queries)))
-        log_floor = settings.log_min_density + self._contents.store.log_total
+        log_floor = -math.inf if request.ignores_floor else settings.log_min_density + self._contents.store.log_total
         while len(todo) and (size := max(_FIRST, 2 * taken)) < population // 2:
             span = (size - taken) // _GROUPS
             left = request.take(todo) if taken else request
@@ -105,29 +101,33 @@ class Sampler(Kind):
             mean = values.sum(0) / len(groups)
             log_scale = shift + math.log(population / span)
             error = self._deviations * np.sqrt(np.square(values - mean).sum(0) / (len(groups) * (len(groups) - 1)))
+            if request.width:  # values can make the terms vary by their whole size, however alike their sizes are
+                error = np.hypot(error, self._deviations * mean / math.sqrt(size))
             floor = np.exp(np.minimum(log_floor - log_scale, 700))
             done = ~(error > settings.eps * np.maximum(mean, floor)) & (mean != 0)
-            answers[todo[done]] = log_scale[done] + np.log(mean[done])
+            answers.logs[todo[done]] = log_scale[done] + np.log(mean[done])
+            if answers.means is not None:
+                answers.means[todo[done]] = self._scanner.means.answer(request.take(todo[done]), self._draw(size)).means
             todo = todo[~done]
             taken = size
             groups = groups[:, ~done]
             if len(groups) > _GROUPS:  # join them in pairs, to match the size of the next round's
                 groups = np.logaddexp(groups[::2], groups[1::2])
         if len(todo):
-            answers[todo] = self._scanner.answer(request.take(todo)).logs
+            answers.put(todo, self._scanner.answer(request.take(todo)))
         return answers, self._contents.count if len(todo) else taken
 
     def answer(self, request: Request) -> Answers:
         scanner = self._scanner
         if request.wants_gradients:
             return scanner.answer(request)
-        return request.in_blocks(4 * scanner.step(scanner.cost(True)), lambda block: Answers(self._estimate(block)[0]))
+        return request.in_blocks(4 * scanner.step(scanner.cost(True)), lambda block: self._estimate(block)[0])
 
     def answer_one(self, query: np.ndarray, log_slack: float = -math.inf) -> float:
-        return self._estimate(Request(query[None]))[0].item()
+        return self._estimate(Request(query[None]))[0].logs.item()
 
     def trace(self, query: np.ndarray) -> Trace:
         answers, read = self._estimate(Request(query[None]))
         if read == self._contents.count:
             return self._scanner.trace(query)
-        return Trace(float(answers[0]), self._draw(read), read, read)
+        return Trace(answers.logs.item(), self._draw(read), read, read)

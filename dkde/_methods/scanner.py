@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .._data.contents import Contents
-from .._engine.handle import scan_solo
+from .._engine.handles.reading import Reading, new_reading, scan_solo, scan_solo_gradient
 from .._engine.kernel import GAUSSIAN, Kernel
 from .._engine.machine.parallel import run, thread_count
-from .._engine.machine.state import State, aligned
-from .._engine.scans.gradients import GradientScan, scan_gradients
-from .._engine.scans.panels import panel_lanes, to_panels
+from .._engine.machine.state import aligned
+from .._engine.sampling.batch import new_solo
+from .._engine.scans.means import new_means
+from .._engine.scans.panels import panel_lanes
 from .._engine.scans.scan import (
-    SMALL_SCAN,
     DoublePanelScan,
     RangeScan,
     Scan,
@@ -30,20 +28,10 @@ from .._engine.scans.scan import (
 )
 from .._engine.store import QUICK_EPS, padded
 from . import costs
+from .arithmetic import PANEL_BUDGET, RELEVANT, Arithmetic, Panels
+from .mean_scanner import MeanScanner
 from .method import Method, Trace
 from .request import Answers, Request
-
-if TYPE_CHECKING:
-    from numba.core.dispatcher import Dispatcher
-
-# Fewer queries than this would leave most lanes of a panel idle.
-_FEW = 6
-# Queries taken together: their panels stay in the L2 cache.
-_PANEL_BUDGET = 2**19
-# float32 exponentials are good to 1e-5, which is negligible from this `eps` on.
-_SINGLE_EPS = 1e-3
-# Terms this many nats below the sum do not count towards its rounding error.
-_RELEVANT = 25.0
 
 
 class Scanner(Method):
@@ -56,27 +44,22 @@ class Scanner(Method):
         self.contents = contents
         self.store = contents.store
         self.kernel = kernel
-        self._tolerance = max(eps / 4, 5e-11)
+        self._arithmetic = Arithmetic(contents, kernel, eps)
+        self.means = MeanScanner(self._arithmetic)
         quick = eps >= QUICK_EPS and kernel.code == GAUSSIAN and contents.has_float32_rows
-        depth = min(self._tolerance * 2**24 / (contents.dims / 16 + 8) / 2 - _RELEVANT, 1e4) if quick else 0
+        depth = min(self._arithmetic.tolerance * 2**24 / (contents.dims / 16 + 8) / 2 - RELEVANT, 1e4) if quick else 0
         self.whole = Scan(store=self.store, kernel=kernel, quick=max(depth, 0))
         self._idle: list[Scan] = []
-        self._single = eps > _SINGLE_EPS
 
-    def for_handle(self) -> tuple[Dispatcher, State]:
-        return scan_solo, self.whole
-
-    @property
-    def _dot_types(self) -> list[Any]:
-        """The float types to try dot products in, cheapest first."""
-        single = self._single and self.contents.count >= SMALL_SCAN
-        if self.kernel.code != GAUSSIAN or self.kernel.radius:
-            return []
-        return [np.float32, np.float64] if single else [np.float64]
+    def reading(self, wants_gradients: bool) -> Reading:
+        solo = new_solo(self.store.dims)
+        if not wants_gradients:
+            return new_reading(scan_solo, solo, self.whole)
+        means = new_means(self.store, self.kernel, None, aligned((1, self.store.dims), np.float64))
+        return new_reading(scan_solo_gradient, solo, means, means=means)
 
     def cost(self, batch: bool) -> float:
-        width = np.dtype(self._dot_types[0]).itemsize if self._dot_types else None
-        return self.contents.count * costs.scan_point(self.store, self.kernel, batch, width)
+        return self.contents.count * costs.scan_point(self.store, self.kernel, batch, self._arithmetic.dot_bytes())
 
     def answer_one(self, query: np.ndarray, log_slack: float = -math.inf) -> float:
         used = self.store.used
@@ -103,9 +86,8 @@ class Scanner(Method):
         """Answer any request. The other methods hand on to this what they cannot serve."""
         if request.ranges is not None:
             return self._in_ranges(request.queries, request.ranges)
-        if request.wants_gradients:
-            scan = GradientScan(store=self.store, kernel=self.kernel, slots=self.contents.weighty_slots())
-            return request.in_blocks(int(costs.PER_CALL / (2 * self.cost(False))) + 2, partial(self._gradients, scan))
+        if request.width:
+            return self.means.answer(request)
         return request.in_blocks(self.step(self.cost(True)), self._sums)
 
     def _sums(self, request: Request) -> Answers:
@@ -118,18 +100,9 @@ class Scanner(Method):
         run(scan_ranges, scan, range(scan.tasks))
         return Answers(scan.out)
 
-    def _gradients(self, scan: GradientScan, request: Request) -> Answers:
-        count = len(request.queries)
-        scan.queries = request.queries
-        scan.log_sums = np.empty(count)
-        scan.gradients = np.zeros(request.queries.shape)
-        scan.tasks = thread_count(count > 1 and costs.is_long_scan(self.store, count * self.store.used))
-        run(scan_gradients, scan, range(scan.tasks))
-        return Answers(scan.log_sums, scan.gradients)
-
     def step(self, cost: float) -> int:
         """Return how many queries of this cost to take in one compiled call."""
-        most = min(costs.PER_CALL / (cost + 1), _PANEL_BUDGET / (4 * self.store.dims), 4096)
+        most = min(costs.PER_CALL / (cost + 1), PANEL_BUDGET / (4 * self.store.dims), 4096)
         return padded(max(1, int(most)), panel_lanes(np.float32))
 
     def trace(self, query: np.ndarray) -> Trace:
@@ -146,9 +119,10 @@ class Scanner(Method):
         out = np.empty((-(-count // span), len(queries)))
         todo = np.arange(len(queries))
         panels_serve = slots is None or request.excluded is None  # they cannot exclude a point from a list of slots
-        for dot_type in [*self._dot_types, None]:
-            if panels_serve and len(todo) >= _FEW:
-                todo = self._try_panels(shared, request, todo, dot_type, out)
+        for dot_type in [*self._arithmetic.dot_types(), None]:
+            if panels_serve and (laid := self._arithmetic.lay_out(queries, todo, dot_type)):
+                answered = self._panel_sums(shared, request, laid, out)
+                todo = np.setdiff1d(todo, answered, assume_unique=True) if len(answered) < len(todo) else todo[:0]
         if len(todo):
             left = request.take(todo)
             sums = np.empty((len(out), len(todo)))
@@ -156,44 +130,22 @@ class Scanner(Method):
             out[:, todo] = sums
         return out
 
-    def _try_panels(
-        self, shared: dict[str, Any], request: Request, todo: np.ndarray, dot_type: DTypeLike | None, out: np.ndarray
-    ) -> np.ndarray:
-        """Answer the queries in `todo` that this arithmetic is exact enough for, and return the others in order."""
-        queries = request.queries
-        rows = queries if len(todo) == len(queries) else queries[todo]
-        dims = self.store.dims
-        skipped = todo[:0]
-        halves = np.zeros(len(todo))
-        allowed = math.inf
-        if dot_type is not None:
-            spread = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
-            centre = spread[len(spread) // 2]
-            rows = rows - centre
-            rows *= self.store.scale[:dims] / math.sqrt(self.kernel.width2)
-            # An exponent near -x is off by at most (dims + 12) roundings of 1.5 * |q|**2 + x.
-            halves = 0.5 * np.einsum("ij,ij->i", rows, rows)
-            allowed = self._tolerance / ((dims + 12) * float(np.finfo(dot_type).eps) / 2) - _RELEVANT
-            near = 3 * halves < allowed
-            if not near.all():
-                if near.sum() < _FEW:
-                    return todo
-                skipped = todo[~near]
-                rows, halves, todo = rows[near], halves[near], todo[near]
-        panels = to_panels(rows, dot_type or np.float64)
-        sums = np.empty((len(out), len(todo)))
-        scan = (SinglePanelScan if dot_type is np.float32 else DoublePanelScan)(
+    def _panel_sums(self, shared: dict[str, Any], request: Request, laid: Panels, out: np.ndarray) -> np.ndarray:
+        """Write sums by panels, and return the numbers of the queries that their arithmetic was exact enough for."""
+        panels = laid.panels
+        sums = np.empty((len(out), len(laid.numbers)))
+        scan = (SinglePanelScan if panels.dtype == np.float32 else DoublePanelScan)(
             panels=panels,
+            centre=laid.centre,
             scratch=aligned((shared["tasks"], scratch_size(panels)), panels.dtype),
-            excluded=None if request.excluded is None else request.excluded[todo],
+            excluded=None if request.excluded is None else request.excluded[laid.numbers],
             out=sums,
             **shared,
         )
-        if dot_type is None:
+        if laid.centre is None:
             scan.doubles = scan.scratch
-        else:
-            scan.centre = np.append(centre, np.zeros(padded(dims) - dims))
         run(scan_panels, scan, range(scan.tasks))
-        sums -= halves
-        out[:, todo] = sums + self.store.log_total
-        return np.sort(np.append(skipped, todo[3 * halves - sums.max(0) > allowed])) if dot_type else skipped
+        sums -= laid.halves
+        out[:, laid.numbers] = sums + self.store.log_total
+        # No other arithmetic gives a better sum than differences do.
+        return laid.numbers if laid.centre is None else laid.numbers[~laid.are_rough(sums.max(0))]

@@ -2,8 +2,8 @@
 
 Loading compiled code takes about half a second, and compiling it for the first time takes many seconds. So a job over
 few points runs in NumPy, until the process has spent on such jobs about the time that loading would have taken. Queries
-leave NumPy sooner if their estimator has done enough work to repay an index, and a grid does if its routine is already
-loaded. This module only decides which code does a job: NumPy and the routines keep the same error bounds.
+leave NumPy sooner if their estimator has done enough work to repay an index, and grids and means do if their routine is
+already loaded. This module only decides which code does a job: NumPy and the routines keep the same error bounds.
 """
 
 from __future__ import annotations
@@ -38,6 +38,11 @@ def affords(values: float) -> bool:
     return True
 
 
+def is_loaded(routine: object) -> bool:
+    """Tell whether this process has already compiled or loaded a routine."""
+    return bool(getattr(routine, "overloads", None))
+
+
 def may_be_small_scan(points: int, work_so_far: float) -> bool:
     """Tell whether so little has been asked of so few points that no method is worth building or compiling yet."""
     return points <= _FEW_SCANNED_POINTS and work_so_far <= _SMALL_SCAN_WORK
@@ -54,5 +59,4 @@ def is_small_grid(points: int, values: float, routine: object) -> bool:
     `routine` would make the pass otherwise. Once it is loaded there is nothing left to save, and on 10,000 points of
     two columns it is up to eight times as fast.
     """
-    is_loaded = bool(getattr(routine, "overloads", None))
-    return may_be_small_grid(points) and not is_loaded and affords(values)
+    return may_be_small_grid(points) and not is_loaded(routine) and affords(values)

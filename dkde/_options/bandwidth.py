@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _ACCEPTED = (
-    "a positive number, one for each column, a covariance matrix, 'auto', 'scott', 'silverman' or 'cv' is accepted"
+    "a positive number, one for each column, a covariance matrix, 'auto', 'scott', 'silverman', 'cv' or 'shared' is "
+    "accepted"
 )
 _RANGE = 1e-305, 1e305
 # A correlation matrix whose eigenvalues differ by more than this is singular up to rounding.

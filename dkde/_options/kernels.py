@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._engine import kernel as compiled
+from .._engine.piece_table import new_piece_table
 from .bandwidth import Bandwidth
 from .hints import KernelLike
 from .tabulate import FARTHEST, TINY, Table, log_values, tabulate
@@ -25,6 +26,8 @@ _NAMED = {
 NAMES = tuple(_NAMED)
 # A tabulated kernel whose derivative is larger than this is taken to jump or to have a cusp.
 _MOST_LIPSCHITZ = 1e6
+# A tabulated kernel that falls by this many nats well before its end has faded away.
+_FADED = 40.0
 
 
 class NamedKernel:
@@ -35,7 +38,7 @@ class NamedKernel:
     def __init__(self, name: str) -> None:
         self.name = name
         self.code, self._reach, self.lipschitz = _NAMED[name]
-        self.bounded = name not in ("gaussian", "exponential")
+        self.bounded = self.has_edge = name not in ("gaussian", "exponential")
 
     def compile(self, width2: float) -> compiled.Kernel:
         """Return the form that compiled code reads."""
@@ -120,6 +123,8 @@ class TabulatedKernel:
     def __init__(self, table: Table) -> None:
         self.table = table
         self._drops = np.maximum.accumulate(-table.pieces[:, 0])
+        # Whether it ends at an edge, where it may still be steep, and not by fading away.
+        self.has_edge = self.reach(_FADED) >= 0.999 * table.knots[-1]
         self._moments: dict[int, float] = {}
         values = np.exp(log_values(table, np.linspace(0, 1, 9)))
         widths = np.diff(table.knots)
@@ -132,7 +137,8 @@ class TabulatedKernel:
         """Return the form that compiled code reads."""
         drops = np.arange(math.ceil(self._drops[-1] * compiled.REACHES_PER_NAT) + 3) / compiled.REACHES_PER_NAT
         reaches = np.square(np.minimum(self.reaches(drops), 1e19)).astype(np.float32)
-        return compiled.Kernel(code=self.code, width2=width2, bounded=1, reaches=reaches, **self.table._asdict())
+        table = new_piece_table(*self.table)
+        return compiled.Kernel(code=self.code, width2=width2, bounded=1, table=table, reaches=reaches)
 
     def squared_margins(self, reaches: np.ndarray, drop: float) -> None:
         """Return None, since it is not known how much t**2 must grow for a callable kernel to fall by `drop`."""

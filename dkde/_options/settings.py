@@ -14,6 +14,10 @@ _EXACT_BELOW = 1e-4
 _MISS_EPS = 0.25
 # The same share of `delta`.
 _MISS_DELTA = 0.5
+# With values, this share of `eps` is left for sampling once missed collisions are paid for,
+_VALUE_EPS = 0.6
+# as long as `eps` is at most this.
+_MOST_MISSING_EPS = 0.25
 # Sums that are added up get this share of the floor between them. It costs a sample about twice this share of its size.
 _ADDED_FLOOR = 1 / 32
 
@@ -76,3 +80,11 @@ class Settings:
         for _ in range(9):
             quota = (math.log1p(math.exp((slow - fast) * quota)) - log_delta) / slow
         return max(quota, 1 / eps)
+
+    def value_quota(self, misses: bool = False) -> float | None:
+        """Return the quota for sums with values of either sign, or None if no quota is known to suffice."""
+        if misses and self.eps > _MOST_MISSING_EPS:
+            return None
+        eps = self.eps * (_VALUE_EPS if misses else 1)
+        ways_to_fail = 4 / (1 - _MISS_DELTA) if misses else 3
+        return (math.log(ways_to_fail) - math.log(self.delta)) / (math.log1p(eps) - eps / (1 + eps))

@@ -79,7 +79,7 @@ def _numbered(points: np.ndarray, weights: np.ndarray | None = None) -> Snapshot
 
 
 def _gradients(density: Density, points: np.ndarray) -> np.ndarray:
-    gradients = density.answer(Request(points, wants_gradients=True)).gradients
+    gradients = density.answer(Request(points, wants_gradients=True, needs_float64=True)).means
     assert gradients is not None
     return gradients
 

@@ -191,7 +191,7 @@ def _compiled_banded(values: np.ndarray, starts: np.ndarray, band: np.ndarray) -
     if values.dtype != np.float32 or values.shape[1] < BAND_LANES:
         return _numpy_banded(values, starts, band)
     out = np.empty((len(starts) + 3, values.shape[1]), np.float32)
-    multiply_band(np.ascontiguousarray(values), starts.astype(np.int64), np.ascontiguousarray(band), out)
+    multiply_band(np.ascontiguousarray(values), starts.astype(np.int64), np.ascontiguousarray(band, np.float32), out)
     return out[:-3]
 
 

@@ -78,8 +78,8 @@ class Source:
     def gradients(self, points: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
         """Return log densities, and their gradients."""
         answers = self._answer(Request(points, wants_gradients=True), eps, -math.inf)
-        assert answers.gradients is not None
-        return answers.logs, answers.gradients
+        assert answers.means is not None
+        return answers.logs, answers.means
 
 
 def exponential(logs: Any) -> Any:

@@ -1,6 +1,9 @@
-"""Random inserts, updates and deletes, against a dictionary of points."""
+"""Random inserts, updates and deletes, from Python and from compiled loops, against a dictionary of points."""
 
+import contextlib
 import pickle
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +19,7 @@ from hypothesis.stateful import (
 )
 
 import dkde
+import loops
 import naive
 from invariants import check_indexes
 
@@ -49,6 +53,7 @@ class Machine(RuleBasedStateMachine):
         eps = 4e-4 if self.method in ("grid", "auto") else 0.002  # the grid may use all of its own
         self.kde = self.make(points, self.bandwidth, kernel=kernel, eps=eps, method=self.method, window=window, seed=0)
         self.add(points, np.ones(size))
+        self.handle = None
 
     def draw(self, size, place, spread):
         return (place + spread * self.rng.standard_normal((size, self.dims))).astype(self.dtype)
@@ -81,6 +86,14 @@ class Machine(RuleBasedStateMachine):
         self.model |= {i: (point, self.model[i][1]) for i, point in zip(ids.tolist(), points, strict=True)}
 
     @precondition(lambda self: self.model)
+    @rule(size=SIZES, weight=st.sampled_from([0.0, 0.5, 1e3]), moves=st.booleans())
+    def reweigh(self, size, weight, moves):
+        ids = self.some_ids(size, False)
+        points = self.draw(len(ids), 2.0, 1.0) if moves else self.kde.points(ids)
+        self.kde.update(ids, points if moves else None, weight)
+        self.model |= {i: (point, weight) for i, point in zip(ids.tolist(), points, strict=True)}
+
+    @precondition(lambda self: self.model)
     @rule(size=SIZES, together=st.booleans())
     def delete(self, size, together):
         ids = self.some_ids(size, together)
@@ -108,9 +121,54 @@ class Machine(RuleBasedStateMachine):
         np.testing.assert_allclose(np.ravel(scores)[-1], truth, 0, 5e-4)
         self.add(points[-1:], np.ones(1))
 
-    @rule()
-    def reload(self):
-        self.kde = pickle.loads(pickle.dumps(self.kde))
+    def valid_handle(self):
+        """Return the last handle if no other change has ended it, and otherwise a new one."""
+        if self.handle is not None:
+            with contextlib.suppress(RuntimeError):
+                loops.delete(self.handle, np.empty(0, np.int64))
+                return self.handle
+        self.handle = self.kde.handle()
+        return self.handle
+
+    @rule(steps=st.lists(st.tuples(st.sampled_from("iwud"), SIZES, PLACES), min_size=1, max_size=4))
+    def run_compiled_loops(self, steps):
+        """Python takes no part between these loops, so each query reads what the routines themselves have kept up."""
+        handle = self.valid_handle()
+        for kind, size, place in steps:
+            ids = self.some_ids(size, place > 0).astype(np.int64)
+            points = self.draw(size, place, 1.0)
+            if kind == "u":
+                loops.update(handle, ids, points.astype(float))
+                self.model |= {i: (point, self.model[i][1]) for i, point in zip(ids.tolist(), points, strict=False)}
+            elif kind == "d":
+                loops.delete(handle, ids)
+                for i in ids:
+                    del self.model[i]
+            else:
+                weights = self.rng.choice([0, 0.5, 1e3], size) if kind == "w" else np.ones(size)
+                assert loops.insert(handle, points, weights).tolist() == list(range(self.next_id, self.next_id + size))
+                self.add(points, weights)
+            assert len(self.kde) == len(self.model)
+            self.check_answers(handle, self.draw(3, place, 1.0).astype(float))
+
+    def check_answers(self, handle, queries):
+        points, weights = (np.array([pair[i] for pair in self.model.values()]) for i in (0, 1))
+        if not weights.sum():
+            with pytest.raises(ValueError, match="no density"):
+                loops.ask(handle, queries)
+            return
+        truth = naive.query(points, queries, self.bandwidth, self.kernel, weights)
+        np.testing.assert_allclose(loops.ask(handle, queries)[0], truth, 5e-4, 1e-300)
+
+    @rule(through_a_file=st.booleans())
+    def reload(self, through_a_file):
+        self.handle = None
+        if not through_a_file:
+            self.kde = pickle.loads(pickle.dumps(self.kde))
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            self.kde.save(Path(folder, "kde.npz"))
+            self.kde = dkde.load(Path(folder, "kde.npz"))
 
     @invariant()
     def agrees_with_the_model(self):
@@ -126,6 +184,10 @@ class Machine(RuleBasedStateMachine):
         truth, tolerance = naive.query(points, queries, self.bandwidth, self.kernel, weights), 5e-4
         np.testing.assert_allclose(self.kde.query(queries), truth, tolerance, 1e-300)
         np.testing.assert_allclose(self.kde.query(queries[:2]), truth[:2], tolerance, 1e-300)
+        values = 2 + np.cos(self.kde.ids)[:, None]
+        averages, logs = naive.value_sums(points, queries[::3], self.bandwidth, values, self.kernel, weights)
+        sums = np.nan_to_num(averages) * np.exp(logs)[:, None]
+        np.testing.assert_allclose(self.kde.kernel_sum(queries[::3], values), sums, 3 * tolerance, 1e-290)
         check_indexes(self.kde)
 
 

@@ -7,6 +7,7 @@ import pytest
 from sklearn.datasets import load_digits
 
 import dkde
+import naive
 from dkde import select_bandwidth
 
 
@@ -91,7 +92,7 @@ def test_slips_and_refusals_name_the_way(rng):
         dkde.KernelDensity(metric="haversine").fit([[51.5, -0.1], [48.9, 2.4]])
     with pytest.raises(TypeError, match="timedelta64"):
         dkde.DynamicKDE(np.array(["2020", "2021"], "M8[s]"))
-    with pytest.raises(ValueError, match="each sign"):
+    with pytest.raises(ValueError, match="kernel_sum"):
         dkde.DynamicKDE([0, 1], weights=[1, -1])
     with pytest.raises(ValueError, match="set_params"):
         dkde.DynamicKDE([0.0], "auto")
@@ -137,3 +138,29 @@ def test_a_matrix_keeps_the_edges_of_a_box(rng):
     points, box = rng.random((5000, 2)), [(0, 1), (0, 1)]
     matrix = select_bandwidth(points, bounds=box, full=True)
     np.testing.assert_allclose(matrix, np.diag(select_bandwidth(points, bounds=box) ** 2), 0.05)
+
+
+def test_shared_is_one_number_that_follows_the_unit_and_not_the_axes(rng):
+    points = rng.standard_normal((2000, 6)) * [3, 2, 1, 1, 1, 0.5]
+    value = select_bandwidth(points, "shared")
+    assert np.ndim(value) == 0
+    assert dkde.DynamicKDE(points, "shared").bandwidth == value
+    assert near(
+        value, max(2 ** np.arange(-2, 1, 0.2), key=lambda h: naive.leave_one_out(points[:500], h).mean()) * 0.87
+    )
+    turned = points @ np.linalg.qr(rng.standard_normal((6, 6)))[0]
+    dirty = np.column_stack([np.vstack([points, points, points[:20] * 1e4]), np.full((4020, 30), 7.5)])
+    for other, unit in (turned, 1), (points * 1e-9, 1e-9), (dirty, 1):
+        assert near(select_bandwidth(other, "shared"), value * unit, 1.25)
+    np.testing.assert_allclose(select_bandwidth(points, "shared", full=True), value**2 * np.eye(6))
+    assert select_bandwidth(points, "shared", kernel="epanechnikov") == pytest.approx(value * 10**0.5)
+
+
+def test_shared_on_one_column_and_on_rounded_ones(rng):
+    values = rng.standard_normal(3000)
+    assert select_bandwidth(values, "shared") == select_bandwidth(values)[0]
+    assert select_bandwidth(rng.poisson(1, (5000, 2)), "shared") >= 0.55
+    with pytest.raises(ValueError, match="'shared' needs more than one point"):
+        select_bandwidth([[1.0, 2.0]], "shared")
+    with pytest.raises(ValueError, match="bandwidth"):
+        dkde.KernelDensity(bandwidth="shared").fit(values[:, None])

@@ -64,8 +64,8 @@ def test_every_call_honours_the_domain(rng):
         np.testing.assert_allclose(own.gradient(queries), np.transpose(slopes), 1e-5, 1e-7)
     assert kde.explain(queries[0]).points_touched > 40
     assert [(axis[0], axis[-1] > 1) for axis in kde.grid(9).axes] == [(0, False), (0, True)]
-    for call in lambda: kde.insert([[0.5, 1], [0.5, -1]]), lambda: kde.update(0, [0.5, -1]), kde.handle:
-        with pytest.raises(ValueError, match=r"values within|bounds"):
+    for call in lambda: kde.insert([[0.5, 1], [0.5, -1]]), lambda: kde.update(0, [0.5, -1]):
+        with pytest.raises(ValueError, match="values within"):
             call()
     np.testing.assert_array_equal(kde.points(), points)
 

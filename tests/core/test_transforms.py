@@ -39,6 +39,15 @@ def pair(request, rng, monkeypatch):
     return make(values, *arguments, eps=0), free
 
 
+def test_a_handle_leaves_it_to_python(monkeypatch):
+    domain = Domain(np.array([-np.inf]), np.array([np.inf]), np.array([False]), {0: Asinh()})
+    monkeypatch.setattr("dkde._api.arguments.as_domain", lambda *_: domain)
+    handle = dkde.DynamicKDE([3.0], 1.0).handle()
+    for _ in range(2):
+        dkde.jit.insert(handle, 3.0)
+        assert dkde.jit.query(handle, 0.0) == pytest.approx(math.exp(-(math.asinh(3) ** 2) / 2))
+
+
 def test_queries(pair):
     kde, free = pair
     places = np.linspace(-4, 30, 50)

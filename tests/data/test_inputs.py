@@ -1,5 +1,7 @@
 """Bad input is refused and changes nothing; unusual input gives the same result as clean input."""
 
+from functools import partial
+
 import numba
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import polars as pl
 import pytest
 
 import dkde
+from dkde import jit
 from helpers import contents_of, run_python
 
 X = np.arange(60.0).reshape(20, 3) % 7
@@ -144,7 +147,14 @@ def test_bad_constructor_arguments(arguments):
 
 def test_an_empty_set_has_no_density_and_no_rule():
     kde = dkde.DynamicKDE(np.empty((0, 3)), 1.0)
-    for call in kde.query, kde.logpdf, kde.gradient, kde.explain, lambda _: kde.sample(), lambda _: kde.handle():
+    for call in (
+        kde.query,
+        kde.logpdf,
+        kde.gradient,
+        kde.explain,
+        lambda _: kde.sample(),
+        partial(jit.query, kde.handle()),
+    ):
         with pytest.raises(ValueError, match="empty"):
             call(X[0])
     with pytest.raises(ValueError, match="numeric bandwidth"):

@@ -5,12 +5,8 @@
 LLVM aborts the process on an instruction that does not exist, so this is a script and not a test.
 """
 
-import importlib
-import itertools
 import os
-import pkgutil
 import sys
-import typing
 
 _AVX2 = "sse4.2 popcnt avx avx2 fma bmi bmi2 lzcnt"
 # Each CPU's features, and what its machine code must and must not hold.
@@ -23,41 +19,6 @@ CPUS = {
         [],
     ),
 }
-
-
-def numba_types(hint):
-    """Return the Numba types that an argument's annotation allows."""
-    import numba
-
-    from dkde._engine.machine.state import State
-
-    if hint in (int, float):
-        return [numba.int64 if hint is int else numba.float64]
-    if typing.get_origin(hint) is typing.Annotated:
-        dtype, ndim = hint.__metadata__
-        return [numba.types.Array(getattr(numba, dtype), ndim, "C")]
-    members = [numba_types(member) for member in typing.get_args(hint)]
-    if typing.get_origin(hint) is tuple:
-        return [numba.types.Tuple(kinds) for kinds in itertools.product(*members)]
-    if members:
-        return [kind for kinds in members for kind in kinds]
-    assert issubclass(hint, State), f"{hint} does not say its dtype and its number of axes"
-    return [hint._numba_type_]
-
-
-def entries():
-    """Yield each routine that Python calls, with each of its signatures."""
-    from dkde import _engine
-    from dkde._engine.machine.compile import _entries
-
-    for found in pkgutil.walk_packages(_engine.__path__, f"{_engine.__name__}."):
-        importlib.import_module(found.name)
-    for routine in _entries:
-        if not routine.targetoptions["parallel"]:  # that one has no vector code, and compiling it would start threads
-            hints = typing.get_type_hints(routine.py_func, include_extras=True)
-            del hints["return"]
-            for signature in itertools.product(*map(numba_types, hints.values())):
-                yield routine, signature
 
 
 def packers():
@@ -82,9 +43,11 @@ def main(cpu, cache):
     os.environ.update(NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=flags, NUMBA_ENABLE_AVX="1")
     os.environ.update(NUMBA_CACHE_DIR=cache, DKDE_ONLY_CACHE_DIR="1")
     from dkde._engine.cells import recover
+    from dkde._engine.machine.catalogue import signatures
     from dkde._engine.machine.fallback import stock
 
-    jobs = [*packers(), *entries()]
+    # The parallel routine has no vector code, and compiling it would start threads.
+    jobs = [*packers(), *(job for job in signatures() if not job[0].targetoptions["parallel"])]
     for routine, signature in jobs:
         routine.compile(signature)
     assert not stock.is_on

@@ -4,9 +4,11 @@ import numba
 import numpy as np
 import pytest
 
+from dkde._engine.kernel import TABLE, Kernel, log_kernel
 from dkde._engine.machine import simd
 from dkde._engine.machine.arrays import on_stack
 from dkde._engine.machine.compile import helper
+from dkde._engine.piece_table import new_piece_table
 
 
 @numba.njit
@@ -39,3 +41,32 @@ def test_row_totals_keep_the_order_of_the_rows(rng):
     rows, out = rng.integers(0, 1000, (8, 16)).astype(np.float32), np.zeros(8, np.float32)
     numba.njit(lambda rows, out: _add_up_rows(rows, out))(rows, out)
     np.testing.assert_array_equal(out, rows.sum(1))
+
+
+@numba.njit
+def _columns(rows, offsets):
+    out = np.zeros((8, 8))
+    columns = simd.load_columns(rows, offsets, 1)
+    for j in range(8):
+        simd.store(out, 8 * j, columns[j])
+    return out
+
+
+def test_load_columns_transposes_the_listed_rows(rng):
+    rows, listed = rng.random((50, 8)), rng.integers(50, size=9)
+    np.testing.assert_array_equal(_columns(rows, 8 * listed), rows[listed[1:]].T)
+
+
+def test_a_table_finds_the_piece_on_each_side_of_every_knot(rng):
+    """Some cells hold no knot, some hold one, and some hold hundreds."""
+    crowded = 1 + np.arange(300) * 2.0**-52
+    knots = np.unique([0, 1e-200, 0.5, *crowded, *rng.uniform(0, 4, 200), 2.0**500])
+    numbers = np.arange(len(knots) - 1.0)
+    kernel = Kernel(code=TABLE, width2=1.0, table=new_piece_table(knots, np.outer(numbers, np.eye(6)[0])))
+    squares = np.square(
+        [*knots, *np.nextafter(knots, 0), *np.nextafter(knots, np.inf), *rng.uniform(0, 5, 500), np.inf]
+    )
+    logs = np.append(squares, np.full(8, np.nan))
+    log_kernel(kernel, logs, len(squares))
+    pieces = knots.searchsorted(np.sqrt(squares), "right") - 1
+    np.testing.assert_array_equal(logs[:-8], np.append(numbers, -np.inf)[pieces])

@@ -9,6 +9,7 @@ from scipy.special import softmax
 import dkde
 import naive
 from dkde import jit
+from dkde._methods.lattice import LatticeMethod
 
 
 def tolerance(eps, dims):
@@ -124,3 +125,17 @@ def test_auto_leaves_a_lattice_whose_few_loose_points_spoil_many_answers(rng):
     forced = dkde.DynamicKDE(points, 0.05, method="grid")._density.planner.method(True)
     assert 0 < forced.lattice.loose_total < len(points) / 20
     assert dkde.DynamicKDE(points, 0.05, seed=0).explain(points[:20]).method == "cells"
+
+
+@pytest.mark.parametrize("speed", [0.03, 0.05, 0.08])
+def test_a_drifting_stream_that_fills_the_budget_is_seldom_built_again(speed, rng, monkeypatch):
+    points = np.cumsum(rng.normal(speed, 0.1, (40_000, 2)), axis=0)
+    kde = dkde.DynamicKDE(points[:10_000], 0.1, method="grid")
+    builds = []
+    build = LatticeMethod.__init__
+    monkeypatch.setattr(LatticeMethod, "__init__", lambda *arguments: builds.append(build(*arguments)))
+    for rows in np.split(points[10_000:], 300):
+        kde.insert(rows)
+    assert 0 < len(builds) <= 12
+    queries = points[::400]
+    assert kde.logpdf(queries) == pytest.approx(naive.logpdf(points, queries, 0.1), abs=1e-3)

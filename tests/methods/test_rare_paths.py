@@ -23,7 +23,7 @@ def index_of(kde):
 
 def merges_of(kde):
     """How often the searches of single queries have merged entries."""
-    return sum(scratch.search.merges for scratch in index_of(kde)._idle[1])
+    return sum(scratch.search.merges for scratch in index_of(kde)._idle[index_of(kde).rule, 1])
 
 
 @pytest.mark.parametrize("spread", [0, 3])

@@ -12,7 +12,7 @@ import dkde
 import naive
 from dkde._core import products
 from dkde._engine.kernel import TABLE
-from dkde._methods import scanner
+from dkde._methods import mean_scanner, scanner, small_jobs
 from dkde._methods.numpy_scanner import numpy_log_kernel
 from dkde._methods.small_jobs import budget
 from helpers import run_python
@@ -39,7 +39,8 @@ def answers_of(make, calls, values_left, monkeypatch):
     monkeypatch.setattr(budget, "values_left", values_left)
     with monkeypatch.context() as patch:
         if values_left:
-            for module in scanner, products:
+            patch.setattr(small_jobs, "is_loaded", lambda routine: False)
+            for module in scanner, mean_scanner, products:
                 patch.setattr(module, "run", None)
             patch.setattr(scanner, "scan_rows", None)
         kde = make()
@@ -63,11 +64,12 @@ def test_every_kind_of_request_agrees_with_the_compiled_scan(kernel, domain, rng
         lambda kde: kde.logpdf(queries[:3]),
         lambda kde: kde.logpdf(queries[0]),
         lambda kde: kde.gradient(queries[:3]),
+        lambda kde: kde.average(queries[:3], np.sin(9 * points)),
         lambda kde: kde.score_and_insert(queries, weights[:20]),
         lambda kde: kde.leave_one_out(),
     ]
     if width < 0.6:  # its images would outgrow a small job
-        del calls[3:]
+        del calls[4:]
 
     def make():
         return dkde.DynamicKDE(points, width, kernel=kernel, weights=weights, eps=0, window=64, **DOMAINS[domain])
@@ -75,6 +77,14 @@ def test_every_kind_of_request_agrees_with_the_compiled_scan(kernel, domain, rng
     in_numpy, compiled = (answers_of(make, calls, values, monkeypatch) for values in (1e12, 0))
     for ours, theirs in zip(in_numpy, compiled, strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-9, 1e-9)
+
+
+def test_means_leave_numpy_once_their_routine_is_loaded(rng, monkeypatch):
+    points = rng.standard_normal((100, 2))
+    dkde.DynamicKDE(points, 1.0, method="scan").gradient(points)
+    monkeypatch.setattr(budget, "values_left", 1e8)
+    dkde.DynamicKDE(points, 1.0).average(points, points)
+    assert budget.values_left == 1e8
 
 
 def test_a_callable_kernel_is_never_summed_in_numpy(rng, monkeypatch):
@@ -96,6 +106,7 @@ def test_a_small_job_compiles_nothing_and_a_growing_one_crosses_over():
         points = np.random.default_rng(0).random((30_000, 2))
         kde = dkde.DynamicKDE(points[:500], "auto")
         kde.pdf(points[:200]), kde.update(kde.insert(points[0]), points[1]), kde.delete(0), kde.leave_one_out()
+        kde.gradient(points[:200]), kde.average(points[:200], kde.points())
         dkde.gaussian_kde(points[:500].T)(points[:200].T), dkde.KernelDensity().fit(points[:500]).score(points[:9])
         print(len(loads))
         kde.insert(points)

@@ -101,6 +101,8 @@ def test_every_name_parameter_default_and_flag_is_still_there(folder):
         if name == "dkde.gaussian_kde.integrate_box":  # it still takes anything, and shows SciPy's own parameters
             parameters = [own for own in parameters if not own[1].startswith("VAR_")]
         if parameters is not None:
+            required = [own[:2] for own in parameters if own[2] is None]  # a later release may give these a default
+            now[name] = [[*own[:2], None] if own[:2] in required else own for own in now[name]]
             assert [own for own in now[name] if own in parameters] == parameters, name
             places = [own for own in parameters if own[1] == "POSITIONAL_OR_KEYWORD"]
             assert now[name][: len(places)] == places, name

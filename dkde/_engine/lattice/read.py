@@ -6,13 +6,11 @@ import math
 
 import numpy as np
 
-from ..handle import scan_solo
 from ..machine import simd
 from ..machine.compile import entry, helper, inline
-from ..machine.state import Doubles, State
+from ..machine.state import Doubles, Doubles2, State
 from ..sampling.batch import Batch
-from ..scans.scan import Scan
-from ..store import square
+from ..store import Store, square
 from .state import LAST_NODE, QUAD, SIDE, Lattice, Stencil
 from .stencil import (
     block_hash,
@@ -37,13 +35,15 @@ class Reader(State):
     """A lattice with the terms of its certificate, and one thread's scratch. Errors are shares of the true sum."""
 
     lattice: Lattice
-    scan: Scan  # exact; its store and kernel are the estimator's
+    store: Store
     stencil: Stencil
     allowed: float  # what is left of the tolerance once the ripple is allowed for
     ripple: float  # the error of an endless lattice
     cut: float  # a point of weight 1 loses at most this much of its kernel value to the stencils' edges
     reach: int  # quads beyond which a kernel value is below `cut`
     min_density: float
+    values: Doubles2  # those that the lattice has spread, or empty
+    layer_sums: Doubles  # (layers * SIDE,) scratch, if it has spread any
 
 
 @helper
@@ -93,18 +93,26 @@ def _loose_nearby(reader: Reader) -> bool:
 
 
 @helper
+def _own_term(reader: Reader, query: np.ndarray, slot: int) -> float:
+    """Return one point's term at a query, in the lattice's unit of weight. This overwrites the stencil's point."""
+    lattice = reader.lattice
+    store = reader.store
+    first = 3 - lattice.dims
+    exponent = 0.0
+    read_point(store, lattice.dims, slot, reader.stencil)
+    for j in range(first, 3):
+        exponent -= 0.5 * square((reader.stencil.point[j] - query[j - first]) * lattice.per_bandwidth[j])
+    return math.exp(exponent + store.log_weights[slot] + math.log(lattice.unit))
+
+
+@helper
 def _certified_sum(reader: Reader, query: np.ndarray, excluded: int, log_slack: float) -> float:
     """Return the log sum at a query, or NaN if its error cannot be shown to be within the tolerance or the slack."""
     lattice = reader.lattice
     stencil = reader.stencil
-    store = reader.scan.store
-    left_out = 0.0
+    store = reader.store
+    left_out = _own_term(reader, query, excluded) if excluded >= 0 else 0.0
     first = 3 - lattice.dims
-    if excluded >= 0:
-        read_point(store, lattice.dims, excluded, stencil)
-        for j in range(first, 3):
-            left_out -= 0.5 * square((stencil.point[j] - query[j - first]) * lattice.per_bandwidth[j])
-        left_out = math.exp(left_out + store.log_weights[excluded] + math.log(lattice.unit))
     for j in range(first, 3):
         stencil.point[j] = query[j - first]
     if not locate(lattice, stencil, LAST_NODE / 2) or (lattice.loose_total and _loose_nearby(reader)):
@@ -144,15 +152,51 @@ def read_batch(batch: Batch, reader: Reader) -> float:
             excluded = batch.excluded[row] if len(batch.excluded) else -1
             log_slack = batch.log_slacks[row] if len(batch.log_slacks) else -np.inf
             batch.answers[row] = _certified_sum(reader, batch.queries[row], excluded, log_slack)
-            if len(batch.gradients) and batch.answers[row] > -np.inf:
-                _write_gradient(reader, batch.answers[row], batch.gradients[row])
+            if len(batch.means) and batch.answers[row] > -np.inf:
+                if reader.lattice.columns:
+                    _write_means(reader, batch.queries[row], excluded, batch.means[row])
+                else:
+                    _write_gradient(reader, batch.answers[row], batch.means[row])
 
 
-@entry
-def read_solo(solo: Batch, reader: Reader) -> float:
-    """Return the log sum at the one query in `solo`, by a scan if the lattice cannot certify it. Handles call this."""
-    answer = _certified_sum(reader, solo.queries[0], -1, -np.inf)
-    return scan_solo(solo, reader.scan) if math.isnan(answer) else answer
+@helper
+def _gather_layers(lattice: Lattice, stencil: Stencil, sums: np.ndarray) -> None:
+    """Add an open stencil's factors times the nodes of each layer to its `SIDE` sums, which are 0 at first."""
+    nodes = lattice.added
+    factors = stencil.factors
+    layers = 1 + lattice.columns
+    for a in range(quads_along(lattice, 0)):
+        for b in range(quads_along(lattice, 1)):
+            for c in range(lattice.quads):
+                at = quad_at(stencil, a, b, c)
+                if at < 0:
+                    continue
+                if lattice.dims == 1:
+                    line = simd.load(factors, factor_at(0, 2, c), QUAD)
+                    for layer in range(layers):
+                        found = simd.load(nodes, at + layer * lattice.stride, QUAD)
+                        simd.store(sums, layer * SIDE, simd.fma(found, line, simd.load(sums, layer * SIDE, QUAD)))
+                    continue
+                for i in range(QUAD if lattice.dims == 3 else 1):
+                    plane = plane_of(factors, 0, b, c) * (factors[a * QUAD + i] if lattice.dims == 3 else 1.0)
+                    for layer in range(layers):
+                        quad = simd.load(nodes, at + i * SIDE + layer * lattice.stride, SIDE)
+                        simd.store(sums, layer * SIDE, simd.fma(quad, plane, simd.load(sums, layer * SIDE, SIDE)))
+
+
+@helper
+def _write_means(reader: Reader, query: np.ndarray, excluded: int, out: np.ndarray) -> None:
+    """Write the means of the values at the query that `_certified_sum` has just answered. No point was ever removed."""
+    lattice = reader.lattice
+    sums = reader.layer_sums
+    for at in range(0, len(sums), SIDE):
+        simd.store(sums, at, simd.splat(0.0, SIDE))
+    _gather_layers(lattice, reader.stencil, sums)
+    left_out = _own_term(reader, query, excluded) / lattice.node_weight if excluded >= 0 else 0.0
+    total = simd.total(simd.load(sums, 0, SIDE)) - left_out
+    for column in range(lattice.columns if total > 0 else 0):
+        own = left_out * reader.values[excluded, column] if excluded >= 0 else 0.0
+        out[column] = (simd.total(simd.load(sums, (column + 1) * SIDE, SIDE)) - own) / total
 
 
 @helper

@@ -44,9 +44,12 @@ class Lattice(State):
     blocks: Count  # in use
     most_blocks: int
     added: Doubles  # (most_blocks, quads of each axis, nodes of each axis) over all points ever inserted
+    columns: int  # of values. For each, `added` has one more *layer* of nodes, with the weights times its values
+    stride: int  # between the starts of two layers
     removed: Doubles  # sums over the points since deleted, kept apart so that rounding can be bounded; or empty
     terms: Longs  # (most_blocks,) at least how many runs have been added to any one node
     spent: Amount  # the sum of the deleted weights, times `unit`
+    changes: Count  # since `terms` was last looked at
     loose: Flags  # (store capacity,) whether a slot's point found no room for its blocks, and is in no node
     loose_counts: Ints  # (a power of two,) loose points, by the hash of the block that they lie in
     loose_total: Count
@@ -63,6 +66,8 @@ class Stencil(State):
     exponents: Doubles  # (RUN, dims, 2) of the first factor and of its ratio to the next; last axis first
     seeds: Doubles  # their exponentials
     factors: Doubles  # (RUN, 3, MOST_QUADS, QUAD) exp(-gap**2), for each point of a run
+    slots: Longs  # (RUN,) of the points of a run
+    unscaled: Doubles  # (RUN, MOST_QUADS, QUAD) their last axis's factors, while `factors` has them times values
     planes: Doubles  # (RUN, SIDE) products of two axes' factors
     starts: Longs  # (SPAN**3,) where each block that it meets starts in `Lattice.added`; minus a block if it has none
     places: Longs2  # (6, MOST_QUADS) each quad's share of an index into `starts`, then of an offset within a block
@@ -80,6 +85,8 @@ def new_stencil() -> Stencil:
         exponents=aligned(RUN * 6, np.float64),
         seeds=aligned(RUN * 6, np.float64),
         factors=aligned(RUN * 3 * MOST_QUADS * QUAD, np.float64),
+        slots=aligned(RUN, np.int64),
+        unscaled=aligned(RUN * MOST_QUADS * QUAD, np.float64),
         planes=aligned(RUN * SIDE, np.float64),
         starts=aligned(SPAN**3, np.int64),
         places=aligned((6, MOST_QUADS), np.int64),

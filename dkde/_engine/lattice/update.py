@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..machine import simd
 from ..machine.compile import entry, helper, inline
 from ..machine.state import Doubles, Doubles2, Doubles3, Indices, Longs2, State
+from ..moves import DECLINED, FOLLOWED, Move
 from ..store import Store, prefetch_row
-from .state import LAST_NODE, QUAD, RUN, SIDE, SPAN, Lattice, Stencil, new_stencil
+from .state import LAST_NODE, MOST_QUADS, QUAD, RUN, SIDE, SPAN, Lattice, Stencil, new_stencil
 from .stencil import (
     block_hash,
     blocks_along,
@@ -26,6 +29,8 @@ from .stencil import (
 # Points between the one that is read and the one that is prefetched.
 _AHEAD = 16
 KEY_BITS = 16
+# The total weight, in a lattice's unit, stays within this factor of 1.
+WEIGHT_RANGE = 1e100
 _BLOCKS_MET = tuple(SPAN**dims for dims in range(4))
 
 
@@ -34,6 +39,7 @@ class _Spreading(State):
 
     lattice: Lattice
     weights: Doubles  # (store capacity,)
+    values: Doubles2  # (slots or more, columns of the lattice), or empty
     slots: Indices
     task: int
     tasks: int  # that share the lattice: a power of two, and 1 in one dimension
@@ -57,10 +63,12 @@ class _Space(_Spreading):
 Job = _Line | _Plane | _Space
 
 
-def new_job(lattice: Lattice, weights: np.ndarray, task: int = 0, tasks: int = 1) -> Job:
+def new_job(
+    lattice: Lattice, weights: np.ndarray, values: np.ndarray | None = None, task: int = 0, tasks: int = 1
+) -> Job:
     """Return a job with no slots yet."""
     kind = (_Line, _Plane, _Space)[lattice.dims - 1]
-    return kind(lattice=lattice, weights=weights, task=task, tasks=tasks, stencil=new_stencil())
+    return kind(lattice=lattice, weights=weights, values=values, task=task, tasks=tasks, stencil=new_stencil())
 
 
 @inline
@@ -88,8 +96,37 @@ def _add_two_planes(stencil: Stencil, nodes: np.ndarray, run: int, b: int, c: in
         _add_rows(nodes, quad_at(stencil, 0, b, d), (d0, d1, d2, d3))
 
 
+@inline
+def _scale_factors(job: Job, run: int, column: int) -> None:
+    """Multiply a run's factors by its values in one column, in place of those in the column before."""
+    stencil = job.stencil
+    for k in range(run):
+        value = job.values[np.uint64(stencil.slots[k]), np.uint64(column)]
+        for quad in range(job.lattice.quads):
+            kept = (k * MOST_QUADS + quad) * QUAD
+            if column == 0:
+                simd.store(stencil.unscaled, kept, simd.load(stencil.factors, factor_at(k, 2, quad), QUAD))
+            simd.store(stencil.factors, factor_at(k, 2, quad), simd.load(stencil.unscaled, kept, QUAD) * value)
+
+
 @helper
 def _spread(job: Job, nodes: np.ndarray, run: int) -> None:
+    """Add a run of points, and their values if the lattice has any, to one task's quads of the open stencil."""
+    lattice = job.lattice
+    stencil = job.stencil
+    dims = job.axes.ndim
+    write_factors(lattice, stencil, run)
+    if job.task == 0:
+        for i in range(_BLOCKS_MET[dims]):
+            lattice.terms[np.uint64(max(stencil.starts[i], 0) >> 4 * dims)] += 1  # a stale one only adds
+    for number in range(1 + lattice.columns):
+        if number:
+            _scale_factors(job, run, number - 1)
+        _add_factors(job, nodes[number * lattice.stride :], run)
+
+
+@inline
+def _add_factors(job: Job, nodes: np.ndarray, run: int) -> None:
     """Add the factors of a run of points to one task's quads of the open stencil."""
     lattice = job.lattice
     stencil = job.stencil
@@ -99,10 +136,6 @@ def _spread(job: Job, nodes: np.ndarray, run: int) -> None:
     quads = lattice.quads
     factors = stencil.factors
     planes = stencil.planes
-    write_factors(lattice, stencil, run)
-    if task == 0:
-        for i in range(_BLOCKS_MET[dims]):
-            lattice.terms[np.uint64(max(stencil.starts[i], 0) >> 4 * dims)] += 1  # a stale one only adds
     if dims == 1:
         for c in range(quads):
             at = quad_at(stencil, 0, 0, c)
@@ -226,6 +259,9 @@ def spread_share(store: Store, job: Job) -> float:
             if not same:
                 open_stencil(lattice, stencil)
             note_point(lattice, stencil, run, weight * lattice.unit)
+            if lattice.columns:
+                stencil.slots[np.uint64(run)] = slot
+                simd.prefetch(job.values, slot * lattice.columns, 0)
             run += 1
     if run:
         _spread(job, lattice.added, run)
@@ -237,6 +273,7 @@ def exchange(store: Store, job: Job, slots: Indices, old_rows: Doubles2, old_wei
     """Take out what some slots held, and add what they hold now."""
     lattice = job.lattice
     stencil = job.stencil
+    lattice.changes += len(slots)
     for i in range(len(slots)):
         for j in range(lattice.dims):
             stencil.point[3 - lattice.dims + j] = old_rows[i, j]
@@ -252,3 +289,17 @@ def exchange(store: Store, job: Job, slots: Indices, old_rows: Doubles2, old_wei
         if _take(store, job, slots[i]) and not _claim(lattice, stencil):
             _count_loose(lattice, stencil, slots[i], 1)
         spread_share(store, job)
+
+
+@entry
+def move(job: Job, moved: Move, slot: int) -> int:
+    """Bring one slot up to date with the store. Decline if the lattice first needs new arrays or another unit."""
+    lattice = job.lattice
+    store = moved.store
+    is_outgrown = len(store.ids) > min(len(lattice.loose), len(job.weights))
+    is_in_range = abs(store.log_total + math.log(lattice.unit)) < math.log(WEIGHT_RANGE)
+    if is_outgrown or not is_in_range or (moved.old_weights[0] and not len(lattice.removed)):
+        return DECLINED
+    moved.slots[0] = slot
+    exchange(store, job, moved.slots, moved.old_rows, moved.old_weights)
+    return FOLLOWED

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
 from numba import typeof, types
-from numba.core import callconv
+from numba.core import callconv, cgutils
 from numba.extending import intrinsic
 
 from .fallback import compiler_lock
@@ -21,26 +21,43 @@ _WORDS = types.int64, types.int64
 
 
 @cache
-def address_of(routine: Any, *signature: Signature) -> int:
-    """Compile a routine that takes two states or integers and returns a float, and return its address."""
+def address_of(routine: Any, *signature: Signature, returns: Any = types.float64) -> int:
+    """Compile a routine, and return its address: for `call_at`, or for `call_with` if it `returns` an integer."""
     with compiler_lock:
         routine.compile(signature)
         compiled = routine.overloads[signature]
-        assert compiled.signature.return_type == types.float64
+        assert compiled.signature.return_type == returns
         return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def _emit_call(
+    context: BaseContext, builder: ir.IRBuilder, returned: Any, address: Any, kinds: Any, values: Any
+) -> ir.Value:
+    routine = builder.inttoptr(address, context.call_conv.get_function_type(returned[0], kinds).as_pointer())
+    status, result = context.call_conv.call_function(builder, routine, returned[0], kinds, values)
+    error = builder.select(status.is_user_exc, builder.ptrtoint(status.excinfoptr, address.type), address.type(0))
+    return context.make_tuple(builder, returned, [result, error])
 
 
 @intrinsic
 def call_at(_: object, address: Any, first: Any, second: Any) -> Any:
-    """Call a routine. Return its result, and a word for `raise_if` that is 0 unless it raised."""
+    """Call a routine on two words. Return its float, and a word for `raise_if` that is 0 unless it raised."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        routine = builder.inttoptr(args[0], context.call_conv.get_function_type(types.float64, _WORDS).as_pointer())
-        status, result = context.call_conv.call_function(builder, routine, types.float64, _WORDS, args[1:])
-        error = builder.select(status.is_user_exc, builder.ptrtoint(status.excinfoptr, args[0].type), args[0].type(0))
-        return context.make_tuple(builder, signature.return_type, [result, error])
+        return _emit_call(context, builder, signature.return_type, args[0], _WORDS, args[1:])
 
     return types.Tuple([types.float64, types.int64])(types.int64, *_WORDS), emit
+
+
+@intrinsic
+def call_with(_: object, address: Any, arguments: Any) -> Any:
+    """Like `call_at`, for a routine that returns an integer. The tuple must have the types that it was compiled for."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        values = cgutils.unpack_tuple(builder, args[1])
+        return _emit_call(context, builder, signature.return_type, args[0], tuple(arguments), values)
+
+    return types.UniTuple(types.int64, 2)(types.int64, arguments), emit
 
 
 @intrinsic

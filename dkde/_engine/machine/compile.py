@@ -6,7 +6,8 @@ import contextlib
 import os
 import platform
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -42,14 +43,20 @@ def _cpu_features() -> set[str]:
 CPU_FEATURES = _cpu_features()
 # No fastmath: the routines rely on infinities, and on a bound rounding the same way wherever it is computed.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_entries: list[Any] = []
+entries: list[Any] = []
+
+
+def require_compiler() -> None:
+    """Refuse to go on while Numba is switched off. Vectors have no Python form, so no routine can run then."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("dkde needs Numba's compiler, and NUMBA_DISABLE_JIT is set; unset it")
 
 
 class _NotCompiled:
-    """Stands for a routine while Numba is switched off. Vectors have no Python form, so it cannot run."""
+    """Stands for a routine while Numba is switched off."""
 
     def __call__(self, *arguments: Any) -> None:
-        raise RuntimeError("dkde needs Numba's compiler, and NUMBA_DISABLE_JIT is set; unset it")
+        require_compiler()
 
     compile = __call__
 
@@ -73,7 +80,7 @@ def _use_stock_cache(*routines: Any) -> None:
                 routine.enable_caching()
 
 
-stock.listeners.append(lambda: _use_stock_cache(*_entries))
+stock.listeners.append(lambda: _use_stock_cache(*entries))
 
 
 @cache
@@ -84,16 +91,34 @@ def announce(message: str) -> None:
             print(f"dkde: {message}", file=sys.stderr)
 
 
+class _Announcing(threading.local):
+    is_paused = False
+
+
+_announcing = _Announcing()
+
+
+@contextlib.contextmanager
+def unannounced() -> Iterator[None]:
+    """Compile in this thread without saying so, for a caller that shows its own progress."""
+    _announcing.is_paused = True
+    try:
+        yield
+    finally:
+        _announcing.is_paused = False
+
+
 class _BeforeCompile(event.Listener):
     """Refuses or announces the compile of a routine that was in no cache, whether dkde's own or Numba's stock one."""
 
     def on_start(self, started: event.Event) -> None:
         routine = started.data["dispatcher"]
-        if routine not in _entries:
+        if routine not in entries:
             return
         if is_refusing():
             raise WouldCompile(can_be_cached=routine.stats.cache_path is not None)
-        announce("compiling for this machine, which takes up to half a minute and happens once")
+        if not _announcing.is_paused:
+            announce("compiling for this machine, which takes up to half a minute and happens once")
 
     def on_end(self, ended: event.Event) -> None:
         pass
@@ -102,15 +127,24 @@ class _BeforeCompile(event.Listener):
 event.register("numba:compile", _BeforeCompile())
 
 
-def entry(function: Callable[..., Any], parallel: bool = False) -> Any:
-    """Compile a routine that Python calls, and cache it on disk. It releases the GIL."""
-    routine = _routine(function, nogil=True, parallel=parallel)
+def _cached(routine: Any, function: Callable[..., Any]) -> Any:
     if stock.is_on:
         _use_stock_cache(routine)
     else:
         routine._cache = RoutineCache(function)
-    _entries.append(routine)
     return routine
+
+
+def entry(function: Callable[..., Any], parallel: bool = False) -> Any:
+    """Compile a routine that Python calls, and cache it on disk. It releases the GIL."""
+    routine = _cached(_routine(function, nogil=True, parallel=parallel), function)
+    entries.append(routine)
+    return routine
+
+
+def public(function: Callable[..., Any]) -> Any:
+    """Compile a function that users' own compiled code calls, by Numba's stock pipeline, and cache it on disk."""
+    return _cached(numba.njit(function, nogil=True), function)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -14,6 +14,7 @@ CHANGING, BUILDING = range(2)
 # Weak references. A built-in set is copied in one step, so it needs no lock of its own.
 _locks: tuple[set[Any], set[Any]] = set(), set()
 _watched: set[Any] = set()
+_paused: set[Any] = set()
 _forking, _held = threading.RLock(), list[Any]()
 
 
@@ -33,6 +34,11 @@ def mend_after_fork(owner: Any) -> None:
     _watched.add(weakref.ref(owner, _watched.discard))
 
 
+def pause_before_fork(owner: Any) -> None:
+    """Have ``owner.before_fork()`` called once a fork holds the locks, for as long as the owner lives."""
+    _paused.add(weakref.ref(owner, _paused.discard))
+
+
 def _hold(lock: Any) -> None:
     lock.acquire()
     _held.append(lock)
@@ -44,6 +50,8 @@ def _before() -> None:
         while new := set(_alive(references)) - set(_held):  # a holder that is waited for may make more
             for lock in new:
                 _hold(lock)
+    for owner in _alive(_paused):
+        owner.before_fork()
     _hold(compiler_lock)
 
 

@@ -6,12 +6,12 @@ Numba's threads unstarted can have Python's threads do the same work.
 
 from __future__ import annotations
 
-import concurrent.futures
 import contextlib
 import multiprocessing
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from .calls import address_of, call_at, raise_if
 from .compile import entry
 from .fallback import compiler_lock
 from .forks import mend_after_fork
-from .state import State
+from .state import Longs, State
 
 
 class _Pool:
@@ -47,7 +47,7 @@ class _Team(NamedTuple):
     """Python threads that work for one caller."""
 
     size: int  # counting the caller
-    executor: concurrent.futures.Executor
+    executor: Executor
 
 
 class _Caller(threading.local):
@@ -70,7 +70,7 @@ def on_python_threads(most: int) -> Iterator[None]:
     else:
         size = min(most, numba.get_num_threads())
     before = _caller.team
-    with concurrent.futures.ThreadPoolExecutor(size) as executor:
+    with ThreadPoolExecutor(size) as executor:
         try:
             _caller.team = _Team(size, executor)
             yield
@@ -79,21 +79,30 @@ def on_python_threads(most: int) -> Iterator[None]:
 
 
 def _run_on_team(team: _Team, routine: Any, shared: State, tasks: Sequence[Any]) -> None:
-    def run_share(member: int) -> None:
-        for task in tasks[member :: team.size]:
-            routine(shared, task)
+    count = min(team.size, len(tasks))
+    shares = iter(range(count))
 
-    others = [team.executor.submit(run_share, member) for member in range(1, min(team.size, len(tasks)))]
+    def run_shares() -> None:
+        for share in shares:
+            for task in tasks[share::count]:
+                routine(shared, task)
+
+    others = []
     try:
-        run_share(0)
+        try:
+            for _ in range(count - 1):
+                others.append(team.executor.submit(run_shares))
+        except RuntimeError:  # no thread can start, as when the main thread has ended. The caller does the rest
+            team.executor.shutdown()
+        run_shares()
     finally:
-        concurrent.futures.wait(others)
+        wait(others)
     for other in others:
         other.result()
 
 
 @partial(entry, parallel=True)
-def _run_in_parallel(address: int, shared: int, tasks: np.ndarray) -> None:
+def _run_in_parallel(address: int, shared: int, tasks: Longs) -> None:
     for task in prange(len(tasks)):
         tasks[task] = call_at(address, shared, tasks[task])[1]
     for error in tasks:  # an exception raised inside `prange` can be lost
@@ -101,7 +110,7 @@ def _run_in_parallel(address: int, shared: int, tasks: np.ndarray) -> None:
 
 
 @cache
-def _start_pool() -> Callable[[], int]:
+def start_pool() -> Callable[[], int]:
     """Start Numba's threads, and return the quickest way to count them.
 
     Starting them fixes the start method of `multiprocessing`, which is the user's to choose.
@@ -116,7 +125,7 @@ def _start_pool() -> Callable[[], int]:
 
 def limit_threads(most: int) -> None:
     """Let the calling thread use at most so many of Numba's."""
-    _start_pool()
+    start_pool()
     numba.set_num_threads(min(most, numba.config.NUMBA_NUM_THREADS))
 
 
@@ -126,7 +135,7 @@ def thread_count(wanted: bool = True) -> int:
         return 1
     if team := _caller.team:
         return team.size
-    return _start_pool()() or numba.get_num_threads()  # the second takes two locks
+    return start_pool()() or numba.get_num_threads()  # the second takes two locks
 
 
 def run(routine: Any, shared: State, tasks: Sequence[Any]) -> None:

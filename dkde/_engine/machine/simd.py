@@ -357,6 +357,25 @@ def row_totals(_: object, array: types.Array, offset: types.Integer) -> Any:
 
 
 @intrinsic
+def load_columns(_: object, array: types.Array, offsets: types.Array, first: types.Integer) -> Any:
+    """Read rows of 8 values from the 8 int64 offsets at ``offsets[first]``, and return their 8 columns as vectors."""
+    column = Vector(array.dtype, 8)
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        listed = vector_at(context, builder, offsets, args[1], args[2], ir.VectorType(I64, 8))
+        starts = (builder.load(builder.gep(builder.bitcast(listed, I64.as_pointer()), [I64(i)])) for i in range(8))
+        kind = context.get_value_type(column)
+        rows = [builder.load(vector_at(context, builder, array, args[0], start, kind), align=1) for start in starts]
+        for bit in 4, 2, 1:  # swap one bit of the row's number with that bit of the lane's
+            low = [8 + lane - bit if lane & bit else lane for lane in range(8)]
+            high = [lane + bit for lane in low]
+            rows = [pick(builder, rows[i & ~bit], high if i & bit else low, rows[i | bit]) for i in range(8)]
+        return context.make_tuple(builder, signature.return_type, rows)
+
+    return types.UniTuple(column, 8)(array, offsets, types.intp), emit
+
+
+@intrinsic
 def bits(_: object, mask: Any) -> Any:
     """Pack a mask into an integer: lane i is bit i."""
 

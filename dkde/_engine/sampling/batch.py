@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..machine import simd
-from ..machine.calls import call_at, raise_if
 from ..machine.compile import helper, inline
-from ..machine.state import Doubles, Doubles2, Longs, State, address_in
+from ..machine.state import Doubles, Doubles2, Longs, State
 from ..store import copy_query
+from .lists import add_to_mean
 from .search import begin, write_curve
 from .state import Search
 
@@ -28,8 +30,7 @@ class Batch(State):
     cursor: Longs  # (1,) how much of `order` has been taken
     answers: Doubles  # (queries,)
     curves: Doubles2  # a row from `write_curve` for each query, or empty
-    gradients: Doubles2  # (queries, dims) of the answers, all 0 at first; or empty
-    on_answers: int  # address of a ``routine(batch, search)`` to call after each group, or 0
+    means: Doubles2  # (queries, columns) from a lattice, all 0 at first: of its values, or else gradients; or empty
 
 
 def new_solo(dims: int) -> Batch:
@@ -71,8 +72,8 @@ def take_group(search: Search, batch: Batch) -> np.ndarray:
 def deliver(search: Search, batch: Batch, rows: np.ndarray) -> None:
     """Copy out a finished group's answers."""
     for q in range(len(rows)):
+        if not math.isnan(search.answers[q]):
+            add_to_mean(search, q)
         batch.answers[rows[q]] = search.answers[q]
         if len(batch.curves):
             write_curve(search, q, batch.curves[rows[q]])
-    if batch.on_answers:
-        raise_if(call_at(batch.on_answers, address_in(batch), address_in(search))[1])

@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from ..machine import simd, vecmath
-from ..machine.compile import helper
+from ..machine.calls import call_at, raise_if
+from ..machine.compile import helper, inline
 from ..scans.scan import add_log_term, log_sum
 from .state import LEVEL_STEP, MERGED, SAMPLED, Search, round_level, set_level
 
@@ -77,14 +78,23 @@ def highest_level(search: Search, q: int, shift: float) -> float:
     return base + low * LEVEL_STEP
 
 
+@inline
+def add_to_mean(search: Search, q: int) -> None:
+    """Add a query's listed points to its mean, if means are wanted."""
+    if search.add_list:
+        raise_if(call_at(search.add_list, search.averager, q)[1])
+
+
 @helper
 def collapse(search: Search, q: int) -> float:
     """Empty an exact query's list into its running sum, and return the log of that."""
+    add_to_mean(search, q)
     listed = log_sum(search.terms[q], search.found[q])
     search.shifts[q], search.totals[q] = add_log_term(search.shifts[q], search.totals[q], listed)
     search.found[q] = 0
     so_far = search.shifts[q] + math.log(search.totals[q])
-    search.floors[q] = max(search.floors[q], so_far + math.log(_EXACT_SHARE / search.rule.store.used))
+    if not search.rule.keeps_all:
+        search.floors[q] = max(search.floors[q], so_far + math.log(_EXACT_SHARE / search.rule.store.used))
     return so_far
 
 

@@ -28,6 +28,7 @@ class Rule(State):
     store: Store
     kernel: Kernel
     mode: int
+    keeps_all: int  # whether an exact search keeps even the terms that are too small to change its sum
     quota: float
     quick: int  # whether `quick_distances` applies
     log_min_density: float
@@ -75,6 +76,8 @@ class Search(State):
     effort: Count  # running total of the vectors of sketch data read
     rows_read: Count  # running total
     merges: Count  # running total of the times that a full list needed a MERGED entry
+    add_list: int  # address of the routine in `averaging.py`, if means are wanted; otherwise 0
+    averager: int  # address of its first argument
 
 
 def new_search(rule: Rule, size: int, offers: int) -> Search:

@@ -13,8 +13,8 @@ from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
 from ..machine import simd
-from ..machine.compile import CPU_FEATURES, helper
-from ..machine.state import aligned
+from ..machine.compile import CPU_FEATURES, entry, helper, inline
+from ..machine.state import Doubles, Doubles2, Doubles3, Longs, Singles3, aligned
 
 # Four rows against four 512-bit or two 256-bit registers keep every accumulator in a register.
 ROWS = 4
@@ -37,6 +37,24 @@ def to_panels(columns: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return panels
 
 
+@entry
+def fill_panels(
+    queries: Doubles2, numbers: Longs, centre: Doubles, scale: Doubles, panels: Singles3 | Doubles3, halves: Doubles
+) -> None:
+    """Write some queries, centred and scaled, into the lanes of panels, and half of each one's squared norm."""
+    dims, lanes = panels.shape[1:]
+    for i in range(len(numbers)):
+        query = queries[numbers[i]]
+        panel = panels[i // lanes]
+        lane = np.uint64(i % lanes)
+        norm = 0.0
+        for j in range(dims):
+            value = (query[j] - centre[j]) * scale[j]
+            panel[j, lane] = value
+            norm += value * value
+        halves[i] = norm / 2
+
+
 @intrinsic
 def panel_zeros(_: Any, array: Any) -> Any:
     """Return one row of a panel, all zero, with the array's dtype."""
@@ -44,18 +62,25 @@ def panel_zeros(_: Any, array: Any) -> Any:
     return result(types.unliteral(array)), lambda context, *_: context.get_value_type(result)(None)
 
 
+@inline
+def row_products(tile: np.ndarray, i: int, panel: np.ndarray) -> tuple[simd.Lanes, ...]:
+    """Return ``tile[i] @ panel`` and the same for the next rows, `ROWS` in all."""
+    dims, lanes = panel.shape
+    a = b = c = d = panel_zeros(panel)
+    for j in range(dims):
+        columns = simd.load_like(panel, j * lanes, a)
+        a = simd.fma(columns, tile[i, j], a)
+        b = simd.fma(columns, tile[i + 1, j], b)
+        c = simd.fma(columns, tile[i + 2, j], c)
+        d = simd.fma(columns, tile[i + 3, j], d)
+    return a, b, c, d
+
+
 @helper
 def multiply(tile: np.ndarray, count: int, panel: np.ndarray, out: np.ndarray, offset: int, stride: int) -> None:
     """Write ``tile[i] @ panel`` at ``out[offset + i * stride]``, for `count` rows rounded up to `ROWS`."""
-    dims, lanes = panel.shape
     for i in range(0, count, ROWS):
-        a = b = c = d = panel_zeros(panel)
-        for j in range(dims):
-            columns = simd.load_like(panel, j * lanes, a)
-            a = simd.fma(columns, tile[i, j], a)
-            b = simd.fma(columns, tile[i + 1, j], b)
-            c = simd.fma(columns, tile[i + 2, j], c)
-            d = simd.fma(columns, tile[i + 3, j], d)
+        a, b, c, d = row_products(tile, i, panel)
         simd.store(out, offset + i * stride, a)
         simd.store(out, offset + (i + 1) * stride, b)
         simd.store(out, offset + (i + 2) * stride, c)

@@ -34,7 +34,9 @@ class ProductScan(State):
     stops: Longs  # up to here are summed,
     excluded: Longs  # but for this one
     log_sums: Doubles
-    gradients: Doubles2  # or empty
+    wants_gradients: int
+    values: Doubles2  # (slots or more, columns), or empty
+    means: Doubles2  # of the gradients or the values; or empty
     tasks: int
 
 
@@ -76,9 +78,9 @@ def _tile_terms(
                 gap = (values - images[j, np.uint64(k)]) * scale
                 factor = vecmath.exp(simd.convert(gap * gap - nearest, like.dtype) * -0.5)
                 total = total + factor
-                if len(scan.gradients):
+                if scan.wants_gradients:
                     pull = simd.fma(simd.convert(factor, np.float64) * signs[j, k], gap, pull)
-            if len(scan.gradients):
+            if scan.wants_gradients:
                 simd.store(pulls, j * _TILE + i, pull / simd.convert(total, np.float64))
             logs = simd.fma(nearest, -0.5, logs)
             product = product * simd.convert(total, np.float64)
@@ -95,27 +97,29 @@ def scan_products(scan: ProductScan, task: int) -> float:
     dims = scan.store.dims
     count = len(scan.log_sums)
     columns = zeros((dims, _TILE), np.float64)
-    pulls = zeros((dims, _TILE), np.float64)
+    width = scan.means.shape[1]
+    carried = zeros((width, _TILE), np.float64)  # each point's gradient or values
     terms = zeros(_TILE, np.float64)
     totals = zeros(count, np.float64)
     queries = range(count * task // scan.tasks, count * (task + 1) // scan.tasks)
-    gradient_dims = dims if len(scan.gradients) else 0
     for q in queries:
         scan.log_sums[q] = -1e308
-        for j in range(gradient_dims):
-            scan.gradients[q, j] = 0
+        for j in range(width):
+            scan.means[q, j] = 0
     for first in range(0, store.used, _TILE):
         for i in range(min(_TILE, store.used - first)):
             for j in range(dims):
                 at = (first + i) * dims + j
                 columns[j, i] = store.single[at] if len(store.single) else store.double[at]
+            for j in range(scan.values.shape[1]):
+                carried[j, i] = scan.values[first + i, j]
         for q in queries:
             if first >= scan.stops[q] or first + _TILE <= scan.starts[q]:
                 continue
             if scan.rough:
-                _tile_terms(scan, q, columns, terms, pulls, store.single)
+                _tile_terms(scan, q, columns, terms, carried, store.single)
             else:
-                _tile_terms(scan, q, columns, terms, pulls, store.double)
+                _tile_terms(scan, q, columns, terms, carried, store.double)
             top = scan.log_sums[q]
             for i in range(_TILE):
                 counted = scan.starts[q] <= first + i < scan.stops[q] and first + i != scan.excluded[q]
@@ -129,13 +133,13 @@ def scan_products(scan: ProductScan, task: int) -> float:
                 added = added + shares
             scan.log_sums[q] = top
             totals[q] = totals[q] * rescale + simd.total(added)
-            for j in range(gradient_dims):
+            for j in range(width):
                 added = simd.splat(0.0, _LANES)
                 for i in range(0, _TILE, _LANES):
-                    added = simd.fma(simd.load(terms, i, _LANES), simd.load(pulls, j * _TILE + i, _LANES), added)
-                scan.gradients[q, j] = scan.gradients[q, j] * rescale + simd.total(added)
+                    added = simd.fma(simd.load(terms, i, _LANES), simd.load(carried, j * _TILE + i, _LANES), added)
+                scan.means[q, j] = scan.means[q, j] * rescale + simd.total(added)
     for q in queries:
         scan.log_sums[q] += math.log(totals[q])
-        for j in range(gradient_dims if totals[q] else 0):
-            scan.gradients[q, j] *= scan.per_bandwidth[j] / totals[q]
+        for j in range(width if totals[q] else 0):
+            scan.means[q, j] *= (scan.per_bandwidth[j] if scan.wants_gradients else 1.0) / totals[q]
     return 0.0

@@ -67,18 +67,24 @@ class DoublePanelScan(PanelScan):
 
 
 @inline
-def _slot(scan: Scan, position: int) -> int:
+def slot_at(scan: Scan, position: int) -> int:
     return scan.slots[position] if len(scan.slots) else position
+
+
+@inline
+def largest_of(values: np.ndarray, count: int) -> float:
+    """Return the largest of `count` values. Overwrites the 8 values after them with -inf."""
+    top = simd.splat(-np.inf, 8)
+    simd.store(values, count, top)
+    for i in range(0, count, 8):
+        top = simd.maximum(top, simd.load(values, i, 8))
+    return simd.largest(top)
 
 
 @helper
 def log_sum(values: np.ndarray, count: int) -> float:
     """Return the log of the sum of the exponentials of `count` values. Overwrites the 8 values after them."""
-    top = simd.splat(-np.inf, 8)
-    simd.store(values, count, top)
-    for i in range(0, count, 8):
-        top = simd.maximum(top, simd.load(values, i, 8))
-    shift = simd.largest(top)
+    shift = largest_of(values, count)
     sums = simd.splat(0.0, 8)
     if shift == -np.inf:
         return shift
@@ -192,7 +198,7 @@ def scan_ranges(ranges: RangeScan, task: int) -> float:
 
 
 @helper
-def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases: np.ndarray) -> None:
+def fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases: np.ndarray) -> None:
     """Copy rows into a tile, centred and scaled for the dot-product form, with the part of each exponent they fix."""
     store = scan.store
     centre = scan.centre
@@ -200,7 +206,7 @@ def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases
     width = tile.shape[1]
     unit = 1 / math.sqrt(scan.kernel.width2)
     for i in range(count):
-        slot = _slot(scan, first + i)
+        slot = slot_at(scan, first + i)
         norms = simd.splat(0.0, STEP)
         for j in range(0, width, STEP):
             values = read(store, slot * store.dims + j)
@@ -217,7 +223,7 @@ def _fill_tile(scan: PanelScan, first: int, count: int, tile: np.ndarray, biases
 
 
 @helper
-def _differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, out: np.ndarray) -> None:
+def differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, out: np.ndarray) -> None:
     """Write the squared distance of each pair, from differences."""
     scale = scan.store.scale
     dims, lanes = panel.shape
@@ -230,15 +236,29 @@ def _differences(scan: Scan, tile: np.ndarray, count: int, panel: np.ndarray, ou
 
 
 @inline
-def _accumulate(
-    exponents: np.ndarray, biases: np.ndarray, count: int, shift: simd.Lanes, sums: simd.Lanes, lanes: int
-) -> simd.Lanes:
-    """Add a tile's terms to sums that are relative to `shift`. Return the new shift and sums."""
-    top = shift
+def drop_excluded(scan: Scan, at: int, lanes: int, first: int, count: int, exponents: np.ndarray) -> None:
+    """Set to -inf the exponents that the panel of queries from `at` leaves out of the tile of slots from `first`."""
+    for q in range(at, min(at + lanes, len(scan.excluded))):
+        if 0 <= scan.excluded[q] - first < count:
+            exponents[(scan.excluded[q] - first) * lanes + q - at] = -np.inf
+
+
+@inline
+def add_biases(exponents: np.ndarray, biases: np.ndarray, count: int, top: simd.Lanes, lanes: int) -> simd.Lanes:
+    """Complete a tile's exponents, and return the largest of them and `top`."""
     for i in range(count):
         exponent = simd.load_like(exponents, i * lanes, top) + biases[i]
         simd.store(exponents, i * lanes, exponent)
         top = simd.maximum(top, exponent)
+    return top
+
+
+@inline
+def _accumulate(
+    exponents: np.ndarray, biases: np.ndarray, count: int, shift: simd.Lanes, sums: simd.Lanes, lanes: int
+) -> simd.Lanes:
+    """Add a tile's terms to sums that are relative to `shift`. Return the new shift and sums."""
+    top = add_biases(exponents, biases, count, shift, lanes)
     added = simd.zeros_like(top)
     for i in range(count):
         added = added + vecmath.exp(simd.load_like(exponents, i * lanes, top) - top)
@@ -269,17 +289,15 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
         stop = min(scan.count, (part + 1) * scan.span)
         for first in range(part * scan.span, stop, TILE):
             count = min(TILE, stop - first)
-            _fill_tile(scan, first, count, tile, biases)
+            fill_tile(scan, first, count, tile, biases)
             for panel in range(len(panels)):
                 at = panel * lanes
                 if len(scan.centre):
                     multiply(tile, count, panels[panel], exponents, 0, lanes)
                 else:
-                    _differences(scan, tile, count, panels[panel], exponents)
+                    differences(scan, tile, count, panels[panel], exponents)
                     log_kernel(scan.kernel, scan.doubles[task], count * lanes)
-                for q in range(at, min(at + lanes, len(scan.excluded))):
-                    if 0 <= scan.excluded[q] - first < count:
-                        exponents[(scan.excluded[q] - first) * lanes + q - at] = -np.inf
+                drop_excluded(scan, at, lanes, first, count, exponents)
                 shift = simd.load_like(shifts, at, like)
                 total = simd.load_like(sums, at, like)
                 shift, total = _accumulate(exponents, biases, count, shift, total, lanes)

@@ -1,0 +1,1 @@
+"""Queries and changes from inside a user's compiled code."""
