@@ -132,6 +132,7 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         Q : array-like of shape (m, d) or (..., d), or one point
         values : array-like of shape (n,) or (n, k)
             A row for each stored point, in the order of `ids`, of either sign. They are not kept.
+            If they are computed from earlier answers, the bound needs `RobustKDE` or ``eps=0``.
         progress : bool, default False
 
         Returns
@@ -158,6 +159,7 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         Q : array-like of shape (m, d) or (..., d), or one point
         values : array-like of shape (n,) or (n, k)
             A row for each stored point, in the order of `ids`, of either sign. They are not kept.
+            If they are computed from earlier answers, the bound needs `RobustKDE` or ``eps=0``.
         progress : bool, default False
 
         Returns

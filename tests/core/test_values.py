@@ -115,6 +115,20 @@ def test_fresh_ranks_give_errors_that_are_rare_and_average_out(rng):
     assert np.abs((kde.average(queries, values) - average).mean(0)).max() < 0.007
 
 
+def test_lsh_samples_values_to_the_quota_that_its_proof_needs(rng):
+    """At this delta a missed collision is so rare that the sample is the one that the ranks define."""
+    points, values = rng.standard_normal((2, 20_000, 4))
+    queries, weights = points[:5] / 2, np.ones(20_000)
+    kde = dkde.DynamicKDE(points, 1.0, eps=0.25, delta=1e-6, method="lsh", seed=0)
+    totals = kde.kernel_sum(queries, values)
+    boosts = boosts_of(kde._contents, kde._density.planner.method(True).state.key, kde._contents.slots())
+    quota = np.log(8 / 1e-6) / (np.log(1.15) - 0.15 / 1.15)
+    for query, total in zip(queries, totals, strict=True):
+        terms = np.exp(naive.sampled_terms(points, query, 1.0, "gaussian", weights, boosts, quota))
+        assert np.count_nonzero(terms) < 4000  # so it did sample
+        assert np.allclose(total, terms @ values, 0, 1e-6 * terms.sum())
+
+
 def test_lsh_scans_where_its_proof_ends(rng):
     points, values = rng.standard_normal((2, 5000, 4))
     kde = dkde.DynamicKDE(points, 1.0, eps=0.5, method="lsh", seed=0)
