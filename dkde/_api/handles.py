@@ -16,7 +16,7 @@ from .._core.single import SingleEstimate
 from .._core.workspace import Workspace
 from .._data.contents import Contents
 from .._engine.handles import gate as jobs
-from .._engine.handles.gate import STALE, Handle, new_gate, set_targets
+from .._engine.handles.gate import Handle, new_gate, require_valid, set_targets
 from .._engine.handles.lease import Lease
 from .._engine.handles.reference import Reference
 from .._engine.machine.callbacks import doubles_at
@@ -139,8 +139,7 @@ class Handles:
         point_address: int,
         out_address: int,
     ) -> int:
-        if self._gate.changes != handle.taken_at and self._gate.owner != handle.number:
-            raise RuntimeError(STALE)
+        require_valid(handle)
         estimate = estimator._estimate
         point = np.empty((1, 0))
         if job != jobs.DELETE:

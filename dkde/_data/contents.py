@@ -27,6 +27,8 @@ _GROWTH = 1.5
 _SPARE_PLACES = 1024
 # The sum of the weights is taken afresh once its rounding error could reach this share of it.
 _TOTAL_ERROR = 1e-12
+# The share of that sum which is allowed for the rounding of one change.
+_SUM_ROUNDING = 2e-15
 # A scalar bandwidth may move by this factor from the one that the store was scaled for and keep its indexes.
 _RESCALE = 4.0
 FLOAT_DTYPES = np.dtype(np.float64), np.dtype(np.float32)
@@ -263,7 +265,7 @@ class Contents:
         return [rows] if self.points is self.rows else [rows, (self.points, slots, points)]
 
     def _weight_change(self, gone: float, added: float, is_weighted: bool = False) -> dict[str, Any]:
-        error = 2e-15 * (self.total + added) if is_weighted or self.store.weighted or added % 1 else 0.0
+        error = _SUM_ROUNDING * (self.total + added) if is_weighted or self.store.weighted or added % 1 else 0.0
         return {"total": self.total - float(gone) + added, "_total_error": self._total_error + error}
 
     def update(self, ids: np.ndarray, points: np.ndarray | None, weights: np.ndarray | None = None) -> Change:
@@ -441,7 +443,8 @@ class Contents:
 
     def take_back(self, lease: Lease) -> Change:
         """Take over the numbers of a lease, and return all that it changed. This may be repeated."""
-        error = lease.total_error + 2e-15 * lease.total * self.store.weighted  # a sum taken afresh is rounded too
+        # A sum that is taken afresh is rounded too.
+        error = lease.total_error + _SUM_ROUNDING * lease.total * self.store.weighted
         fields: dict[Any, dict[str, Any]] = {
             self: {"count": lease.count, "next_id": lease.next_id, "_spare": lease.spare}
             | {"total": lease.total, "_total_error": error},

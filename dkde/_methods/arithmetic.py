@@ -12,7 +12,7 @@ from .._data.contents import Contents
 from .._engine.kernel import GAUSSIAN, Kernel
 from .._engine.machine.state import aligned
 from .._engine.scans.panels import fill_panels, panel_lanes, to_panels
-from .._engine.scans.scan import SMALL_SCAN
+from .._engine.scans.scan import SHARP_EXPONENT, SMALL_SCAN
 from .._engine.store import padded
 from .request import Request
 
@@ -26,8 +26,6 @@ _SINGLE_EPS = 1e-3
 _SMALL_BATCH = 2**17
 # Terms this many nats below the sum do not count towards its rounding error.
 RELEVANT = 25.0
-# A log weight that is added to an exponent of up to this size is rounded by under 1e-12.
-_SHARP = 4000.0
 
 
 class Panels(NamedTuple):
@@ -75,7 +73,8 @@ class Arithmetic:
         # An exponent near -x is off by at most (dims + 12) roundings of x, plus 1.5 * |q|**2 in the dot-product form.
         allowed = self.tolerance / ((dims + 12) * float(np.finfo(dot_type or np.float64).eps) / 2) - RELEVANT
         if dot_type is None:
-            return Panels(todo, to_panels(queries[todo], np.float64), None, np.zeros(len(todo)), max(allowed, _SHARP))
+            panels = to_panels(queries[todo], np.float64)
+            return Panels(todo, panels, None, np.zeros(len(todo)), max(allowed, SHARP_EXPONENT))
         spread = np.sort(queries[todo[:: len(todo) // 16 + 1]], axis=0)
         centre = np.zeros(padded(dims))
         centre[:dims] = spread[len(spread) // 2]

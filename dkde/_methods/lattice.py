@@ -232,17 +232,18 @@ class LatticeMethod(Kind):
         lattice, slots = laid_out(problem)
         lattice.most_blocks = lattice.blocks
         lattice.stride = nodes = lattice.blocks * lattice.size + _STAGGER
-        step = max(_VALUE_NODES // nodes, 1)
+        columns_at_once = max(_VALUE_NODES // nodes, 1)
         means = np.empty((len(request.queries), request.width))
-        for first in range(0, request.width, step):
-            some = np.ascontiguousarray(values[:, first : first + step])
-            lattice.columns = some.shape[1]
+        for first in range(0, request.width, columns_at_once):
+            columns = slice(first, first + columns_at_once)
+            column_values = np.ascontiguousarray(values[:, columns])
+            lattice.columns = column_values.shape[1]
             require_memory(8 * nodes * (1 + lattice.columns), "the 'grid' lattice", "use method='cells'")
             lattice.added = aligned(nodes * (1 + lattice.columns), np.float64)
             lattice.terms = np.zeros(max(lattice.blocks, 1), np.int64)
-            spread(problem, lattice, slots, some)
-            asked = request._replace(values=some, report=no_progress if first else request.report)
-            logs, means[:, first : first + step] = LatticeMethod(problem, lattice)._read(asked)
+            spread(problem, lattice, slots, column_values)
+            asked = request._replace(values=column_values, report=no_progress if first else request.report)
+            logs, means[:, columns] = LatticeMethod(problem, lattice)._read(asked)
         return Answers(logs, means)
 
     def _read(self, request: Request) -> Answers:

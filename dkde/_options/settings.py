@@ -22,6 +22,11 @@ _MOST_MISSING_EPS = 0.25
 _ADDED_FLOOR = 1 / 32
 
 
+def _overshoot_rate(eps: float) -> float:
+    """Return a, for which a sample with a quota of m is too high by `eps` with a probability of at most exp(-a * m)."""
+    return math.log1p(eps) - eps / (1 + eps)
+
+
 @dataclass(frozen=True)
 class Settings:
     """The arguments that are neither data nor kernel, checked."""
@@ -74,7 +79,7 @@ class Settings:
         eps = self.eps
         low_eps = self.eps * (1 - _MISS_EPS * misses)
         log_delta = math.log(self.delta) + math.log1p(-_MISS_DELTA * misses)
-        slow, fast = sorted((math.log1p(eps) - eps / (1 + eps), low_eps + (1 - low_eps) * math.log1p(-low_eps)))
+        slow, fast = sorted((_overshoot_rate(eps), low_eps + (1 - low_eps) * math.log1p(-low_eps)))
         # Solve exp(-slow * m) + exp(-fast * m) = delta. The steps alternate around the root and end above it.
         quota = -log_delta / slow
         for _ in range(9):
@@ -87,4 +92,4 @@ class Settings:
             return None
         eps = self.eps * (_VALUE_EPS if misses else 1)
         ways_to_fail = 4 / (1 - _MISS_DELTA) if misses else 3
-        return (math.log(ways_to_fail) - math.log(self.delta)) / (math.log1p(eps) - eps / (1 + eps))
+        return (math.log(ways_to_fail) - math.log(self.delta)) / _overshoot_rate(eps)

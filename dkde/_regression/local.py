@@ -136,8 +136,7 @@ class LocalFit:
         self._moments = smoother.moments(rows)
         points = smoother.points(rows.inputs)
         dims = points.shape[1]
-        weights = None if (rows.weights == 1).all() else rows.weights
-        snapshot = Snapshot(points, LATEST_IDS, weights, next_id)
+        snapshot = Snapshot(points, LATEST_IDS, rows.weights_or_none, next_id)
         model = Model(snapshot, resolve(1.0, dims), as_kernel("gaussian"), settings, key, identity_domain(dims))
         self.density = Density(model)
 
@@ -154,7 +153,7 @@ class LocalFit:
             self._moments = longer
         ids = contents.next_ids(count)
         try:
-            self.density.apply(Contents.insert, ids, points, None if (rows.weights == 1).all() else rows.weights)
+            self.density.apply(Contents.insert, ids, points, rows.weights_or_none)
         finally:
             if contents.next_id > ids[0]:  # the points are in, even if Ctrl-C stopped an index from following them
                 self._moments[contents.ledger.slots_of(ids)] = moments[:count]

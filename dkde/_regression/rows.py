@@ -25,6 +25,11 @@ class Rows(NamedTuple):
     outputs: np.ndarray  # (n, k)
     weights: np.ndarray  # (n,)
 
+    @property
+    def weights_or_none(self) -> np.ndarray | None:
+        """The weights as a density takes them: None if they are all 1."""
+        return None if (self.weights == 1).all() else self.weights
+
     def take(self, picked: np.ndarray | slice) -> Rows:
         return Rows(self.inputs[picked], self.outputs[picked], self.weights[picked])
 

@@ -60,11 +60,16 @@ _MOST_TRIED = 100
 _MOST_USED = 32
 
 
+def _has_lattice(smoother: Smoother, count: int) -> bool:
+    """Tell whether a trial on so many rows is faster by a lattice than by a scan."""
+    return len(smoother.local) <= 3 and count >= _LATTICE_ROWS
+
+
 def _trial_work(smoother: Smoother, count: int) -> float:
     """Return about the counted work of predicting each of so many rows from the others."""
     dims = max(len(smoother.local), 1)
     moments = smoother.moment_count
-    if dims <= 3 and count >= _LATTICE_ROWS:
+    if _has_lattice(smoother, count):
         nodes = 18**dims
         return 2 * count * (costs.stencil(nodes) + moments * costs.stencil_column(nodes))
     return count * count * costs.float64_mean_pair(dims, moments)
@@ -105,8 +110,7 @@ class _Search:
 
     def _error(self, smoother: Smoother) -> float:
         inputs, outputs, weights = self._observed
-        has_lattice = len(smoother.local) <= 3 and self.count >= _LATTICE_ROWS
-        settings = Settings(0.02, 0.05, 0.0, "auto" if has_lattice else "scan", None)
+        settings = Settings(0.02, 0.05, 0.0, "auto" if _has_lattice(smoother, self.count) else "scan", None)
         fit = LocalFit(self._observed, smoother.with_trend(self._observed), settings, 1, self.count)
         fit.density.planner.expect_many()
         errors = (fit.leave_one_out(inputs) - outputs) / self._scales.output_spreads

@@ -12,6 +12,7 @@ from .._data.tables import table_names
 from .._options.extras import needing_extra
 from .._outliers.detector import Detector
 from .._outliers.table import read_table
+from ._fitted import HoldsFit
 
 with needing_extra("sklearn", "dkde.OutlierDetector"):
     from sklearn.base import BaseEstimator, OutlierMixin
@@ -19,10 +20,8 @@ with needing_extra("sklearn", "dkde.OutlierDetector"):
     from sklearn.utils._param_validation import Interval
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-_PICKLE_VERSION = 4
 
-
-class OutlierDetector(OutlierMixin, BaseEstimator):
+class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
     """Finds odd rows, in a table or on a stream, with scikit-learn's conventions. Needs the extra ``sklearn``.
 
     It takes tables as `outlier_scores` does: in any units, with missing cells and with categories.
@@ -56,6 +55,8 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
     """
 
     __module__ = "dkde"  # so that pickles name the public path
+    _fit_attribute = "_detector"
+    _fit_class = Detector
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "contamination": [Interval(Real, 0, 0.5, closed="right")],
         "novelty": ["boolean"],
@@ -75,22 +76,6 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.string = True
         return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_detector")
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        if "_detector" in state:
-            state["_detector"] = {"version": _PICKLE_VERSION, **self._detector.state()}
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "_detector" in state:
-            if state["_detector"]["version"] > _PICKLE_VERSION:
-                raise ValueError("the pickle is from a newer release of dkde; upgrade dkde")
-            self._detector = Detector.from_state(state["_detector"])
 
     def _as_table(self, X: Any) -> Any:
         is_numpy_table = type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind != "c"

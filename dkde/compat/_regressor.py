@@ -13,6 +13,7 @@ from .._data.tables import Columns, labels_of, order_by_name, table_names
 from .._options.extras import needing_extra
 from .._regression.rows import Rows
 from .._regression.stream import Options, Regression
+from ._fitted import HoldsFit
 
 with needing_extra("sklearn", "dkde.KernelRegressor"):
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -20,10 +21,8 @@ with needing_extra("sklearn", "dkde.KernelRegressor"):
     from sklearn.utils._param_validation import Interval, StrOptions
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-_PICKLE_VERSION = 4
 
-
-class KernelRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class KernelRegressor(HoldsFit, MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Local linear regression with a Gaussian kernel, with scikit-learn's conventions. Needs the extra ``sklearn``.
 
     A prediction is the height of a plane that is fitted to the rows near the query. Where too few are near for a
@@ -66,6 +65,8 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     __module__ = "dkde"  # so that pickles name the public path
+    _fit_attribute = "_regression"
+    _fit_class = Regression
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "bandwidth": [StrOptions({"cv"}), Interval(Real, 0, np.inf, closed="right"), "array-like"],
         "degree": [Interval(Integral, 0, 1, closed="both")],
@@ -88,22 +89,6 @@ class KernelRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.eps = eps
         self.window = window
         self.random_state = random_state
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_regression")
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        if "_regression" in state:
-            state["_regression"] = {"version": _PICKLE_VERSION, **self._regression.state()}
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "_regression" in state:
-            if state["_regression"]["version"] > _PICKLE_VERSION:
-                raise ValueError("the pickle is from a newer release of dkde; upgrade dkde")
-            self._regression = Regression.from_state(state["_regression"])
 
     @property
     def bandwidth_(self) -> np.ndarray:

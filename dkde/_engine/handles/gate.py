@@ -8,6 +8,7 @@ GIL to allocate, so a caller that has waited long goes to Python, which waits wi
 from __future__ import annotations
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ..machine import simd
 from ..machine.callbacks import call_python
@@ -15,7 +16,6 @@ from ..machine.calls import call_with, raise_if
 from ..machine.compile import entry, inline
 from ..machine.state import Count, Doubles, Longs, Longs2, State, aligned
 
-STALE = "the estimator has changed since this handle was taken; call handle() again"
 # What a call asks for.
 QUERY, LOGPDF, GRADIENT, INSERT, UPDATE, DELETE = range(6)
 # The rows of `Gate.targets`.
@@ -92,9 +92,15 @@ def _take_all_seats(gate: Gate) -> int:
     return 0
 
 
-@inline
+@register_jitable
 def _is_stale(handle: Handle) -> bool:
     return handle.gate.changes != handle.taken_at and handle.gate.owner != handle.number
+
+
+def require_valid(handle: Handle) -> None:
+    """Refuse a handle that a change has ended."""
+    if _is_stale(handle):
+        raise RuntimeError("the estimator has changed since this handle was taken; call handle() again")
 
 
 @inline

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import NativeValue, box, intrinsic, models, register_model, unbox
 
 from ..machine.digest import DIGEST
-from .gate import STALE, Handle
+from .gate import Handle, require_valid
 
 if TYPE_CHECKING:
     from llvmlite import ir
@@ -39,10 +39,8 @@ class Reference:
     @property
     def address(self) -> int:
         """Numba reads this as the handle enters compiled code, where an error is still certain to reach the caller."""
-        handle = self._handle
-        if handle.gate.changes != handle.taken_at and handle.gate.owner != handle.number:
-            raise RuntimeError(STALE)
-        return handle.address
+        require_valid(self._handle)
+        return self._handle.address
 
     def __reduce__(self) -> Any:
         raise TypeError("a handle holds addresses, so it cannot be pickled or copied")

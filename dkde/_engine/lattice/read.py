@@ -192,11 +192,16 @@ def _write_means(reader: Reader, query: np.ndarray, excluded: int, out: np.ndarr
     for at in range(0, len(sums), SIDE):
         simd.store(sums, at, simd.splat(0.0, SIDE))
     _gather_layers(lattice, reader.stencil, sums)
-    left_out = _own_term(reader, query, excluded) / lattice.node_weight if excluded >= 0 else 0.0
-    total = simd.total(simd.load(sums, 0, SIDE)) - left_out
-    for column in range(lattice.columns if total > 0 else 0):
-        own = left_out * reader.values[excluded, column] if excluded >= 0 else 0.0
-        out[column] = (simd.total(simd.load(sums, (column + 1) * SIDE, SIDE)) - own) / total
+    # The nodes hold the excluded point too, so its term comes off the sum of the weights and off each column's sum.
+    excluded_term = _own_term(reader, query, excluded) / lattice.node_weight if excluded >= 0 else 0.0
+    total = simd.total(simd.load(sums, 0, SIDE)) - excluded_term
+    if not total > 0:
+        return
+    for column in range(lattice.columns):
+        column_sum = simd.total(simd.load(sums, (column + 1) * SIDE, SIDE))
+        if excluded >= 0:
+            column_sum -= excluded_term * reader.values[excluded, column]
+        out[column] = column_sum / total
 
 
 @helper

@@ -11,11 +11,8 @@ from ..machine.arrays import on_stack
 from ..machine.compile import entry
 from ..machine.state import Longs, State
 from ..scans.means import PADDED_RUN, RUN, Means, add_points, add_terms, needs_derivatives
-from ..scans.scan import largest_of
+from ..scans.scan import SHARP_EXPONENT, largest_of
 from .state import MERGED, SAMPLED, Search
-
-# Log terms above this are rounded by under 1e-12, so they still hold their weights and need not be worked out again.
-_LOWEST_SHARP = -4000.0
 
 
 class Averager(State):
@@ -49,7 +46,8 @@ def add_list(averager: Averager, q: int) -> float:
         if is_merged:
             search.answers[q] = np.nan
             break
-        if needs_derivatives(means) or largest_of(terms, count) < _LOWEST_SHARP:
+        # Huge log terms have lost their weights to rounding, and must be worked out again.
+        if needs_derivatives(means) or largest_of(terms, count) < -SHARP_EXPONENT:
             add_points(means, number, search.queries[q], slots[:count], level, np.int64(-1))
         else:
             add_terms(means, number, search.queries[q], slots[:count], 0.0, terms, terms)

@@ -23,7 +23,7 @@ NEGLIGIBLE_SHARE = 1e-26
 # Points whose terms are held at a time.
 RUN = 512
 # The length of an array that holds them, with room for a whole vector after the last.
-PADDED_RUN = 512 + 8
+PADDED_RUN = RUN + 8
 
 
 class Means(State):

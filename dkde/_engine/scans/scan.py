@@ -26,6 +26,8 @@ _RUN = 512
 _PADDED_RUN = 512 + 16
 # Fewer points than this are summed in float64 whatever the error allowed, since that costs next to nothing.
 SMALL_SCAN = 1024
+# A log weight that is added to an exponent of up to this size is rounded by under 1e-12.
+SHARP_EXPONENT = 4000.0
 # Stands for the log of zero in a dot product, where an infinity would make a NaN.
 _NEGLIGIBLE = -1e30
 
