@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dkde
+import dkde.jit
 import naive
 from dkde._data import contents as _contents
 from dkde._engine.machine.compile import entry
@@ -14,6 +15,25 @@ from dkde._engine.store import Store
 from dkde._methods.index import Index
 from helpers import contents_of, run_python
 from invariants import check_indexes
+
+
+def test_no_call_takes_the_lock_that_starts_numbas_threads(monkeypatch):
+    """Ctrl-C can leave that lock held, and a fork can copy it held. Other threads and children would then hang."""
+    points = np.random.default_rng(0).standard_normal((30_000, 3))
+
+    def work():
+        kde = dkde.DynamicKDE(points, 0.5, method="cells", seed=0)
+        kde.query(points[:500])
+        with on_python_threads(2):
+            kde.query(points[:500])
+        dkde.jit.insert(kde.handle(), points[0])  # a first change goes back to Python
+
+    work()
+    taken = []
+    monkeypatch.setattr("numba.np.ufunc.parallel._launch_threads", lambda: taken.append(True))
+    work()
+    assert not taken
+
 
 THREADS_AND_FORKS = """
     import multiprocessing, os, sys, warnings

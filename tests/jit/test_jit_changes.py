@@ -331,10 +331,10 @@ IN_A_PROCESS = """
     for wait in np.linspace(0.002, 0.05, 20):
         handle, progress, first = kde.handle(), np.zeros(2, np.int64), kde._contents.next_id
         try:
-            signal.setitimer(signal.ITIMER_REAL, wait)
+            signal.setitimer(signal.ITIMER_REAL, wait, 10)  # again, if Python drops one inside a destructor
             until_told(handle, points, progress)
         except KeyboardInterrupt:
-            pass
+            signal.setitimer(signal.ITIMER_REAL, 0)
         if len(kde):
             made = kde.ids[-1] + 1 - first
             assert made - progress[0] in (0, 1)

@@ -65,10 +65,10 @@ def on_python_threads(most: int) -> Iterator[None]:
     """
     try:
         numba.threading_layer()
-    except ValueError:  # they have not been started, and `get_num_threads` would start them
+    except ValueError:  # they have not been started, and counting them would start them
         size = min(most, numba.config.NUMBA_NUM_THREADS)
     else:
-        size = min(most, numba.get_num_threads())
+        size = min(most, _pool_size())
     before = _caller.team
     with ThreadPoolExecutor(size) as executor:
         try:
@@ -111,7 +111,7 @@ def _run_in_parallel(address: int, shared: int, tasks: Longs) -> None:
 
 @cache
 def start_pool() -> Callable[[], int]:
-    """Start Numba's threads, and return the quickest way to count them.
+    """Start Numba's threads, and return a way to count them that takes no lock.
 
     Starting them fixes the start method of `multiprocessing`, which is the user's to choose.
     """
@@ -121,6 +121,14 @@ def start_pool() -> Callable[[], int]:
         if chosen is None:
             multiprocessing.set_start_method(None, force=True)
     return getattr(sys.modules.get("numba.np.ufunc.parallel"), "_get_num_threads", numba.get_num_threads)
+
+
+def _pool_size() -> int:
+    """Return how many of Numba's threads the calling thread may use.
+
+    `numba.get_num_threads` takes a lock that forked children share. Ctrl-C can leave it held, and then they all hang.
+    """
+    return max(start_pool()(), 1)
 
 
 def limit_threads(most: int) -> None:
@@ -135,7 +143,7 @@ def thread_count(wanted: bool = True) -> int:
         return 1
     if team := _caller.team:
         return team.size
-    return start_pool()() or numba.get_num_threads()  # the second takes two locks
+    return _pool_size()
 
 
 def run(routine: Any, shared: State, tasks: Sequence[Any]) -> None:
