@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._bandwidths.dead import FEWEST_COLUMNS, about_dead_columns, dead_columns
 from .._bandwidths.moments import apply_rule, combine, moments
 from .._bandwidths.rules import RULES, Sample, choose
 from .._core.model import Model
@@ -31,6 +32,8 @@ _INFLATED = 4.0
 
 class BandwidthWarning(UserWarning):
     """Outliers or heavy tails have made ``"scott"`` or ``"silverman"`` several times too wide.
+
+    Any rule but ``"shared"`` also gives it for a column that holds only rounding error, among many that share a scale.
 
     Examples
     --------
@@ -170,6 +173,17 @@ def warn_if_inflated(rule: str, sample: Sample, spreads: np.ndarray, columns: Co
             )
 
 
+def warn_if_dead(points: np.ndarray, columns: Columns | None) -> None:
+    """Warn of any column that holds only rounding error, which a rule would magnify."""
+    if points.shape[1] >= FEWEST_COLUMNS and len(points):
+        some = points[:: len(points) // _LOOKED_AT + 1]
+        low, high = some.min(0), some.max(0)
+        dead = dead_columns(np.maximum(-low, high) * (low < high)).tolist()
+        if dead:
+            about = about_dead_columns([columns[j] if columns else j for j in dead])
+            warn(f"{about}, or use bandwidth='shared'", BandwidthWarning)
+
+
 def by_rule(
     rule: str,
     sample: Sample,
@@ -180,6 +194,8 @@ def by_rule(
 ) -> np.ndarray:
     """Apply a rule to points in the user's units."""
     sample = sample._replace(points=domain.checked_free(sample.points, "data"))
+    if rule != "shared":
+        warn_if_dead(sample.points, columns)
     if rule in ("scott", "silverman"):
         parts = moments(*sample)
         value = apply_rule(rule, parts, columns)

@@ -10,96 +10,144 @@ import numpy as np
 from .._api.progress import progress_bar
 from .._data import columns
 from .._files.notes import Notes
-from .._files.sheet import Sheet
+from .._files.sheet import INDEX, Sheet, added_columns
 from .._options.extras import can_import
+from .._outliers.cells import Cells, word_hash
+from .._outliers.coordinates import fit_column
 from .._outliers.detector import Detector
-from .._outliers.table import ColumnFormat
+from .._outliers.table import Column, ColumnFormat, as_rows, following, new_format, read_columns
 from .outputs import write_rows
-from .selection import check_columns, default_columns, leave_out_total, note_missing, places_of
+from .selection import check_columns, leave_out_total, note_missing, places_of
 
 _SHOWN = 10
-# A column of text is taken for ids, and left out, if it has more distinct labels than this share of the rows.
-_ID_SHARE = 0.3
 
 
 class _Column(NamedTuple):
-    """A column that the rows are scored by."""
+    """A column that the rows may be scored by."""
 
-    values: np.ndarray  # (rows,), or (rows, length) for vectors
+    cells: Cells
     format: ColumnFormat
-    words: list[str] | None = None  # what each value stands for, if the file has words
+    entries: np.ndarray | None = None  # as the file has them, unless they are all numbers
 
     def shown(self, row: int) -> str:
         """Return a row's entry, as it is printed after the column's name."""
         if self.format.length:
             return ""
-        value = self.values[row]
-        return f" = {value:.6g}" if self.words is None or np.isnan(value) else f" = {self.words[int(value)]!r}"
+        number = self.cells.numbers[row]
+        is_number = not (self.format.has_labels or self.format.has_dates or np.isnan(number))
+        return f" = {number:.6g}" if self.entries is None or is_number else f" = {str(self.entries[row])!r}"
+
+    def why_unused(self) -> str | None:
+        """Return why the detector would leave the column out, or None if it would not."""
+        if self.format.why_unused or self.format.length:
+            return self.format.why_unused
+        rows = as_rows([(self.cells, self.format)])
+        found = fit_column(rows.numbers[:, 0], rows.words[:, 0], following([self.format], rows)[0].has_labels)
+        return found if isinstance(found, str) else None
 
 
-def _categories(sheet: Sheet, wanted: list[int]) -> dict[int, _Column]:
-    """Read the `wanted` columns as labels, and return those that have few enough to be categories."""
+def _entries(sheet: Sheet, wanted: list[int]) -> dict[int, np.ndarray]:
+    """Return some columns as the file has them."""
     rows = [[row[j] for j in wanted] for row in sheet.rows()] if wanted else []
-    found = {}
-    for place, j in enumerate(wanted):
-        known: dict[str, int] = {}
-        numbers = columns.read_labels([row[place] for row in rows], known, True)
-        if not 0 < len(known) <= min(columns.MOST_LABELS, max(_ID_SHARE * sheet.count, 2)):
-            continue
-        if truths := columns.truth_values(known):
-            values = np.array([*truths, np.nan])[np.nan_to_num(numbers, nan=-1).astype(np.intp)]
-            found[j] = _Column(values, ColumnFormat(), ["False", "True"])
-        else:
-            found[j] = _Column(numbers, ColumnFormat(known), list(known))
-    return found
+    return {j: np.fromiter((row[place] for row in rows), object, len(rows)) for place, j in enumerate(wanted)}
 
 
-def _read(sheet: Sheet, chosen: str | None, reserved: list[int], notes: Notes) -> dict[int, _Column]:
-    """Return the columns that the rows are scored by, keyed by position."""
-    used = places_of(chosen, sheet.names, "--columns") if chosen else list(range(len(sheet.names)))
-    texts = [j for j in used if j in sheet.categories or (j not in sheet.numbers and j not in sheet.vectors)]
-    non_numeric = _categories(sheet, texts)
-    non_numeric |= {j: _Column(values, ColumnFormat(length=values.shape[1])) for j, values in sheet.vectors.items()}
-    if not chosen:
-        used = default_columns(sheet, notes, reserved, list(non_numeric))
-    elif wrong := [sheet.names[j] for j in used if j not in sheet.numbers and j not in non_numeric]:
-        raise ValueError(f"--columns has {wrong[0]!r}; numbers, or text with a few different values, are accepted")
-    if not used:
-        raise ValueError("the file has no column to judge by; if its cells were split wrongly, give --separator")
-    check_columns(sheet, [j for j in used if j not in non_numeric], notes)
-    for j in used:
-        if j not in non_numeric:
+def _numbers_column(sheet: Sheet, j: int, entries: np.ndarray | None) -> _Column:
+    """Return a column that the file's reader has read as numbers. `entries` are given if there is text among them."""
+    numbers = sheet.numbers[j]
+    words = None
+    if entries is not None:
+        words = np.zeros(len(numbers), np.int64)
+        for row in np.flatnonzero(np.isnan(numbers)).tolist():
+            text = columns.tidied(str(entries[row]))
+            words[row] = 0 if columns.is_missing(text) else word_hash(text)
+    return _Column(Cells(numbers, words), ColumnFormat(sheet.names[j]), entries)
+
+
+def _read(sheet: Sheet, wanted: list[int], notes: Notes) -> dict[int, _Column]:
+    """Read some columns, keyed by position. Labels, dates and codes are read just as `outlier_scores` reads them."""
+    codes = {j for j, reason in sheet.identifiers.items() if reason != INDEX}
+    numeric = sheet.numbers.keys() - sheet.categories - codes
+    texts = [j for j in wanted if j not in numeric and j not in sheet.vectors]
+    entries = _entries(sheet, [j for j in wanted if j in texts or j in sheet.unreadable])
+    table = [Column(sheet.names[j], entries[j]) for j in texts]
+    read = read_columns(table, [new_format(column) for column in table], notes.warn)
+    found = {j: _Column(*column, entries[j]) for j, column in zip(texts, read, strict=True)}
+    for j in wanted:
+        if j in sheet.vectors:
+            found[j] = _Column(Cells(sheet.vectors[j]), ColumnFormat(sheet.names[j], length=sheet.vectors[j].shape[1]))
+        elif j in numeric:
+            found[j] = _numbers_column(sheet, j, entries.get(j))
+    return {j: found[j] for j in wanted}
+
+
+def _left_to_flag(sheet: Sheet) -> dict[int, str]:
+    """Return why each of the columns that only ``--columns`` brings in is left out."""
+    reasons = {j: columns.why_row_numbers(sheet.names[j], values) for j, values in sheet.numbers.items()}
+    reasons |= {j: reason for j, reason in sheet.identifiers.items() if reason == INDEX}
+    reasons |= dict.fromkeys(added_columns(sheet.names), "dkde wrote it")
+    return {j: reason for j, reason in reasons.items() if reason and np.isfinite(sheet.numbers.get(j, 0)).any()}
+
+
+def _chosen(sheet: Sheet, chosen: str | None, reserved: list[int], notes: Notes) -> dict[int, _Column]:
+    """Return the columns that the rows are scored by, and note why each other column is left out."""
+    everything = [j for j in range(len(sheet.names)) if j not in reserved]
+    read = _read(sheet, places_of(chosen, sheet.names, "--columns") if chosen else everything, notes)
+    reasons = {j: reason for j, column in read.items() if (reason := column.why_unused())}
+    if chosen and reasons:
+        j = min(reasons)
+        raise ValueError(f"--columns has {sheet.names[j]!r}, which cannot be judged by: {reasons[j]}")
+    optional = {} if chosen else _left_to_flag(sheet)
+    if read.keys() - reasons.keys() - optional.keys():
+        reasons = {j: f"{reason}; --columns overrules" for j, reason in optional.items() if j in read} | reasons
+    for j in sorted(reasons):
+        notes.warn(f"left out column {sheet.names[j]!r}: {reasons[j]}")
+    return {j: column for j, column in read.items() if j not in reasons}
+
+
+def _note_doubts(sheet: Sheet, read: dict[int, _Column], notes: Notes) -> None:
+    """Warn of gaps and guesses in the columns of numbers, and of labels that may be one label spelled in two ways."""
+    numeric = [j for j, column in read.items() if column.cells.numbers is sheet.numbers.get(j)]
+    check_columns(sheet, numeric, notes)
+    for j, column in read.items():
+        if j in numeric:
             note_missing(sheet, j, "used only the other cells in", notes)
-        elif pair := columns.labels_spelled_alike(non_numeric[j].words or ()):
-            notes.warn(f"column {sheet.names[j]!r} has both {pair[0]!r} and {pair[1]!r}, which count as two labels")
-    return {j: non_numeric[j] if j in non_numeric else _Column(sheet.numbers[j], ColumnFormat()) for j in used}
+        elif column.format.has_labels and column.entries is not None:
+            labels = filter(None, map(columns.as_label, sorted(set(map(str, column.entries)))))
+            if pair := columns.labels_spelled_alike(label for label in labels if not columns.is_number(label)):
+                notes.warn(f"column {sheet.names[j]!r} has both {pair[0]!r} and {pair[1]!r}, which count as two labels")
 
 
 def find_outliers(
     path: Path, sheet: Sheet, chosen: str | None, reserved: list[int], notes: Notes, is_long: bool
 ) -> None:
     """Write the rows with their scores, ranks and oddest columns, and print the oddest rows."""
-    read = _read(sheet, chosen, reserved, notes)
+    read = _chosen(sheet, chosen, reserved, notes)
+    if not read:
+        raise ValueError("the file has no column to judge by; if its cells were split wrongly, give --separator")
+    _note_doubts(sheet, read, notes)
     names = [sheet.names[j] for j in read]
     used = list(read.values())
-    values = np.column_stack([column.values for column in used]).astype(float)
-    infinite = np.isinf(values)
+    formats = [column.format for column in used]
+    rows = as_rows([(column.cells, column.format) for column in used])
+    infinite = np.isinf(rows.numbers)
     if infinite.any():
         notes.warn(f"took {infinite.sum():,} infinite cells as missing")
-        values[infinite] = np.nan
-    kept = ~np.isnan(values).all(1)
+        rows.numbers[infinite] = np.nan
+    kept = ~np.isnan(rows.numbers).all(1) | rows.words.any(1)
     if not kept.all():
         notes.warn(f"left out {np.count_nonzero(~kept):,} of the data rows: they have nothing in the columns in use")
-    is_number = [column.words is None for column in used for _ in range(column.format.width)]
-    leave_out_total(values[:, is_number], kept, notes)
-    values = values[kept]
-    notes.tell(f"judging {len(values):,} rows by the columns {', '.join(names)}")
+    is_summable = [not (one.has_labels or one.has_dates) for one in formats for _ in range(one.width)]
+    leave_out_total(rows.numbers[:, is_summable], kept, notes)
+    rows = rows.take(kept)
+    notes.tell(f"judging {rows.size:,} rows by the columns {', '.join(names)}")
     notes.show()
-    if len(values) < 2:
+    if rows.size < 2:
         raise ValueError("fewer than two rows have anything in those columns")
-    with progress_bar(is_long and can_import("tqdm.auto"), 2 * len(values), "row") as report:
-        detector = Detector(values, [column.format for column in used], False, None, np.random.default_rng(0), report)
-        top_columns = detector.contributions(values, report).argmax(1)
+    with progress_bar(is_long and can_import("tqdm.auto"), 2 * rows.size, "row") as report:
+        detector = Detector(rows, formats, False, None, np.random.default_rng(0), report, notes.warn)
+        top_columns = detector.contributions_of(rows, report).argmax(1)
+    notes.show()
     scores = detector.recent
     order = np.argsort(-scores, kind="stable")
     ranks = np.empty(len(order), np.int64)

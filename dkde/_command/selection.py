@@ -9,18 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.columns import examples, is_missing, is_quantity
+from .._data.columns import examples, is_missing, is_quantity, why_not_numbers, why_row_numbers
 from .._data.tables import Columns, column_numbers
 from .._files.notes import Notes
 from .._files.sheet import Sheet, added_columns
 
 # With fewer rows above it, a last row may equal their total by chance.
 _FEWEST_TOTALLED = 5
-# Usual names for a column of row numbers.
-_ID_NAME = re.compile(
-    r"(?i:row[ _.]?(names?|n[or]|num(ber)?|id)?|id|idx|index|no\.?|nr\.?|#|obs|serial|key|unnamed: \d+|level_0|\.{3}1"
-    r"|.*[ _.-](id|no|nr)|id[ _.-].*)|.*[a-z]I[Dd]"
-)
 # Usual names for a column of dates.
 _DATE_NAME = re.compile(r"date|day|time|when|created|updated|datum|fecha", re.IGNORECASE)
 # A spreadsheet's day numbers for 1950 and 2050.
@@ -63,16 +58,7 @@ def numbers_at(words: str, sheet: Sheet, flag: str) -> list[int]:
 
 def _why_identifier(sheet: Sheet, j: int) -> str | None:
     """Return why a column of numbers identifies rows rather than measuring them, or None if it is a measurement."""
-    name = sheet.names[j]
-    values = sheet.numbers[j]
-    if j in sheet.identifiers:
-        return sheet.identifiers[j]
-    is_unnamed = name in ("", "__index_level_0__")
-    if not (is_unnamed or _ID_NAME.fullmatch(name)) or (values[np.isfinite(values)] % 1).any():
-        return None
-    if is_unnamed:
-        return "it has no name and looks like row numbers"
-    return "it counts or names the rows" if len(np.unique(values)) >= len(values) - 1 else None
+    return sheet.identifiers.get(j) or why_row_numbers(sheet.names[j], sheet.numbers[j])
 
 
 def _note_text_column(sheet: Sheet, j: int, top: list[Sequence[Any]], notes: Notes) -> None:
@@ -80,32 +66,26 @@ def _note_text_column(sheet: Sheet, j: int, top: list[Sequence[Any]], notes: Not
     filled = [row[j] for row in top if isinstance(row[j], str) and not is_missing(row[j])]
     quantities = list(filter(is_quantity, filled))
     if 2 * len(quantities) > len(filled):
-        notes.warn(
-            f"left out column {sheet.names[j]!r}: its cells have a unit, as {quantities[0]!r} does; "
-            "to use it, write the numbers alone"
-        )
+        notes.warn(f"left out column {sheet.names[j]!r}: {why_not_numbers(quantities[0])}")
     else:
         notes.tell(f"left out column {sheet.names[j]!r}: it is not numbers, or it is empty")
 
 
-def default_columns(sheet: Sheet, notes: Notes, reserved: list[int], others: list[int] | None = None) -> list[int]:
+def default_columns(sheet: Sheet, notes: Notes, reserved: list[int]) -> list[int]:
     """Return the columns to use when ``--columns`` is not given, and note why each other column is left out.
 
     The `reserved` columns have another use, such as weights, and are left out without a note. A density needs complete
-    rows, so columns that are mostly empty are left out too. Outlier scoring accepts incomplete rows and keeps those
-    columns. It asks for that by giving `others`, the columns of labels or vectors that it can also use.
+    rows, so columns that are mostly empty are left out too.
     """
     shares = {j: np.isfinite(values).mean() for j, values in sheet.numbers.items() if j not in reserved}
     usable = [j for j, share in shares.items() if share > 0]
     reasons = {j: reason for j in usable if (reason := _why_identifier(sheet, j))}
     measured = [j for j in usable if j not in reasons]
-    if others is None:
-        reasons |= {j: f"most of its cells have no number{_text_in(sheet, j)}" for j in measured if shares[j] < 0.5}
+    reasons |= {j: f"most of its cells have no number{_text_in(sheet, j)}" for j in measured if shares[j] < 0.5}
     added = added_columns(sheet.names)
     reasons |= dict.fromkeys(added, "dkde wrote it")
-    candidates = sorted({*usable, *(others or ())} - set(reserved))
-    used = [j for j in candidates if j not in reasons]
-    used = used or [j for j in measured if j not in added] or candidates
+    used = [j for j in sorted(usable) if j not in reasons]
+    used = used or [j for j in measured if j not in added] or sorted(usable)
     left_out = [j for j in range(len(sheet.names)) if j not in reserved and j not in used]
     top = list(itertools.islice(sheet.rows(), _TOP)) if set(left_out) - set(reasons) else []
     for j in left_out:

@@ -1,8 +1,8 @@
 """What a column of a user's table is, and what its entries mean.
 
 The file readers and the outlier detector both follow these rules. `kind_of` decides a column's kind from a sample of
-its entries. A column of numbers then goes through `tidy_column`, `choose_marks` and `read_numbers`, one of labels
-through `read_labels`, and one of vectors through `read_vectors`. A date or a time is a number of seconds.
+its entries. A column of numbers then goes through `tidy_column`, `choose_marks` and `read_numbers`, and one of vectors
+through `read_vectors`. A date or a time is a number of seconds.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# A column with more labels than this holds names or free text, which cannot show that a row is an outlier.
-MOST_LABELS = 50
+from .dates import array_seconds, seconds_of
+
 # How many entries are sampled to decide a column's kind. A share is then right to a few per cent.
 _SAMPLED = 1000
 # A column with at most this many distinct numbers may hold labels, such as a rating or a car's number of doors.
@@ -26,7 +26,7 @@ _FEW_VALUES = 10
 # If a column has one word and fewer distinct numbers than this, all are labels, as in "2", "4" and "more".
 _FEWEST_BESIDE_A_WORD = 3
 # Words or numbers that make up at most this share of a column are taken for mistakes, and do not decide its kind.
-_RARE = 0.1
+RARE = 0.1
 
 # A number with a decimal point or a decimal comma, either of which may group its thousands with the other.
 _NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
@@ -37,8 +37,6 @@ _WITH_POINT, _WITH_COMMA = (
 _NO_VALUE = frozenset(
     ["", "?", "--", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NaT", "None", "null", "NULL"]
 )  # fmt: skip
-# The words in `_NO_VALUE` that release 0.3 read as labels.
-_LABELS_IN_0_3 = frozenset(["?", "n/a", "#N/A", "NULL"])
 # What means no value among numbers, in lower case. Among labels, "none", "Na" and "-" are answers like any other.
 MISSING = frozenset(word.lower() for word in _NO_VALUE) | {"-"}
 _INFINITE = frozenset(sign + word for sign in ("", "+", "-") for word in ("inf", "infinity"))
@@ -46,6 +44,11 @@ _INFINITE = frozenset(sign + word for sign in ("", "+", "-") for word in ("inf",
 _UNMEASURED = re.compile(r"[<>≤≥~]=?\s*[-+.,\d]+|#[A-Z/0]+[!?]|n\.?d\.?|[<>]?(bdl|lod|loq|dl)|\.+|-+", re.IGNORECASE)
 # A number with a sign of currency before it, or a unit after it.
 _QUANTITY = re.compile(r"[-+]?(?:[$€£¥₹]|[A-Z]{3} ) ?[-+]?[\d., ]+|[-+]?[\d.][\d., ]*[^\d.,\s:/-][^\d\s]{0,7}[23]?")
+# Usual names for a column of row numbers.
+_ID_NAME = re.compile(
+    r"(?i:row[ _.]?(names?|n[or]|num(ber)?|id)?|id|idx|index|no\.?|nr\.?|#|obs|serial|key|unnamed: \d+|level_0|\.{3}1"
+    r"|.*[ _.-](id|no|nr)|id[ _.-].*)|.*[a-z]I[Dd]"
+)
 
 # An entry of a column of numbers: tidied text, or a value that its source stored as a number.
 Entry = str | float
@@ -106,21 +109,31 @@ def are_mostly_numbers(entries: Iterable[str]) -> bool:
     return 2 * sum(map(is_number, given)) > len(given)
 
 
+def plain_number(text: str) -> float | None:
+    """Return the finite number that a text is, if it has at most a decimal point, and otherwise None."""
+    if not _WITH_POINT.fullmatch(text) or "," in text or " " in text:
+        return None
+    return number if math.isfinite(number := float(text)) else None
+
+
 def _as_float(value: Any) -> float | None:
+    if type(value) is not float and (seconds := seconds_of(value)) is not None:
+        return seconds
     try:
-        return value.timestamp() if hasattr(value, "timestamp") else float(value)
+        return float(value)
     except (TypeError, ValueError):
-        return float(value.toordinal()) * 86400 if type(value).__name__ == "date" else None
+        return None
 
 
-def _as_entry(value: Any) -> Entry:
+def as_entry(value: Any) -> Entry:
+    """Return a number or a date as a float, and anything else as tidied text."""
     number = None if isinstance(value, str) or _is_list(value) else _as_float(value)
     return tidied(str(value)) if number is None else number
 
 
 def tidy_column(values: Iterable[Any]) -> list[Entry]:
     """Return a column's numbers and dates as floats, and everything else as tidied text."""
-    return [tidied(value) if type(value) is str else _as_entry(value) for value in values]
+    return [tidied(value) if type(value) is str else as_entry(value) for value in values]
 
 
 def sampling_step(count: int) -> int:
@@ -143,7 +156,7 @@ def _are_vectors(values: Sequence[Any]) -> bool:
 def _kind_of_mixture(numbers: list[Entry], words: Counter[str]) -> Kind:
     """Return the kind of a column that has both numbers and other text."""
     filled = len(numbers) + words.total()
-    if words.total() <= _RARE * filled:
+    if words.total() <= RARE * filled:
         return Kind.NUMBERS
     distinct = len(set(numbers))
     are_measured = distinct > min(_FEW_VALUES, len(numbers) / 2)  # they do not merely repeat a few values
@@ -151,7 +164,7 @@ def _kind_of_mixture(numbers: list[Entry], words: Counter[str]) -> Kind:
     if distinct >= _FEWEST_BESIDE_A_WORD and repeats > 1:  # the word may be this table's own for a missing value
         if are_measured and len(numbers) > words.total() - repeats:
             return Kind.NUMBERS
-        if len(words) == 1 and not re.search(r"\d", word) and len(numbers) > _RARE * filled:
+        if len(words) == 1 and not re.search(r"\d", word) and len(numbers) > RARE * filled:
             return Kind.NUMBERS
     if len(numbers) <= words.total():
         return Kind.LABELS
@@ -175,7 +188,7 @@ def kind_of(values: Sequence[Any] | np.ndarray) -> Kind:
             numbers.append(entry)
     if numbers:
         return _kind_of_mixture(numbers, words)
-    return Kind.EMPTY if all(_label(value) in _NO_VALUE for value in sample) else Kind.LABELS
+    return Kind.EMPTY if all(as_label(str(value)) is None for value in sample) else Kind.LABELS
 
 
 def is_code(entries: Sequence[Entry]) -> bool:
@@ -246,15 +259,10 @@ def read_numbers(entries: Iterable[Entry], mark: str) -> Numbers:
     return Numbers(np.array([read(entry) for entry in entries], np.float64), unreadable)
 
 
-def read_literal_numbers(values: Iterable[Any]) -> np.ndarray:
-    """Read numbers in Python's own syntax, with NaN for other text, as detectors saved by release 0.3 expect."""
-    return np.array([_as_float(value) for value in values], np.float64)
-
-
 def stored_numbers(values: np.ndarray) -> np.ndarray | None:
     """Return an array of numbers as it is, one of times as seconds, and None for one whose entries must be read."""
     if values.dtype.kind in "mM":
-        return (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s")
+        return array_seconds(values)
     return values if values.dtype.kind in "biuf" else None
 
 
@@ -278,33 +286,25 @@ def read_vectors(values: Sequence[Any] | np.ndarray, width: int | None, name: st
     return vectors
 
 
-def _label(value: Any) -> str:
-    """Return a value's label. 1 and 1.0 get the same one, since a missing value turns integers into floats."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+def as_label(text: str) -> str | None:
+    """Return a label in its standard form, or None if it stands for no value."""
+    label = unicodedata.normalize("NFC", text.strip()).replace("\xa0", " ")
+    return None if label in _NO_VALUE else label
 
 
-def read_labels(values: Iterable[Any], known: dict[str, int], learns: bool, is_literal: bool = False) -> np.ndarray:
-    """Return the number of each value's label, or NaN for a missing value.
-
-    If `learns` is set, new labels are added to `known` until it has too many. Labels that are not in `known` all get
-    the number ``len(known)``. `is_literal` reads as release 0.3 did: fewer words mean a missing value, and Unicode is
-    not normalised.
-    """
-    texts = [value if type(value) is str else _label(value) for value in values]
-    codes: dict[str, float] = dict.fromkeys(texts, math.nan)
-    for text in sorted(codes):
-        label = text.strip() if is_literal else unicodedata.normalize("NFC", text.strip()).replace("\xa0", " ")
-        if label not in _NO_VALUE or (is_literal and label in _LABELS_IN_0_3):
-            if learns and len(known) <= MOST_LABELS:
-                known.setdefault(label, len(known))
-            codes[text] = known.get(label, len(known))
-    return np.array([codes[text] for text in texts], np.float64)
+def why_row_numbers(name: str, values: np.ndarray) -> str | None:
+    """Return why a column of numbers is taken to count the rows, or None if it is taken for a measurement."""
+    is_unnamed = name in ("", "__index_level_0__")
+    if not (is_unnamed or _ID_NAME.fullmatch(name)) or (values[np.isfinite(values)] % 1).any():
+        return None
+    if is_unnamed:
+        return "it has no name and looks like row numbers"
+    return "it counts or names the rows" if len(np.unique(values)) >= len(values) - 1 else None
 
 
-def truth_values(labels: Iterable[str]) -> list[float] | None:
-    """Return 1 or 0 for each label if all are "true" or "false", which is how a file holds a column of booleans."""
-    words = [label.lower() for label in labels]
-    return [float(word == "true") for word in words] if set(words) <= {"true", "false"} else None
+def why_not_numbers(quantity: str) -> str:
+    """Return why a column with entries such as "12 kg" is not read."""
+    return f"its cells have a unit, as {quantity!r} does; to use it, write the numbers alone"
 
 
 def labels_spelled_alike(labels: Iterable[str]) -> tuple[str, str] | None:

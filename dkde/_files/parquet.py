@@ -13,7 +13,7 @@ from .._data.columns import Kind
 from .._data.limits import require_memory
 from .._data.tables import index_names
 from .._options.extras import needing_extra
-from .sheet import Overrides, Sheet, add_numbers
+from .sheet import INDEX, Overrides, Sheet, add_numbers
 
 # Bytes of memory for each entry of the table.
 _MEMORY_PER_ENTRY = 100
@@ -123,5 +123,5 @@ def read_parquet(path: Path, name: str, overrides: Overrides) -> Sheet:
                     sheet.identifiers[j] = "its digits are stored as text, as a code's are"
     add_numbers(sheet, texts, overrides.separator or ",", bool(overrides.separator))
     sheet.numbers = dict(sorted(sheet.numbers.items()))
-    sheet.identifiers |= {j: "it is the table's index" for j in sheet.numbers if sheet.names[j] in index_columns}
+    sheet.identifiers |= {j: INDEX for j in sheet.numbers if sheet.names[j] in index_columns}
     return sheet

@@ -50,8 +50,9 @@ class Sheet:
     vectors: dict[int, np.ndarray] = field(default_factory=dict)  # (count, length) for each column of lists
 
 
-# The reason in `Sheet.identifiers` for a column such as one of postal codes.
+# The reasons in `Sheet.identifiers` for a column such as one of postal codes, and for a pandas index.
 CODE = "it has leading zeros, as a code does"
+INDEX = "it is the table's index"
 # The names of the columns that the command adds, and those that a later run gives them.
 _ADDED = re.compile(r"(outlier_(score|rank|column)|log_density)(_before(_\d+)?)?")
 

@@ -1,236 +1,253 @@
-"""`Scorer`: a density of the usual rows, in standardised coordinates, that gives any row an outlier score.
+"""`Scorer`: a row's outlier score, from its soft distances to the fitted rows at a wide and at a narrow scale.
 
-The *usual* rows are those that the others are compared with: all of them if the data is clean, and otherwise those
-where the density is highest. A row's *oddness* is a soft squared distance to them, ``-2 h² log(mean kernel value)``,
-plus its violations of their linear relations. Its score is ``sqrt(oddness / columns)``, so the unit of a score is one
-column's spread.
+The wide scale finds rows that are far from every large group. The narrow one finds rows that lie in a gap: beside
+their group, off a trend, or against a relation. Each distance is divided by a high quantile of the fitted rows' own, so
+about nine ordinary rows in ten score under 1. docs/method.md has the whole rule.
 """
 
 from __future__ import annotations
 
-import copy
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._bandwidths.repeats import row_hashes
-from .._core.density import Density
-from .._core.model import Model
-from .._core.planner import Plan
-from .._data.contents import Contents, Snapshot
-from .._methods.request import Report, Request, no_progress
-from .._options.bandwidth import resolve
-from .._options.bounds import identity_domain
-from .._options.kernels import as_kernel
-from .._options.settings import Settings
-from .relations import Relations, fit_relations
-from .scales import Scales, fit_scales
-from .table import Labels
+from .._bandwidths.repeats import row_hashes, scrambled
+from .._methods.request import Report, no_progress
+from .coordinates import Coordinates, compressed
+from .distances import FEW_POINTS, Distances, Scale, Space, restored_density
+from .donors import MOST_DONORS, Filled, filled
+from .table import Rows
 
-
-class Tuning(NamedTuple):
-    """The settings that depend on whether the fitted rows may hold outliers."""
-
-    width: float  # the bandwidth, as a multiple of the square root of the number of columns
-    knee: float  # coordinates grow only as a log beyond this many spreads
-    usual: float  # the share of the rows that count as usual
-
-
-# If the fitted rows are clean, a row near any of them is normal, so the kernel is narrow.
-CLEAN = Tuning(0.05, 4.0, 1.0)
-# Otherwise a cluster of outliers would make its members look normal. A wide kernel over the denser rows prevents that.
-MIXED = Tuning(0.28, 16.0, 0.7)
-# The width of the kernel that finds the denser rows.
-_FIRST_WIDTH = 0.4
-# The most points that are sampled to find the denser rows.
-_FIRST_POINTS = 2048
-# Up to this many points are summed exactly.
-_FEW_POINTS = 2048
-# Mean-shift steps that move a missing coordinate towards its likeliest value.
-_CLIMBS = 3
-# Fitted rows are imputed in this many splits, each from the others, so that no row attracts itself.
-_SPLITS = 4
-# Duplicates count as common in a table whose share of distinct rows is below this.
+# The wide and the narrow scale for fitted rows that may hold outliers, and for clean ones. The widths and the ridges
+# gave the best mean ROC-AUC on the tables that docs/performance.md names. Ranks would close the gaps between groups.
+_MIXED_SCALES = Scale(0.42, 0.2, has_ranks=True, has_codes=False), Scale(0.02, 0.03, has_ranks=False, has_codes=True)
+_CLEAN_SCALES = Scale(0.2, 1.0, has_ranks=True, has_codes=True), Scale(0.05, 0.03, has_ranks=True, has_codes=True)
+# The quantiles of the fitted rows' wide and narrow distances that count as 1.
+_USUAL = 0.9, 0.97
+# The narrow distance varies much more from row to row. Among mixed rows it is raised to this power before the two vie.
+_NARROW_POWER = 0.6
+# The weight of a row that must not make others look normal. It is not 0, so that the weights always have a sum.
+_NO_WEIGHT = 1e-250
+# Copies count as common in a table whose share of distinct rows is below this.
 _DISTINCT = 0.95
-# Coordinates that are scored at a time, which bounds the memory.
+# The most fitted rows whose scores are worked out at a fit.
+MOST_SCORES = 2**14
+# Coordinates that are scored at a time, and pairs of them that are compared. These bound the memory and the wait for
+# Ctrl-C.
 _BLOCK = 2**19
 
 
-def _density(
-    snapshot: Snapshot, width: float, key: int, window: int | None = None, eps: float | None = None
-) -> Density:
-    """Return a density whose answers do not depend on how much it has been asked."""
-    if eps is None:
-        eps = 0.0 if len(snapshot.ids) <= _FEW_POINTS else 0.1
-    bandwidth = resolve(width, snapshot.points.shape[1])
-    settings = Settings(eps, 0.05, 0.0, "auto", window)
-    density = Density(
-        Model(snapshot, bandwidth, as_kernel("gaussian"), settings, key, identity_domain(snapshot.points.shape[1]))
-    )
-    if eps:
-        density.planner.expect_many()
-    return density
+class _Placed(NamedTuple):
+    """Rows that are ready to be measured."""
+
+    filled: Filled
+    points: list[np.ndarray]  # in the wide and in the narrow space
+    hashes: np.ndarray
+    gap_shares: np.ndarray  # the share of each row's columns that have no value
+    word_squares: np.ndarray  # (n, columns): what each word among numbers adds to its row's squared distances
 
 
-def _numbered(points: np.ndarray, weights: np.ndarray | None = None) -> Snapshot:
-    return Snapshot(points, np.arange(len(points), dtype=np.int64), weights, len(points))
+class Arrivals(NamedTuple):
+    """New rows that have been scored."""
+
+    scores: np.ndarray
+    placed: _Placed
+    wide_distances: np.ndarray
 
 
-def _gradients(density: Density, points: np.ndarray) -> np.ndarray:
-    gradients = density.answer(Request(points, wants_gradients=True, needs_float64=True)).means
-    assert gradients is not None
-    return gradients
-
-
-def _climbed(density: Density, points: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Move the coordinates that were missing to where the density is highest, by mean shift."""
-    rows = np.flatnonzero(missing.any(1))
-    if len(rows):
-        points = points.copy()
-        for _ in range(_CLIMBS):
-            points[rows] += _gradients(density, points[rows]) * density.bandwidth.value**2 * missing[rows]
-    return points
-
-
-def _denser(points: np.ndarray, share: float, width: float, rng: np.random.Generator) -> np.ndarray:
-    """Return a mask of the `share` of the points that have the highest density under a kernel of this width."""
-    if share == 1 or len(points) < 4:
-        return np.ones(len(points), bool)
-    chosen = rng.permutation(len(points))[:_FIRST_POINTS]
-    sums = _density(_numbered(points[chosen]), width, 1).answer(Request(points)).logs
-    sums = np.exp(sums) - np.isin(np.arange(len(points)), chosen)  # less each one's own term
-    return sums >= np.quantile(sums, 1 - share) - 1e-9
+def _weights_or_none(weights: np.ndarray) -> np.ndarray | None:
+    return None if (weights == 1).all() else np.maximum(weights, _NO_WEIGHT)
 
 
 class Scorer:
-    """Scores rows against the usual ones. Other rows are stored with zero weight, so that they count in a window."""
+    """Scores rows against the fitted ones, and against any that are added later."""
 
-    def __init__(
-        self, tuning: Tuning, scales: Scales, relations: Relations, density: Density, ids: dict[int, int] | None
-    ) -> None:
-        self.tuning = tuning
-        self.scales = scales
-        self.relations = relations
-        self.density = density
-        self._ids = ids  # each usual row's id by its hash, to leave it out of its own score; None to leave it in
+    def __init__(self, coordinates: Coordinates, is_clean: bool, donors: np.ndarray, spaces: list[Space]) -> None:
+        self.coordinates = coordinates
+        self._is_clean = is_clean
+        self._donors = donors
+        self._spaces = spaces
+        self._distances: list[Distances] = []
+        self._ids: dict[int, int] | None = None  # each stored row's id by its hash, to leave it out of its own score
+        self._usual = np.ones(2)  # the wide and the narrow distance that count as 1
+        self._typical = np.ones(2)  # their medians
 
     @classmethod
     def fit(
-        cls, values: np.ndarray, labels: Labels, tuning: Tuning, window: int | None, rng: np.random.Generator
-    ) -> Scorer:
-        scales = fit_scales(values, labels)
-        given = scales.points(values, tuning.knee)
-        unit = math.sqrt(max(scales.varying, 1))
+        cls, rows: Rows, coordinates: Coordinates, is_clean: bool, window: int | None, rng: np.random.Generator
+    ) -> tuple[Scorer, np.ndarray]:
+        """Fit dense rows. Also return the scores of the last `MOST_SCORES` of them, each against the others."""
+        scales = _CLEAN_SCALES if is_clean else _MIXED_SCALES
         key = int(rng.integers(1, 2**63))
-        relations = fit_relations(given)
-        missing = np.isnan(given)
-        usual = _denser(relations.imputed(given), tuning.usual, _FIRST_WIDTH * unit, rng)
-        if not usual.all():
-            relations = fit_relations(given[usual])
-        points = relations.imputed(given)
-        splits = np.arange(len(values)) % _SPLITS
-        for split in range(_SPLITS if missing.any() and usual.sum() >= 4 * _SPLITS else 0):
-            others = _density(_numbered(points[usual & (splits != split)]), tuning.width * unit, key)
-            points[splits == split] = _climbed(others, points[splits == split], missing[splits == split])
-        if window is None:
-            values, points, usual = values[usual], points[usual], usual[usual]
-        density = _density(_numbered(points, None if usual.all() else usual * 1.0), tuning.width * unit, key, window)
+        order = rng.permutation(rows.size)
+        given = coordinates.points(rows)
+        donors = given[np.sort(order[:MOST_DONORS])]
+        fitted = filled(given, donors)
+        spaces = [Space.fit(scale, fitted, len(coordinates.columns), coordinates.varying) for scale in scales]
+        self = cls(coordinates, is_clean, donors, spaces)
+        placed = self._placed(rows, fitted)
+
+        has_values = placed.gap_shares < 1
+        weights = [has_values * 1.0] * 2
+        if not is_clean and has_values.any():
+            pilot = order[has_values[order]][:FEW_POINTS]
+            weights[0] = _pilot_weights(placed.points[0], pilot, scales[0].width) * has_values
+        for points, scale, masses in zip(placed.points, scales, weights, strict=True):
+            self._distances.append(Distances.to_points(points, _weights_or_none(masses), scale.width, key, window))
         # Where copies are common, a clean row that equals a fitted one is likely to be new, and not that one again.
-        has_copies = tuning == CLEAN and len(np.unique(row_hashes(values))) < _DISTINCT * len(values)
-        scorer = cls(tuning, scales, relations, density, None if has_copies else {})
-        scorer._remember(values[usual], np.flatnonzero(usual))
-        return scorer
+        if not is_clean or len(np.unique(placed.hashes)) >= _DISTINCT * rows.size:
+            self._ids = dict(zip(placed.hashes.tolist(), range(rows.size), strict=True))
 
-    def _remember(self, values: np.ndarray, ids: np.ndarray) -> None:
-        if self._ids is not None:
-            self._ids.update(zip(row_hashes(values).tolist(), ids.tolist(), strict=True))
+        ids = np.arange(rows.size)[-MOST_SCORES:]
+        if len(ids) < rows.size:
+            placed = self._placed(rows.take(ids))
+        distances = self._measured(placed, ids if is_clean else self._ids_of(placed))
+        known = distances[:, placed.gap_shares < 1] if (placed.gap_shares < 1).any() else distances
+        self._usual = np.array([np.quantile(one, share) for one, share in zip(known, _USUAL, strict=True)])
+        self._typical = np.median(known, axis=1)
+        return self, self._scores(placed, distances)
 
-    def _blocks(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Yield blocks of rows, with their complete points and a mask of the coordinates that were missing."""
-        step = _BLOCK // self.density.dims + 256
-        for first in range(0, len(values), step):
-            given = self.scales.points(values[first : first + step], self.tuning.knee)
-            missing = np.isnan(given)
-            yield slice(first, first + step), _climbed(self.density, self.relations.imputed(given), missing), missing
+    def _placed(self, rows: Rows, fitted: Filled | None = None) -> _Placed:
+        coordinates = self.coordinates
+        fitted = fitted or filled(coordinates.points(rows), self._donors)
+        words = rows.words[:, coordinates.places]
+        hashes = row_hashes(rows.numbers[:, coordinates.places])
+        if words.any():
+            hashes += scrambled(words.view(np.uint64) * np.arange(1, 2 * words.shape[1], 2, dtype=np.uint64)).sum(1)
+        return _Placed(
+            fitted,
+            [space.placed(fitted) for space in self._spaces],
+            hashes,
+            fitted.missing[:, : len(coordinates.columns)].mean(1),
+            (words != 0) * (coordinates.word_distances**2 / coordinates.varying),
+        )
 
-    def _scores(self, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """Score points that have no missing coordinate. If a point's id is stored, that stored point is left out."""
-        contents = self.density.contents
-        sums = np.empty(len(points))
-        is_stored = contents.ledger.stored_among(ids) & (contents.total > 1.5)
-        slots = contents.ledger.slots_of(ids[is_stored]).astype(np.int64)
-        for rows, left_out in (is_stored, slots), (~is_stored, None):
-            if rows.any():
-                sums[rows] = self.density.answer(Request(points[rows], left_out)).logs
-        log_means = np.minimum(sums - np.log(contents.total - is_stored), 0)
-        oddness = -2 * self.density.bandwidth.value**2 * log_means + self.relations.violations(points).sum(1)
-        return np.sqrt(oddness / max(self.scales.varying, 1))
+    def _blocks(self, rows: Rows) -> Iterator[tuple[slice, _Placed]]:
+        step = _BLOCK // len(self.coordinates.owners) + 256
+        for first in range(0, rows.size, step):
+            block = slice(first, first + step)
+            yield block, self._placed(rows.take(block))
 
-    def _copies(self, values: np.ndarray) -> np.ndarray:
-        """Return the id of the usual row that equals each of these rows, or -1."""
-        if self._ids is None:
-            return np.full(len(values), -1, np.int64)
-        return np.array([self._ids.get(key, -1) for key in row_hashes(values).tolist()], np.int64)
+    def _ids_of(self, placed: _Placed) -> np.ndarray:
+        """Return the id of the stored row that equals each of these rows, or -1."""
+        ids = self._ids or {}
+        return np.array([ids.get(key, -1) for key in placed.hashes.tolist()], np.int64)
 
-    def scores(self, values: np.ndarray, report: Report = no_progress) -> np.ndarray:
+    def _measured(self, placed: _Placed, ids: np.ndarray) -> np.ndarray:
+        """Return the wide and the narrow distances, with shape (2, n)."""
+        return np.array([one.of(points, ids) for one, points in zip(self._distances, placed.points, strict=True)])
+
+    def _terms(self, distances: np.ndarray) -> np.ndarray:
+        """Return the wide and the narrow distances on a common scale."""
+        return (distances / self._usual[:, None]) ** [[1.0], [1.0 if self._is_clean else _NARROW_POWER]]
+
+    def _combined(self, distances: np.ndarray) -> np.ndarray:
+        terms = self._terms(distances)
+        return np.sqrt(terms.prod(0)) if self._is_clean else terms.max(0)
+
+    def _scores(self, placed: _Placed, distances: np.ndarray) -> np.ndarray:
+        # A filled cell agrees with its donor by construction, which must not make its row look especially normal.
+        shares = placed.gap_shares
+        blended = (1 - shares) * distances + shares * self._typical[:, None]
+        distances = np.where(shares < 1, np.maximum(distances, blended), blended)
+        return self._combined(np.sqrt(distances**2 + placed.word_squares.sum(1)))
+
+    @property
+    def step_score(self) -> float:
+        """The score of a typical row that has moved by one level in the coarsest discrete column."""
+        coordinates = self.coordinates
+        step = compressed(np.array(max(column.step for column in coordinates.columns.values())))
+        return self._combined(np.sqrt(self._typical[:, None] ** 2 + step**2 / coordinates.varying)).item()
+
+    def scores(self, rows: Rows, report: Report = no_progress) -> np.ndarray:
         """Return the outlier score of each row."""
-        scores = np.empty(len(values))
-        for block, points, _ in self._blocks(values):
-            scores[block] = self._scores(points, self._copies(values[block]))
-            report(len(points))
+        scores = np.empty(rows.size)
+        for block, placed in self._blocks(rows):
+            scores[block] = self._scores(placed, self._measured(placed, self._ids_of(placed)))
+            report(len(placed.hashes))
         return scores
 
-    def scores_as_if_new(self, ids: np.ndarray) -> np.ndarray:
-        """Score stored rows, each against the others."""
-        contents = self.density.contents
-        return self._scores(contents.points[contents.ledger.slots_of(ids)], ids)
+    def arrivals(self, rows: Rows) -> Arrivals:
+        """Score some dense rows that may then be stored."""
+        placed = self._placed(rows)
+        distances = self._measured(placed, self._ids_of(placed))
+        return Arrivals(self._scores(placed, distances), placed, distances[0])
 
-    def add(self, values: np.ndarray, usual_up_to: float) -> np.ndarray:
-        """Score new rows and then store them. Those that score over `usual_up_to` get zero weight."""
-        points = np.vstack([points for _, points, _ in self._blocks(values)])
-        scores = self._scores(points, self._copies(values))
-        ids = self.density.contents.next_id + np.arange(len(values))
-        usual = scores <= usual_up_to
-        self.density.apply(Contents.insert, ids, points, None if usual.all() else usual * 1.0)
-        self._remember(values[usual], ids[usual])
-        return scores
+    def store(self, arrivals: Arrivals) -> None:
+        """Let later rows be compared with these too."""
+        placed = arrivals.placed
+        weights = [(placed.gap_shares < 1) * 1.0] * 2
+        if not self._is_clean:
+            weights[0] = weights[0] * _wide_weights(arrivals.wide_distances, self._usual[0], self._distances[0].width)
+        for one, points, masses in zip(self._distances, placed.points, weights, strict=True):
+            ids = one.insert(points, _weights_or_none(masses))
+        if self._ids is not None:
+            self._ids.update(zip(placed.hashes.tolist(), ids.tolist(), strict=True))
 
-    def contributions(self, values: np.ndarray, report: Report = no_progress) -> np.ndarray:
+    def contributions(self, rows: Rows, report: Report = no_progress) -> np.ndarray:
         """Return each column's share of each row's oddness.
 
-        A column's part is the square of its mean-shift step towards the usual rows, plus its part in any violations.
+        That is its share of the squared step towards the stored rows, at the scale that finds the row odder.
         """
-        shares = np.zeros(values.shape)
-        width = self.density.bandwidth.value
-        for block, points, missing in self._blocks(values):
-            amounts = np.square(_gradients(self.density, points) * width**2)
-            amounts = amounts + self.relations.contributions(points)
-            # A fitted row may need no step. What sets it apart from the mean then decides.
-            amounts = (amounts + 1e-12 * np.square(points - self.relations.mean) + 1e-300) * ~missing
-            np.add.at(shares[block].T, self.scales.columns, amounts.T)
-            report(len(points))
-        shares[~shares.any(1)] = 1
+        shares = np.zeros(rows.words.shape)
+        coordinates = self.coordinates
+        for block, placed in self._blocks(rows):
+            ids = self._ids_of(placed)
+            deciding = self._terms(self._measured(placed, ids)).argmax(0)
+            # A row may need no step. What sets it apart from the centre then decides.
+            squares = 1e-12 * placed.filled.points**2 + 1e-300
+            for scale, (space, one) in enumerate(zip(self._spaces, self._distances, strict=True)):
+                if (chosen := deciding == scale).any():
+                    steps = one.steps(placed.points[scale][chosen], ids[chosen])
+                    squares[chosen] += space.squares(steps, squares.shape[1])
+            np.add.at(shares[block].T, coordinates.owners, (squares * ~placed.filled.missing).T)
+            shares[block, coordinates.places] += placed.word_squares
+            report(len(ids))
+        shares[np.ix_(~shares.any(1), coordinates.places)] = 1
         return shares / shares.sum(1, keepdims=True)
 
     def state(self) -> dict[str, Any]:
         """Return the state as built-in values and arrays, for a pickle."""
-        density = self.density
-        plan = self.density.plan
         return {
-            "mode": self.tuning._asdict(),
-            "scales": self.scales._asdict(),
-            "relations": self.relations._asdict(),
-            "snapshot": density.contents.snapshot()._asdict(),
-            "density": (float(density.bandwidth.value), density.key, density.settings.window, density.settings.eps),
-            "plan": vars(plan),
+            "coordinates": self.coordinates.state(),
+            "is_clean": self._is_clean,
+            "donors": self._donors,
+            "spaces": [space._asdict() for space in self._spaces],
+            "distances": [one.state() for one in self._distances],
             "ids": self._ids,
+            "quantiles": (self._usual, self._typical),
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Scorer:
-        density = _density(Snapshot(**state["snapshot"]), *state["density"])
-        density.planner.plan = Plan(**state["plan"])
-        parts = Tuning(**state["mode"]), Scales(**state["scales"]), Relations(**state["relations"])
-        return cls(*parts, density, copy.copy(state["ids"]))
+        spaces = [Space(**space) for space in state["spaces"]]
+        self = cls(Coordinates.from_state(state["coordinates"]), state["is_clean"], state["donors"], spaces)
+        self._distances = [Distances(restored_density(one)) for one in state["distances"]]
+        self._ids = None if state["ids"] is None else dict(state["ids"])
+        self._usual, self._typical = state["quantiles"]
+        return self
+
+
+def _densities(distances: np.ndarray, width: float) -> np.ndarray:
+    return np.exp(-0.5 * (distances / width) ** 2)
+
+
+def _wide_weights(distances: np.ndarray, usual: float, width: float) -> np.ndarray:
+    """Return the weights of mixed rows at the wide scale: their densities, or 0 beyond the `usual` distance.
+
+    Outliers that lie together then do not hide each other, and a group with over a tenth of the rows still counts.
+    """
+    return _densities(distances, width) * (distances <= usual * (1 + 1e-9))
+
+
+def _pilot_weights(points: np.ndarray, pilot: np.ndarray, width: float) -> np.ndarray:
+    """Return `_wide_weights` by the distances to the points that are numbered in `pilot`.
+
+    Those count by their own densities already. Otherwise a small tight group would be denser than a large one's edge.
+    """
+    ids = np.full(len(points), -1)
+    ids[pilot] = np.arange(len(pilot))
+    plain = Distances.to_points(points[pilot], None, width, 1).of(points[pilot], ids[pilot])
+    distances = Distances.to_points(points[pilot], _weights_or_none(_densities(plain, width)), width, 1).of(points, ids)
+    return _wide_weights(distances, np.quantile(distances[pilot], _USUAL[0]), width)

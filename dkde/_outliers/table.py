@@ -1,51 +1,86 @@
-"""A table in memory as an array of floats. A missing entry becomes NaN, and a label becomes its number."""
+"""A user's table as `Rows`, and the formats by which later rows are read in the same way."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import columns
-from .._data.columns import Kind
-from .._data.tables import table_names, table_parts, without_index
+from .._data import columns, dates
+from .._data.columns import Entry, Kind
+from .._data.tables import json_name, table_names, table_parts, without_index
 from .._options.checks import warn
+from . import cells
+from .cells import Cells
 
 _CATEGORY_TYPES = "category", "Categorical", "Enum", "dictionary"
 
-# For each column of the array, the numbers of its labels, or None if it holds numbers.
-Labels = list[dict[str, int] | None]
+Warn = Callable[[str], None]
+
+
+class Rows(NamedTuple):
+    """The cells of a table, with one column for each entry of a column of vectors. `Cells` says what they hold."""
+
+    numbers: Any  # (n, width) float64. A sparse table stays in CSR form until rows are taken from it
+    words: np.ndarray  # (n, width) int64
+
+    @classmethod
+    def of_numbers(cls, numbers: Any) -> Rows:
+        """Return rows that have no word, without taking memory for the words."""
+        return cls(numbers, np.broadcast_to(np.int64(0), numbers.shape))
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Rows]) -> Rows:
+        numbers = np.vstack([part.numbers for part in parts])
+        if any(part.words.any() for part in parts):
+            return cls(numbers, np.vstack([part.words for part in parts]))
+        return cls.of_numbers(numbers)
+
+    @property
+    def size(self) -> int:
+        """How many rows there are."""
+        return len(self.words)
+
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.numbers, np.ndarray)
+
+    def take(self, picked: np.ndarray | slice) -> Rows:
+        """Return some of the rows, as dense arrays."""
+        numbers = self.numbers[picked].toarray() if self.is_sparse else self.numbers[picked]
+        return Rows(numbers, self.words[picked]) if any(self.words.strides) else Rows.of_numbers(numbers)
 
 
 class ColumnFormat(NamedTuple):
-    """How a column was read when it was fitted, so that later rows are read in the same way."""
+    """How a column is read. The first rows decide it, and later ones may settle what those left open."""
 
-    labels: dict[str, int] | None = None  # the number of each; None for a column of numbers
-    mark: str | None = None  # the decimal mark, once some text has shown it
+    name: Hashable
+    has_labels: bool = False
+    is_category: bool = False  # its labels stay labels even if they are all numbers
+    has_dates: bool = False
     length: int | None = None  # of each vector, in a column of vectors
-    is_literal: bool = False  # text is read as release 0.3 read it, for a detector that was fitted then
+    mark: str | None = None  # the decimal mark, once some text has shown it
+    is_day_first: bool | None = None  # in dates such as 3/4/2024, once some text has shown it
+    why_unused: str | None = None  # set if the column is never read
 
     @property
     def width(self) -> int:
-        """How many columns of the array it fills."""
+        """How many columns of `Rows` it fills."""
         return self.length or 1
 
 
-def labels_in(formats: list[ColumnFormat]) -> Labels:
-    """Return the labels of each column of the array."""
-    return [one.labels for one in formats for _ in range(one.width)]
-
-
 def first_places(formats: list[ColumnFormat]) -> np.ndarray:
-    """Return where each column of the table starts in the array."""
+    """Return where each column of the table starts in its `Rows`."""
     return np.cumsum([0, *(one.width for one in formats[:-1])])
 
 
-class _Column(NamedTuple):
-    values: np.ndarray
-    is_category: bool  # by its type, even if its labels are numbers
+class Column(NamedTuple):
+    """A column as the user gave it."""
+
     name: Hashable
+    values: np.ndarray
+    is_category: bool = False  # by its type
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -57,95 +92,171 @@ def _as_array(values: Any) -> np.ndarray:
     return array
 
 
-def _split(data: Any, name: str) -> list[_Column]:
+def _require_table(values: Any, name: str, axes: tuple[int, ...]) -> None:
+    if values.ndim not in axes or values.dtype.kind in "cV":
+        raise ValueError(f"{name} has shape {values.shape} and dtype {values.dtype}; a table of rows is accepted")
+    if 0 in values.shape:
+        raise ValueError(f"{name} is empty; at least one row and one column are accepted")
+
+
+def split_columns(data: Any, name: str) -> list[Column]:
+    """Return the columns of a table or an array. Without names, they are called by their numbers."""
     data = without_index(data)
     names = table_names(data)
-    if names is not None:
-        parts = table_parts(data)
-    elif hasattr(data, "dtype"):
-        parts = [data]
-    else:
-        parts = [np.asarray(data)]
+    parts = [data if hasattr(data, "dtype") else np.asarray(data)] if names is None else table_parts(data)
     found = []
-    for part in parts:
+    for part in parts or [np.empty(0)]:
         is_category = str(getattr(part, "dtype", getattr(part, "type", ""))).startswith(_CATEGORY_TYPES)
         values = np.array(part.to_pylist(), object) if is_category and hasattr(part, "to_pylist") else _as_array(part)
-        if values.ndim not in (1, 2) or values.dtype.kind in "cV":
-            raise ValueError(f"{name} has shape {values.shape} and dtype {values.dtype}; a table of rows is accepted")
+        _require_table(values, name, (1, 2))
         found += [(column, is_category) for column in (values.T if values.ndim == 2 else [values])]
-    if not found or not len(found[0][0]):
-        raise ValueError(f"{name} is empty; at least one row and one column are accepted")
     titles = names if names is not None and len(names) == len(found) else range(len(found))
-    return [_Column(*column, title) for column, title in zip(found, titles, strict=True)]
+    return [Column(json_name(title), *column) for title, column in zip(titles, found, strict=True)]
 
 
-def _new_format(column: _Column, name: str) -> ColumnFormat:
-    kind = Kind.LABELS if column.is_category else columns.kind_of(column.values)
+def new_format(column: Column) -> ColumnFormat:
+    """Decide how a column is read, from entries throughout it."""
+    name, values, is_category = column
+    if is_category:
+        return ColumnFormat(name, has_labels=True, is_category=True)
+    if values.dtype.kind in "biufmM":
+        return ColumnFormat(name, has_dates=values.dtype.kind in "mM")
+    kind = columns.kind_of(values)
     if kind is Kind.VECTORS:
-        return ColumnFormat(length=columns.read_vectors(column.values, None, name).shape[1])
-    return ColumnFormat(None if kind in (Kind.NUMBERS, Kind.EMPTY) else {})
+        return ColumnFormat(name, length=columns.read_vectors(values, None, f"column {name!r}").shape[1])
+    sample = values[:: columns.sampling_step(len(values))].tolist()
+    if cells.are_dates(sample):
+        return ColumnFormat(name, has_dates=True)
+    entries = cells.with_truths_read(columns.tidy_column(sample))
+    if kind.has_numbers and columns.is_code(entries):
+        return ColumnFormat(name, has_labels=True, is_category=True)
+    if kind in (Kind.NUMBERS, Kind.EMPTY):
+        return ColumnFormat(name)
+    if example := cells.shared_unit(sample):
+        return ColumnFormat(name, why_unused=columns.why_not_numbers(example))
+    return ColumnFormat(name, has_labels=True)
+
+
+def _with_dates_read(entries: list[Entry], one: ColumnFormat, warn: Warn) -> tuple[list[Entry], ColumnFormat]:
+    """Return a column's entries with its dates as seconds, and its format with any order of day and month they show."""
+    if one.is_day_first is None:
+        is_day_first, example = dates.day_order(entry for entry in entries if isinstance(entry, str))
+        if example and is_day_first is None:
+            warn(f"in column {one.name!r}, dates such as {example} were taken to have the month first")
+        one = one._replace(is_day_first=is_day_first)
+    return cells.with_dates_read(entries, bool(one.is_day_first)), one
 
 
 def _read_text(
-    texts: dict[int, _Column], formats: list[ColumnFormat], name: str
-) -> dict[int, tuple[np.ndarray, str | None]]:
-    """Return the values and the decimal mark of each column of numbers that is held as text or objects."""
-    entries = {j: columns.tidy_column(column.values.tolist()) for j, column in texts.items()}
+    texts: dict[int, np.ndarray], formats: list[ColumnFormat], warn: Warn
+) -> dict[int, tuple[Cells, ColumnFormat]]:
+    """Read the columns of numbers or dates that are held as text or as objects. They may share a decimal mark."""
+    formats = list(formats)
+    entries = {j: cells.with_truths_read(columns.tidy_column(values.tolist())) for j, values in texts.items()}
+    for j in texts:
+        if formats[j].has_dates:
+            entries[j], formats[j] = _with_dates_read(entries[j], formats[j], warn)
     counts = {j: columns.count_marks(column) for j, column in entries.items()}
     found = {}
     for j, shown in columns.choose_marks(counts).items():
-        mark = formats[j].mark or shown
-        about = f"column {texts[j].name!r} of {name}"
-        if mark is None and "," in (counts[j].ambiguous or ""):
-            warn(f"in {about}, the comma of {counts[j].ambiguous} was taken to mark thousands")
-        values, unreadable = columns.read_numbers(entries[j], mark or ".")
+        one = formats[j]._replace(mark=formats[j].mark or shown)
+        if one.mark is None and "," in (counts[j].ambiguous or ""):
+            warn(f"in column {one.name!r}, the comma of {counts[j].ambiguous} was taken to mark thousands")
+        read, unreadable = cells.read_numbers(entries[j], one.mark or ".")
         if unreadable:
             warn(
-                f"{about} holds numbers, so its text, such as {columns.examples(unreadable)}, counts as missing: "
-                f"{unreadable.total():,} of {len(values):,} cells"
+                f"column {one.name!r} holds {'dates' if one.has_dates else 'numbers'}, but has text such as "
+                f"{columns.examples(unreadable)} in {unreadable.total():,} of {len(entries[j]):,} cells. Such a cell "
+                "counts as missing, and makes its row odd if text is rare in that column"
             )
-        found[j] = values, mark
+        found[j] = read, one
     return found
 
 
-def read_table(
-    data: Any, name: str, formats: list[ColumnFormat] | None = None, learns: bool = True, unseen: Collection[int] = ()
-) -> tuple[np.ndarray, list[ColumnFormat]]:
-    """Return a table as an (n, width) array, and its columns' formats, updated by what these rows show.
-
-    The `formats` that are passed in are not modified. New labels are added to the result's if `learns` is set. The
-    `unseen` columns have had no value yet, so these rows decide whether they hold numbers or labels.
-    """
-    table = _split(data, name)
-    if formats is None:
-        formats = [_new_format(column, name) for column in table]
-    elif len(table) != len(formats):
-        raise ValueError(f"{name} has {len(table)} columns; the {len(formats)} that were fitted are accepted")
-    formats = [one if one.labels is None else one._replace(labels=dict(one.labels)) for one in formats]
-    for j in unseen:
-        if formats[j].labels is None and not formats[j].length and _new_format(table[j], name).labels is not None:
-            formats[j] = ColumnFormat({})
-    parts = {}
+def read_columns(
+    table: list[Column], formats: list[ColumnFormat], warn: Warn = warn
+) -> list[tuple[Cells, ColumnFormat]]:
+    """Return each column's cells, and its format with whatever these cells have settled."""
+    found = {}
     for j, (column, one) in enumerate(zip(table, formats, strict=True)):
-        if one.labels is not None:
-            parts[j] = columns.read_labels(column.values.tolist(), one.labels, learns, one.is_literal)
+        if one.why_unused:
+            found[j] = Cells(np.full(len(column.values), np.nan)), one
         elif one.length:
-            parts[j] = columns.read_vectors(column.values, one.length, f"column {column.name!r} of {name}")
-        elif (values := columns.stored_numbers(column.values)) is not None:
-            parts[j] = values
-        elif one.is_literal:
-            parts[j] = columns.read_literal_numbers(column.values.tolist())
-    if texts := {j: column for j, column in enumerate(table) if j not in parts}:
-        for j, (values, mark) in _read_text(texts, formats, name).items():
-            parts[j] = values
-            formats[j] = formats[j]._replace(mark=mark)
-    array = np.empty((len(table[0].values), sum(one.width for one in formats)))
-    place = 0
-    for j, one in enumerate(formats):
-        array[:, slice(place, place + one.length) if one.length else place] = parts[j]
-        place += one.width
-    infinite = np.isinf(array)
-    if infinite.any():
-        row, place = np.argwhere(infinite)[0]
+            found[j] = Cells(columns.read_vectors(column.values, one.length, f"column {column.name!r}")), one
+        elif (numbers := columns.stored_numbers(column.values)) is not None:
+            found[j] = Cells(numbers), one
+        elif one.has_labels:
+            found[j] = cells.read_labels(column.values.tolist()), one
+    found |= _read_text({j: column.values for j, column in enumerate(table) if j not in found}, formats, warn)
+    return [found[j] for j in range(len(table))]
+
+
+def as_rows(read: list[tuple[Cells, ColumnFormat]]) -> Rows:
+    """Put columns side by side."""
+    formats = [one for _, one in read]
+    shape = len(read[0][0].numbers), sum(one.width for one in formats)
+    rows = Rows.of_numbers(np.empty(shape, order="F"))
+    if any(column.words is not None for column, _ in read):
+        rows = rows._replace(words=np.zeros(shape, np.int64, order="F"))
+    for (column, one), place in zip(read, first_places(formats).tolist(), strict=True):
+        rows.numbers[:, place : place + one.width] = column.numbers.reshape(shape[0], -1)
+        if column.words is not None:
+            rows.words[:, place] = column.words
+    return rows
+
+
+def require_width(found: int, fitted: int, name: str) -> None:
+    """Refuse a table whose number of columns is not the fitted one."""
+    if found != fitted:
+        raise ValueError(f"{name} has {found} columns; the {fitted} that were fitted are accepted")
+
+
+def require_finite(numbers: Any, name: str) -> None:
+    """Refuse an infinite cell in a dense or a CSR table."""
+    is_dense = isinstance(numbers, np.ndarray)
+    infinite = np.argwhere(np.isinf(numbers if is_dense else numbers.data))
+    if len(infinite):
+        first = infinite[0]
+        row, place = (
+            first if is_dense else (numbers.indptr.searchsorted(first[0], "right") - 1, numbers.indices[first[0]])
+        )
         raise ValueError(f"{name} has inf in row {row}, column {place}; numbers, text and missing cells are accepted")
-    return array, formats
+
+
+def _first_format(column: Column) -> ColumnFormat:
+    is_counter = column.values.dtype.kind in "iuf" and not column.is_category
+    if is_counter and (reason := columns.why_row_numbers(str(column.name), column.values)):
+        return ColumnFormat(column.name, why_unused=reason)
+    return new_format(column)
+
+
+def read_table(data: Any, name: str, formats: list[ColumnFormat] | None = None) -> tuple[Rows, list[ColumnFormat]]:
+    """Read a table by the `formats` of earlier rows, or by new ones. Also return them as these rows leave them."""
+    if hasattr(type(data), "tocsr"):
+        _require_table(data, name, (2,))
+        rows = Rows.of_numbers(data.tocsr().astype(np.float64))
+        formats = formats or [ColumnFormat(j) for j in range(data.shape[1])]
+        require_width(data.shape[1], sum(one.width for one in formats), name)
+    else:
+        table = split_columns(data, name)
+        formats = formats or [_first_format(column) for column in table]
+        require_width(len(table), len(formats), name)
+        read = read_columns(table, formats)
+        rows, formats = as_rows(read), [one for _, one in read]
+    require_finite(rows.numbers, name)
+    return rows, formats
+
+
+def following(formats: list[ColumnFormat], rows: Rows) -> list[ColumnFormat]:
+    """Return the formats with each column as numbers or as labels, where some dense rows leave no doubt which it is."""
+    places = first_places(formats)
+    words = np.count_nonzero(rows.words, axis=0)[places].tolist()
+    numbers = (rows.size - np.isnan(rows.numbers).sum(0))[places].tolist()
+    found = []
+    for one, word_count, number_count in zip(formats, words, numbers, strict=True):
+        if word_count and not number_count:
+            one = one._replace(has_labels=True)
+        elif number_count and word_count <= columns.RARE * (word_count + number_count):
+            one = one._replace(has_labels=one.is_category)
+        found.append(one)
+    return found

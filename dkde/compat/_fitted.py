@@ -8,10 +8,10 @@ _PICKLE_VERSION = 4
 
 
 class HoldsFit:
-    """A mixin that must come before `BaseEstimator`. The fit has a ``state()``, and its class a ``from_state``."""
+    """A mixin that must come before `BaseEstimator`."""
 
     _fit_attribute: ClassVar[str]  # pickles hold this name, so it must not change
-    _fit_class: ClassVar[Any]
+    _fit_from_state: ClassVar[Any]  # a static method that undoes the fit's ``state()``
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, self._fit_attribute)
@@ -29,4 +29,4 @@ class HoldsFit:
         if name in state:
             if state[name]["version"] > _PICKLE_VERSION:
                 raise ValueError("the pickle is from a newer release of dkde; upgrade dkde")
-            setattr(self, name, self._fit_class.from_state(state[name]))
+            setattr(self, name, self._fit_from_state(state[name]))

@@ -66,7 +66,7 @@ class KernelRegressor(HoldsFit, MultiOutputMixin, RegressorMixin, BaseEstimator)
 
     __module__ = "dkde"  # so that pickles name the public path
     _fit_attribute = "_regression"
-    _fit_class = Regression
+    _fit_from_state = staticmethod(Regression.from_state)
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "bandwidth": [StrOptions({"cv"}), Interval(Real, 0, np.inf, closed="right"), "array-like"],
         "degree": [Interval(Integral, 0, 1, closed="both")],
