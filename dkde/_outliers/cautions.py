@@ -41,7 +41,9 @@ def of_fit(coordinates: Coordinates, formats: list[ColumnFormat], before: Coordi
             else f"left out columns {listed}. Of each, {reason}"
         )
     if before is None:
-        sizes = [one.size if isinstance(one, Numbers) and one.varies else 0.0 for one in coordinates.columns.values()]
+        sizes = [
+            abs(one.size) if isinstance(one, Numbers) and one.varies else 0.0 for one in coordinates.columns.values()
+        ]
         if len(dead := coordinates.places[dead_columns(np.array(sizes))]):
             warn(about_dead_columns([_name_at(place, formats) for place in dead.tolist()]))
 

@@ -16,14 +16,20 @@ import numpy as np
 from .._data.columns import RARE
 from .table import ColumnFormat, Rows, first_places
 
-# For a column's spread, values are clipped at this many times the width of its middle 90% outside that range.
-_FENCE = 3.0
+# A column's spread leaves out the values that lie beyond its middle 90% by this many times the width of that range.
+_FENCE = 1.5
+# That width for normal values, in their median distances from the centre.
+_MIDDLE_IN_MEDIANS = 4.9
 # The distance, in spreads, of a new value in a constant column, and the most that a rare label gets.
 _UNSEEN = 30.0
 # Beyond this many spreads a coordinate grows only as a log, so that one wild cell does not hide all the others.
 _KNEE = 8.0
-# A column with more distinct values than this keeps the ranks of only those next to as many evenly spaced scores.
+# A column with very many distinct values keeps the ranks of only those next to this many evenly spaced scores.
 _KNOTS = 512
+# A column is skewed if its 95th percentile is this many times as far from its median as its 5th is.
+_SKEWED = 1.5
+# Its smallest values then score by their logs, down to this, unless it is discrete and 0 is within so many steps.
+_LOWEST_SCORE, _FEW_STEPS = -7.0, 3
 # A column of labels is taken for ids or free text if it has more distinct ones than this share of its cells.
 _ID_SHARE = 0.9
 # A label needs this many rows to get a code. The rarer ones share the origin.
@@ -33,10 +39,13 @@ _CODE_LENGTH = 16
 # A value is one of a column's levels if it has `_FEWEST_CODED` rows and this share of them.
 _LEVEL_SHARE = 0.003
 
+# Sorted values and their rank coordinates, between which any other value is interpolated.
+Ranks = tuple[np.ndarray, np.ndarray]
+
 
 def compressed(distances: np.ndarray) -> np.ndarray:
     """Return distances in spreads as they are, except that large ones grow as a log."""
-    return _KNEE * np.arcsinh(np.clip(distances, -1e300, 1e300) / _KNEE)
+    return _KNEE * np.arcsinh(np.maximum(np.minimum(distances, 1e300), -1e300) / _KNEE)
 
 
 @cache
@@ -52,12 +61,11 @@ def _are_levels(counts: np.ndarray) -> np.ndarray:
 class Numbers(NamedTuple):
     """The coordinates of a column of numbers. Its values are divided by `size` first, so that nothing overflows."""
 
-    size: float
+    size: float  # negative for a column of negative values
     centre: float
     spread: float  # 0 for a constant column
     middle: float  # the width of the middle 90% of the values
-    knots: np.ndarray  # sorted values
-    normal_scores: np.ndarray  # of their ranks
+    ranks: Ranks
     step: float  # in spreads, between the levels of a discrete column; otherwise 0
     word_distance: float  # in spreads, for a word in place of a number
 
@@ -72,36 +80,73 @@ class Numbers(NamedTuple):
             distances = _UNSEEN * (np.abs(values - self.centre) > 1e-12 * abs(self.centre))
             distances = np.where(np.isnan(values), np.nan, compressed(distances))
             return distances, distances
-        return compressed((values - self.centre) / self.spread), np.interp(values, self.knots, self.normal_scores)
+        return compressed((values - self.centre) / self.spread), np.interp(values, *self.ranks)
+
+
+def _quantiles(values: np.ndarray, *shares: float) -> list[float]:
+    """Return quantiles of sorted values. On a wide table, `numpy.quantile` would take most of the time."""
+    places = [share * (len(values) - 1) for share in shares]
+    pairs = [(values[math.floor(place)], values[math.ceil(place)], place % 1) for place in places]
+    return [float(below + (above - below) * part) for below, above, part in pairs]
+
+
+def _spread(values: np.ndarray, low: float, centre: float, high: float) -> float:
+    """Return the standard deviation of sorted values, without the far ones, or 0 if they differ only by rounding."""
+    # Where most values are one, such as 0, the others are measured among themselves.
+    others = np.sort(np.abs(values[values != centre] - centre))
+    fence = _FENCE * max(high - low, _MIDDLE_IN_MEDIANS * others[(len(others) - 1) // 2] if len(others) else 0.0)
+    offsets = values[(low - fence <= values) & (values <= high + fence)] - centre
+    reach = max(-offsets[0], offsets[-1])
+    return 0.0 if reach <= 1e-13 * abs(centre) else float(reach * (offsets / reach).std())
+
+
+def _ranks(distinct: np.ndarray, counts: np.ndarray) -> Ranks:
+    """Return the normal scores of the middle ranks of sorted values, each of which has so many rows."""
+    scores = np.interp((counts.cumsum() - counts / 2) / counts.sum(), *_normal_table())
+    if len(distinct) <= 2 * _KNOTS:
+        return distinct, scores
+    above = scores.searchsorted(np.linspace(-7, 7, _KNOTS))
+    chosen = np.unique(np.r_[above - 1, above].clip(0, len(distinct) - 1))
+    return distinct[chosen], scores[chosen]
+
+
+def _with_log_tail(ranks: Ranks, values: np.ndarray, gap: float) -> Ranks:
+    """Return the ranks of a skewed positive column with its lowest scores going on down, as the values' logs do.
+
+    A price of 0.05 among prices of 10 to 2,000 is otherwise near the others, both in its value and in its rank. `gap` lies
+    between the levels of a discrete column, and is otherwise 0.
+    """
+    first, low, tenth, centre, high = _quantiles(values, 0.01, 0.05, 0.1, 0.5, 0.95)
+    if not (_FEW_STEPS * gap < first < tenth and high - centre > _SKEWED * (centre - low)):
+        return ranks
+    first_score, tenth_score = np.interp([0.01, 0.1], *_normal_table())
+    scores = np.linspace(_LOWEST_SCORE, first_score, 32)
+    tail = first * (first / tenth) ** ((first_score - scores) / (tenth_score - first_score))
+    knots = np.union1d(ranks[0], tail)
+    return knots, np.minimum(np.interp(knots, *ranks), np.interp(knots, tail, scores, right=np.inf))
 
 
 def _fit_numbers(numbers: np.ndarray, word_count: int) -> Numbers:
     values = np.sort(numbers[~np.isnan(numbers)])
-    count = len(values)
     size = float(max(-values[0], values[-1])) or 1.0
-    values /= size
-    low, centre, high = np.interp(np.array([0.05, 0.5, 0.95]) * (count - 1), np.arange(count), values).tolist()
-    # Where most values are one, such as 0, the others are measured among themselves.
-    others = np.sort(np.abs(values[values != centre] - centre))
-    fence = _FENCE * max(high - low, others[int(0.9 * (len(others) - 1))] if len(others) else 0.0)
-    offsets = values.clip(low - fence, high + fence) - centre
-    reach = max(-offsets[0], offsets[-1])
-    spread = 0.0 if reach <= 1e-13 * abs(centre) else float(reach * (offsets / reach).std())
+    size = -size if _quantiles(values, 0.5)[0] < 0 else size
+    values = values / size if size > 0 else values[::-1] / size
+    low, centre, high = _quantiles(values, 0.05, 0.5, 0.95)
+    spread = _spread(values, low, centre, high)
 
     firsts = np.flatnonzero(np.diff(values, prepend=-np.inf))
-    knots = values[firsts]
-    counts = np.diff(firsts, append=count)
-    levels = knots[_are_levels(counts)]
-    step = float(np.median(np.diff(levels))) / spread if spread and len(levels) > 1 else 0.0
-    scores = np.interp((firsts + counts / 2) / count, *_normal_table())
-    if len(knots) > _KNOTS:
-        above = scores.searchsorted(np.linspace(-7, 7, _KNOTS))
-        chosen = np.unique(np.r_[above - 1, above].clip(0, len(knots) - 1))
-        knots, scores = knots[chosen], scores[chosen]
+    counts = np.diff(firsts, append=len(values))
+    ranks = _ranks(values[firsts], counts)
+    is_discrete = spread > 0 and np.count_nonzero(_are_levels(counts)) > 1
+    commonest = int(counts.argmax())
+    gap = float(np.diff(values[firsts[max(commonest - 1, 0) : commonest + 2]]).min()) if is_discrete else 0.0
+    # The ranks also jump beside a value that most rows have, such as a rainfall of 0.
+    jump = float(np.diff(ranks[1]).max()) if spread and 2 * counts[commonest] > len(values) else 0.0
+    step = max(gap and gap / spread, jump)
 
-    word_share = max(word_count / (count + word_count), _UNSEEN**-2)
+    word_share = max(word_count / (len(values) + word_count), _UNSEEN**-2)
     word_distance = max(word_share**-0.5 - RARE**-0.5, 0.0)
-    return Numbers(size, centre, spread, high - low, knots, scores, step, word_distance)
+    return Numbers(size, centre, spread, high - low, _with_log_tail(ranks, values, gap), step, word_distance)
 
 
 def _label_keys(numbers: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +162,7 @@ class Labels(NamedTuple):
     rarities: np.ndarray  # in spreads: 0 for a label with an even share of the rows, and more for a rarer one
     code_numbers: np.ndarray  # the row of `codes` for each label
     codes: np.ndarray  # (common labels + 1, code length), with the origin last
-    step: float  # the rarity of the rarest label that is one of the column's levels
+    step: float  # the rarity of the rarest label that is one of the column's levels, and at least 1
 
     @property
     def varies(self) -> bool:
@@ -144,7 +189,7 @@ def _fit_labels(keys: np.ndarray, counts: np.ndarray) -> Labels:
         codes[-1] = 0
     code_numbers = np.full(len(rarities), -1)
     code_numbers[common] = np.arange(len(common))
-    return Labels(keys, rarities, code_numbers, codes, float(rarities[:-1][_are_levels(counts)].max(initial=0)))
+    return Labels(keys, rarities, code_numbers, codes, float(rarities[:-1][_are_levels(counts)].max(initial=1)))
 
 
 def fit_column(numbers: np.ndarray, words: np.ndarray, has_labels: bool) -> Numbers | Labels | str:
@@ -169,6 +214,8 @@ class Coordinates:
         self.places = np.array(list(columns), np.intp)
         self.varying = max(sum(column.varies for column in columns.values()), 1)
         self.word_distances = compressed(np.array([getattr(one, "word_distance", 0.0) for one in columns.values()]))
+        steps = [column.step for column in columns.values() if column.varies] or [0.0]
+        self.steps = compressed(np.array(steps)) / math.sqrt(self.varying)  # as distances between rows
         lengths = [column.codes.shape[1] if isinstance(column, Labels) else 0 for column in columns.values()]
         self.owners = np.r_[self.places, self.places, self.places.repeat(lengths)]  # the place of each coordinate
 
@@ -215,7 +262,7 @@ class Coordinates:
             if type(one) is not type(two):
                 return True
             if isinstance(one, Numbers) and isinstance(two, Numbers) and (one.middle or two.middle):
-                least, most = sorted([one.spread * one.size, two.spread * two.size])
+                least, most = sorted([one.spread * abs(one.size), two.spread * abs(two.size)])
                 if most > factor * least:
                     return True
         return False

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bandwidths.repeats import scrambled
 from .._core.density import Density
 from .._core.model import Model
 from .._core.planner import Plan
@@ -34,6 +35,7 @@ class Scale(NamedTuple):
     ridge: float  # the smaller it is, the more the relations among the columns count
     has_ranks: bool
     has_codes: bool
+    most_points: float = math.inf  # about this many stand for more
 
 
 def new_density(
@@ -61,6 +63,8 @@ def restored_density(state: dict[str, Any]) -> Density:
 
 def answers_without(density: Density, request: Request, ids: np.ndarray) -> tuple[Answers, np.ndarray]:
     """Answer each query without the stored point that has its id. Also return a mask of the queries that had one."""
+    if ids.max() < 0:
+        return density.answer(request), np.zeros(len(ids), bool)
     ledger = density.contents.ledger
     answers = request.zero_answers()
     is_stored = ledger.stored_among(ids) & (density.contents.count > 1)
@@ -117,23 +121,34 @@ class Space(NamedTuple):
         return squares
 
 
+def _are_sampled(ids: np.ndarray, rate: float) -> np.ndarray | slice:
+    """Choose a share of the ids by their hashes. Every n-th one could keep in step with a cycle in the rows."""
+    return slice(None) if rate >= 1 else scrambled(ids.astype(np.uint64)) < rate * 2.0**64
+
+
 class Distances:
     """Soft distances to some points, which are in a `Space` already. Their ids count up from 0."""
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: Density, rate: float) -> None:
         self.density = density
         self.width = float(density.bandwidth.value)
+        self._rate = rate  # the share of the points that are stored
 
     @classmethod
     def to_points(
-        cls, points: np.ndarray, weights: np.ndarray | None, width: float, key: int, window: int | None = None
+        cls, points: np.ndarray, weights: np.ndarray | None, scale: Scale, key: int, window: int | None = None
     ) -> Distances:
-        snapshot = Snapshot(points, np.arange(len(points), dtype=np.int64), weights, len(points))
-        return cls(new_density(snapshot, width, key, window))
+        rate = min(scale.most_points / len(points), 1.0)
+        ids = np.arange(len(points), dtype=np.int64)
+        chosen = _are_sampled(ids, rate)
+        snapshot = Snapshot(points[chosen], ids[chosen], None if weights is None else weights[chosen], len(points))
+        window = window and max(round(window * rate), len(snapshot.ids))
+        return cls(new_density(snapshot, scale.width, key, window), rate)
 
     def of(self, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Return each point's soft distance. The stored point with its id, if there is one, is left out."""
         log_means = answers_without(self.density, Request(points), ids)[0].logs - math.log(self.density.contents.total)
+        log_means[log_means == -np.inf] = 0  # the point that was left out is the only one with any weight
         return self.width * np.sqrt(1 - 2 * np.minimum(log_means, 0))
 
     def steps(self, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
@@ -144,11 +159,13 @@ class Distances:
         stored[:used] = contents.points[:used]
         return answers_without(self.density, Request(points, values=stored), ids)[0].means - points
 
-    def insert(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """Store more points, and return their ids."""
-        ids = self.density.contents.next_id + np.arange(len(points))
-        self.density.apply(Contents.insert, ids, points, weights)
-        return ids
+    def insert(self, ids: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> None:
+        """Store more points, whose ids go on from the last."""
+        chosen = _are_sampled(ids, self._rate)
+        if len(ids[chosen]):
+            self.density.apply(
+                Contents.insert, ids[chosen], points[chosen], None if weights is None else weights[chosen]
+            )
 
     def state(self) -> dict[str, Any]:
         """Return the state as built-in values and arrays, for a pickle."""
@@ -157,4 +174,9 @@ class Distances:
             "snapshot": density.contents.snapshot()._asdict(),
             "density": (self.width, density.key, density.settings.window, density.settings.eps),
             "plan": vars(density.plan),
+            "rate": self._rate,
         }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Distances:
+        return cls(restored_density(state), state["rate"])

@@ -14,27 +14,33 @@ import numpy as np
 
 from .._bandwidths.repeats import row_hashes, scrambled
 from .._methods.request import Report, no_progress
-from .coordinates import Coordinates, compressed
-from .distances import FEW_POINTS, Distances, Scale, Space, restored_density
+from .coordinates import Coordinates
+from .distances import FEW_POINTS, Distances, Scale, Space
 from .donors import MOST_DONORS, Filled, filled
 from .table import Rows
 
 # The wide and the narrow scale for fitted rows that may hold outliers, and for clean ones. The widths and the ridges
 # gave the best mean ROC-AUC on the tables that docs/performance.md names. Ranks would close the gaps between groups.
-_MIXED_SCALES = Scale(0.42, 0.2, has_ranks=True, has_codes=False), Scale(0.02, 0.03, has_ranks=False, has_codes=True)
-_CLEAN_SCALES = Scale(0.2, 1.0, has_ranks=True, has_codes=True), Scale(0.05, 0.03, has_ranks=True, has_codes=True)
+# A wide kernel reaches so many rows that a sample of them serves.
+_MIXED_SCALES = (
+    Scale(width=0.42, ridge=0.2, has_ranks=True, has_codes=False, most_points=4096),
+    Scale(width=0.02, ridge=0.03, has_ranks=False, has_codes=True),
+)
+_CLEAN_SCALES = (
+    Scale(width=0.2, ridge=1.0, has_ranks=True, has_codes=True, most_points=4096),
+    Scale(width=0.05, ridge=0.03, has_ranks=True, has_codes=True),
+)
 # The quantiles of the fitted rows' wide and narrow distances that count as 1.
 _USUAL = 0.9, 0.97
 # The narrow distance varies much more from row to row. Among mixed rows it is raised to this power before the two vie.
 _NARROW_POWER = 0.6
-# The weight of a row that must not make others look normal. It is not 0, so that the weights always have a sum.
-_NO_WEIGHT = 1e-250
+# The weight of an empty row, and the least of a usual one. It is not 0, so that the weights always have a sum.
+_TINY_WEIGHT = 1e-250
 # Copies count as common in a table whose share of distinct rows is below this.
 _DISTINCT = 0.95
 # The most fitted rows whose scores are worked out at a fit.
 MOST_SCORES = 2**14
-# Coordinates that are scored at a time, and pairs of them that are compared. These bound the memory and the wait for
-# Ctrl-C.
+# Coordinates that are scored at a time, which bounds the memory.
 _BLOCK = 2**19
 
 
@@ -56,8 +62,11 @@ class Arrivals(NamedTuple):
     wide_distances: np.ndarray
 
 
-def _weights_or_none(weights: np.ndarray) -> np.ndarray | None:
-    return None if (weights == 1).all() else np.maximum(weights, _NO_WEIGHT)
+def _weights(placed: _Placed, wide: np.ndarray | None) -> list[np.ndarray | None]:
+    """Return the rows' weights at each scale, or None for all 1. Empty rows all lie at one donor, and must not count."""
+    has_values = placed.gap_shares < 1
+    plain = None if has_values.all() else np.where(has_values, 1.0, _TINY_WEIGHT)
+    return [plain if wide is None else np.where(has_values, wide, _TINY_WEIGHT), plain]
 
 
 class Scorer:
@@ -70,6 +79,7 @@ class Scorer:
         self._spaces = spaces
         self._distances: list[Distances] = []
         self._ids: dict[int, int] | None = None  # each stored row's id by its hash, to leave it out of its own score
+        self._next_id = 0
         self._usual = np.ones(2)  # the wide and the narrow distance that count as 1
         self._typical = np.ones(2)  # their medians
 
@@ -89,15 +99,16 @@ class Scorer:
         placed = self._placed(rows, fitted)
 
         has_values = placed.gap_shares < 1
-        weights = [has_values * 1.0] * 2
+        wide = None
         if not is_clean and has_values.any():
             pilot = order[has_values[order]][:FEW_POINTS]
-            weights[0] = _pilot_weights(placed.points[0], pilot, scales[0].width) * has_values
-        for points, scale, masses in zip(placed.points, scales, weights, strict=True):
-            self._distances.append(Distances.to_points(points, _weights_or_none(masses), scale.width, key, window))
+            wide = _pilot_weights(placed.points[0], pilot, scales[0])
+        for points, scale, weights in zip(placed.points, scales, _weights(placed, wide), strict=True):
+            self._distances.append(Distances.to_points(points, weights, scale, key, window))
         # Where copies are common, a clean row that equals a fitted one is likely to be new, and not that one again.
         if not is_clean or len(np.unique(placed.hashes)) >= _DISTINCT * rows.size:
             self._ids = dict(zip(placed.hashes.tolist(), range(rows.size), strict=True))
+        self._next_id = rows.size
 
         ids = np.arange(rows.size)[-MOST_SCORES:]
         if len(ids) < rows.size:
@@ -105,6 +116,8 @@ class Scorer:
         distances = self._measured(placed, ids if is_clean else self._ids_of(placed))
         known = distances[:, placed.gap_shares < 1] if (placed.gap_shares < 1).any() else distances
         self._usual = np.array([np.quantile(one, share) for one, share in zip(known, _USUAL, strict=True)])
+        # If every column is discrete, most rows have a copy. One that has none, but is a level away, is in no gap.
+        self._usual[1] = max(self._usual[1], coordinates.steps.min())
         self._typical = np.median(known, axis=1)
         return self, self._scores(placed, distances)
 
@@ -155,10 +168,10 @@ class Scorer:
 
     @property
     def step_score(self) -> float:
-        """The score of a typical row that has moved by one level in the coarsest discrete column."""
-        coordinates = self.coordinates
-        step = compressed(np.array(max(column.step for column in coordinates.columns.values())))
-        return self._combined(np.sqrt(self._typical[:, None] ** 2 + step**2 / coordinates.varying)).item()
+        """How much a typical row's score rises if it moves by one level in the coarsest column, to rows like it."""
+        wide = self._typical[0] + np.array([0, self.coordinates.steps.max()])
+        before, after = self._combined(np.array([wide, self._typical[[1, 1]]]))
+        return float(after - before)
 
     def scores(self, rows: Rows, report: Report = no_progress) -> np.ndarray:
         """Return the outlier score of each row."""
@@ -177,11 +190,12 @@ class Scorer:
     def store(self, arrivals: Arrivals) -> None:
         """Let later rows be compared with these too."""
         placed = arrivals.placed
-        weights = [(placed.gap_shares < 1) * 1.0] * 2
-        if not self._is_clean:
-            weights[0] = weights[0] * _wide_weights(arrivals.wide_distances, self._usual[0], self._distances[0].width)
-        for one, points, masses in zip(self._distances, placed.points, weights, strict=True):
-            ids = one.insert(points, _weights_or_none(masses))
+        width = self._distances[0].width
+        wide = None if self._is_clean else _wide_weights(arrivals.wide_distances, self._usual[0], width)
+        ids = self._next_id + np.arange(len(placed.hashes))
+        self._next_id += len(ids)
+        for one, points, weights in zip(self._distances, placed.points, _weights(placed, wide), strict=True):
+            one.insert(ids, points, weights)
         if self._ids is not None:
             self._ids.update(zip(placed.hashes.tolist(), ids.tolist(), strict=True))
 
@@ -216,6 +230,7 @@ class Scorer:
             "spaces": [space._asdict() for space in self._spaces],
             "distances": [one.state() for one in self._distances],
             "ids": self._ids,
+            "next_id": self._next_id,
             "quantiles": (self._usual, self._typical),
         }
 
@@ -223,14 +238,15 @@ class Scorer:
     def from_state(cls, state: dict[str, Any]) -> Scorer:
         spaces = [Space(**space) for space in state["spaces"]]
         self = cls(Coordinates.from_state(state["coordinates"]), state["is_clean"], state["donors"], spaces)
-        self._distances = [Distances(restored_density(one)) for one in state["distances"]]
+        self._distances = [Distances.from_state(one) for one in state["distances"]]
         self._ids = None if state["ids"] is None else dict(state["ids"])
+        self._next_id = state["next_id"]
         self._usual, self._typical = state["quantiles"]
         return self
 
 
 def _densities(distances: np.ndarray, width: float) -> np.ndarray:
-    return np.exp(-0.5 * (distances / width) ** 2)
+    return np.maximum(np.exp(-0.5 * (distances / width) ** 2), _TINY_WEIGHT)
 
 
 def _wide_weights(distances: np.ndarray, usual: float, width: float) -> np.ndarray:
@@ -241,13 +257,13 @@ def _wide_weights(distances: np.ndarray, usual: float, width: float) -> np.ndarr
     return _densities(distances, width) * (distances <= usual * (1 + 1e-9))
 
 
-def _pilot_weights(points: np.ndarray, pilot: np.ndarray, width: float) -> np.ndarray:
+def _pilot_weights(points: np.ndarray, pilot: np.ndarray, scale: Scale) -> np.ndarray:
     """Return `_wide_weights` by the distances to the points that are numbered in `pilot`.
 
     Those count by their own densities already. Otherwise a small tight group would be denser than a large one's edge.
     """
     ids = np.full(len(points), -1)
     ids[pilot] = np.arange(len(pilot))
-    plain = Distances.to_points(points[pilot], None, width, 1).of(points[pilot], ids[pilot])
-    distances = Distances.to_points(points[pilot], _weights_or_none(_densities(plain, width)), width, 1).of(points, ids)
-    return _wide_weights(distances, np.quantile(distances[pilot], _USUAL[0]), width)
+    plain = Distances.to_points(points[pilot], None, scale, 1).of(points[pilot], ids[pilot])
+    distances = Distances.to_points(points[pilot], _densities(plain, scale.width), scale, 1).of(points, ids)
+    return _wide_weights(distances, np.quantile(distances[pilot], _USUAL[0]), scale.width)

@@ -105,7 +105,6 @@ class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
         check_is_fitted(self)
         if self._assigned_offset is not None:
             return self._assigned_offset
-        self._validate_params()
         return -self._detector.threshold(self.contamination)
 
     @offset_.setter
