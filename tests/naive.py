@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from statistics import NormalDist
 
 import mpmath
 import numpy as np
@@ -220,3 +221,44 @@ def blend_logpdf(kde, queries, weights=None, points=None, shape=None):
             share = np.log(masses.sum() / weights.sum())
             terms.append(share + logpdf(centres[masses > 0], queries, bandwidth, weights=masses[masses > 0]))
     return np.logaddexp.reduce(terms) + log_slopes
+
+
+def _outlier_coordinates(fitted, rows):
+    """Return the value and the rank coordinates of continuous columns that are not both skewed and of one sign."""
+    values, ranks = [], []
+    for column, asked in zip(fitted.T, rows.T, strict=True):
+        low, centre, high = np.quantile(column, [0.05, 0.5, 0.95])
+        fence = 1.5 * max(high - low, 4.9 * np.quantile(np.abs(column - centre), 0.5, method="lower"))
+        spread = column[(low - fence <= column) & (column <= high + fence)].std()
+        values.append(8 * np.arcsinh((asked - centre) / spread / 8))
+        normal_scores = [NormalDist().inv_cdf((i + 0.5) / len(column)) for i in range(len(column))]
+        ranks.append(np.interp(asked, np.sort(column), normal_scores))
+    return np.transpose(values), np.transpose(values + ranks)
+
+
+def _soft_distances(points, count, ridge, width, weights):
+    """Return each point's soft distance to the first `count` points, leaving itself out."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points[:count].clip(-6, 6).T)))
+    points = points @ axes * np.sqrt((1 + ridge) / (np.minimum(variances, 1) + ridge))
+    logs = -((points[:, None] - points[:count]) ** 2).mean(2) / (2 * width**2)
+    logs[range(count), range(count)] = -np.inf
+    with np.errstate(divide="ignore"):
+        return width * np.sqrt(1 - 2 * np.logaddexp.reduce(logs + np.log(weights / weights.sum()), axis=1))
+
+
+def outlier_scores(rows):
+    values, both = _outlier_coordinates(rows, rows)
+    ones = weights = np.ones(len(rows))
+    for is_cut in False, True:
+        wide = _soft_distances(both, len(rows), 0.2, 0.42, weights)
+        weights = np.exp(-0.5 * (wide / 0.42) ** 2) * (wide <= np.quantile(wide, 0.9) if is_cut else 1)
+    wide = _soft_distances(both, len(rows), 0.2, 0.42, weights)
+    narrow = _soft_distances(values, len(rows), 0.03, 0.02, ones)
+    return np.maximum(wide / np.quantile(wide, 0.9), (narrow / np.quantile(narrow, 0.97)) ** 0.6)
+
+
+def novelty_scores(fitted, rows):
+    count = len(fitted)
+    both = _outlier_coordinates(fitted, np.vstack([fitted, rows]))[1]
+    wide, narrow = (_soft_distances(both, count, *scale, np.ones(count)) for scale in ((1, 0.2), (0.03, 0.05)))
+    return np.sqrt(wide / np.quantile(wide[:count], 0.9) * narrow / np.quantile(narrow[:count], 0.97))[count:]

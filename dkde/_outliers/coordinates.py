@@ -113,8 +113,8 @@ def _ranks(distinct: np.ndarray, counts: np.ndarray) -> Ranks:
 def _with_log_tail(ranks: Ranks, values: np.ndarray, gap: float) -> Ranks:
     """Return the ranks of a skewed positive column with its lowest scores going on down, as the values' logs do.
 
-    A price of 0.05 among prices of 10 to 2,000 is otherwise near the others, both in its value and in its rank. `gap` lies
-    between the levels of a discrete column, and is otherwise 0.
+    A price of 0.05 among prices of 10 to 2,000 is otherwise near the others, both in its value and in its rank.
+    `gap` lies between the levels of a discrete column, and is otherwise 0.
     """
     first, low, tenth, centre, high = _quantiles(values, 0.01, 0.05, 0.1, 0.5, 0.95)
     if not (_FEW_STEPS * gap < first < tenth and high - centre > _SKEWED * (centre - low)):
@@ -137,7 +137,8 @@ def _fit_numbers(numbers: np.ndarray, word_count: int) -> Numbers:
     firsts = np.flatnonzero(np.diff(values, prepend=-np.inf))
     counts = np.diff(firsts, append=len(values))
     ranks = _ranks(values[firsts], counts)
-    is_discrete = spread > 0 and np.count_nonzero(_are_levels(counts)) > 1
+    level_counts = counts[_are_levels(counts)]
+    is_discrete = spread > 0 and len(level_counts) > 1 and 2 * level_counts.sum() > len(values)
     commonest = int(counts.argmax())
     gap = float(np.diff(values[firsts[max(commonest - 1, 0) : commonest + 2]]).min()) if is_discrete else 0.0
     # The ranks also jump beside a value that most rows have, such as a rainfall of 0.

@@ -98,7 +98,8 @@ class Detector:
     def threshold(self, contamination: float | str) -> float:
         """Return the score above which a row is flagged."""
         if contamination not in self._thresholds:
-            self._thresholds[contamination] = threshold(self.recent, contamination, self.scorer.step_score)
+            step_score = self.scorer.step_score
+            self._thresholds[contamination] = threshold(self.recent, contamination, step_score, self._is_clean)
         return self._thresholds[contamination]
 
     def _latest(self, new: Rows) -> Rows:

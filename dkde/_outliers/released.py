@@ -77,7 +77,7 @@ class ReleasedDetector:
     def threshold(self, contamination: float | str) -> float:
         recent = self._state["recent"]
         if isinstance(contamination, str):
-            return threshold(recent, contamination, 0.0)
+            return threshold(recent, contamination, 0.0, self._state["is_clean"])
         return self._state["quantiles"].get(1 - contamination) or float(np.quantile(recent, 1 - contamination))
 
     def _columns(self, data: Any, name: str) -> list[Column]:

@@ -38,6 +38,8 @@ _NARROW_POWER = 0.6
 _TINY_WEIGHT = 1e-250
 # Copies count as common in a table whose share of distinct rows is below this.
 _DISTINCT = 0.95
+# In naming a column, a squared coordinate counts up to this, which is five spreads.
+_MOST_SUSPECT = 25.0
 # The most fitted rows whose scores are worked out at a fit.
 MOST_SCORES = 2**14
 # Coordinates that are scored at a time, which bounds the memory.
@@ -63,7 +65,7 @@ class Arrivals(NamedTuple):
 
 
 def _weights(placed: _Placed, wide: np.ndarray | None) -> list[np.ndarray | None]:
-    """Return the rows' weights at each scale, or None for all 1. Empty rows all lie at one donor, and must not count."""
+    """Return the rows' weights at each scale, or None for all 1. Empty rows all lie at one donor, and get none."""
     has_values = placed.gap_shares < 1
     plain = None if has_values.all() else np.where(has_values, 1.0, _TINY_WEIGHT)
     return [plain if wide is None else np.where(has_values, wide, _TINY_WEIGHT), plain]
@@ -202,7 +204,8 @@ class Scorer:
     def contributions(self, rows: Rows, report: Report = no_progress) -> np.ndarray:
         """Return each column's share of each row's oddness.
 
-        That is its share of the squared step towards the stored rows, at the scale that finds the row odder.
+        That is its share of the squared step towards the stored rows, at the scale that finds the row odder. In many
+        dimensions the nearest rows differ a little in every column, so a value counts more the further out it lies.
         """
         shares = np.zeros(rows.words.shape)
         coordinates = self.coordinates
@@ -215,6 +218,7 @@ class Scorer:
                 if (chosen := deciding == scale).any():
                     steps = one.steps(placed.points[scale][chosen], ids[chosen])
                     squares[chosen] += space.squares(steps, squares.shape[1])
+            squares *= 1 + np.minimum(placed.filled.points**2, _MOST_SUSPECT)
             np.add.at(shares[block].T, coordinates.owners, (squares * ~placed.filled.missing).T)
             shares[block, coordinates.places] += placed.word_squares
             report(len(ids))

@@ -8,44 +8,54 @@ import numpy as np
 
 # Scores that differ by less than this share are tied.
 _TIED = 1e-6
-# At most this share of the rows can stand apart, above a gap in the sorted scores.
+# A threshold that spares the highest score lies above it by this share, which covers rounding.
+_MARGIN = 1e-3
+# A row can stand apart only if it outscores the 90th percentile by this many times that one's lead over the median,
+_LEAST_LEADS = 2.5
+# and by this many steps in a discrete column, each of which leaves a gap in the scores too,
+_STEPS = 1.5
+# and only among this share of the rows that score highest.
 _MOST_APART = 0.1
-# The gap must be this share of the score below it,
-_SCORE_SHARE = 0.3
-# and this many times what a score rises by one step in a discrete column,
-_STEPS = 1.0
-# and this share of the span of so many scores below it. An exponential tail then has one false flag in about six tables.
+# A gap in the sorted scores counts if it is this share of the way from the median up to it,
+_GAP_SHARE = 0.5
+# and this share of the span of so many scores below it. A tail that goes on smoothly seldom has such a gap.
 _SPAN_SHARE, _SPANNED = 0.7, 20
 # With no gap, the tail of the scores is measured between these two quantiles,
-_TAIL = 0.9, 0.99
-# and is taken to go on for this many times that length. That covers Cauchy's tail, once it has been compressed.
-_TAIL_LENGTHS = 4.0
-# No row stands apart unless it scores this much more than such steps. The usual rows score up to 1.
-_LEAST = 1.5
+_TAIL = 0.9, 0.995
+# and is taken to go on for this many times that length, which allows for heavy tails.
+_TAIL_LENGTHS = 2.5
 
 
-def automatic_threshold(scores: np.ndarray, step_score: float) -> float:
-    """Return the score above which a row stands clearly apart from the rows with these scores."""
-    scores = np.sort(scores)
-    least = _LEAST + _STEPS * step_score
+def _middle_of_gap(scores: np.ndarray, least: float, step: float) -> float:
+    """Return the middle of the lowest gap in sorted scores that ends above `least` and exceeds `step`, or else inf."""
     places = np.arange(1, len(scores))[-math.ceil(_MOST_APART * len(scores)) :]
     upper, lower = scores[places], scores[places - 1]
     spans = lower - scores[np.maximum(places - 1 - _SPANNED, places // 2)]
-    needed = np.maximum(np.maximum(_SCORE_SHARE * lower, _SPAN_SHARE * spans), _STEPS * step_score)
+    needed = np.maximum(np.maximum(_GAP_SHARE * (lower - np.median(scores)), _SPAN_SHARE * spans), step)
     gaps = np.flatnonzero((upper - lower > needed) & (upper > least))
-    in_gap = (lower[gaps[0]] + upper[gaps[0]]) / 2 if len(gaps) else np.inf
+    return (lower[gaps[0]] + upper[gaps[0]]) / 2 if len(gaps) else math.inf
+
+
+def _automatic(scores: np.ndarray, step_score: float, is_clean: bool) -> float:
+    """Return the score above which a row stands clearly apart from the rows with these scores."""
+    scores = np.sort(scores)
+    median, usual = np.quantile(scores, [0.5, 0.9])
+    step = _STEPS * step_score
+    least = usual * (1 + _MARGIN) + max(_LEAST_LEADS * (usual - median), step)
+    in_gap = math.inf if is_clean else _middle_of_gap(scores, least, step)
     low, high = np.quantile(scores[scores < in_gap], _TAIL)
     return float(max(min(high + _TAIL_LENGTHS * (high - low), in_gap), least))
 
 
-def threshold(scores: np.ndarray, contamination: float | str, step_score: float) -> float:
+def threshold(scores: np.ndarray, contamination: float | str, step_score: float, is_clean: bool) -> float:
     """Return the threshold that flags a share of these scores, or under ``"auto"`` those that stand apart.
 
     Rows that tie at the share are all flagged or all spared, whichever comes nearer to it. They are always flagged if
-    they stand apart. The threshold then lies midway to the next score, so that rounding cannot split them.
+    they stand apart. The threshold then lies midway to the next score, so that rounding cannot split them. `step_score`
+    is what one step in a discrete column adds to a score. If the rows are clean, no gap among them sets any apart.
     """
     if contamination == "auto":
-        return automatic_threshold(scores, step_score)
+        return _automatic(scores, step_score, is_clean)
     share = float(contamination)
     quantile = float(np.quantile(scores, 1 - share))
     lower = scores[scores < quantile * (1 - _TIED)]
@@ -54,6 +64,6 @@ def threshold(scores: np.ndarray, contamination: float | str, step_score: float)
     if tied < 2:
         return quantile
     is_nearer = len(higher) + tied / 2 < share * len(scores)
-    if len(lower) and (is_nearer or quantile > automatic_threshold(scores, step_score)):
+    if len(lower) and (is_nearer or quantile > _automatic(scores, step_score, is_clean)):
         return (float(lower.max()) + quantile) / 2
-    return (quantile + float(higher.min())) / 2 if len(higher) else quantile * (1 + 1e-3)
+    return (quantile + float(higher.min())) / 2 if len(higher) else quantile * (1 + _MARGIN)

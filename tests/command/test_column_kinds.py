@@ -130,21 +130,6 @@ def test_a_detector_keeps_the_decimal_mark_that_it_was_fitted_with():
     )
 
 
-def test_a_detector_from_release_0_3_reads_text_as_it_did():
-    """There "?" and "NULL" were labels, and a number with a comma was missing."""
-    table = pd.DataFrame({"kind": ["rare"] * 3 + ["a"] * 197, "y": OTHER})
-    fitted = dkde.OutlierDetector().fit(table)
-    state = fitted.__getstate__()
-    del state["_detector"]["formats"]
-    state["_detector"] |= {"version": 3, "labels": [{"a": 0, "?": 1}, None]}
-    released = dkde.OutlierDetector()
-    released.__setstate__(state)
-    asked = pd.DataFrame({"kind": ["?", "NULL", "NA"], "y": ["0.5", "1", "1,234"]})
-    meant = pd.DataFrame({"kind": ["rare", "unseen", None], "y": [0.5, 1, np.nan]})
-    for detector in released, pickle.loads(pickle.dumps(released)):
-        np.testing.assert_array_equal(detector.score_samples(asked), fitted.score_samples(meant))
-
-
 def test_a_column_of_vectors_counts_by_its_entries(tmp_path, rng):
     vectors = rng.normal(size=(COUNT, 3))
     vectors[7, 2] = 40

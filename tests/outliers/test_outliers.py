@@ -135,7 +135,7 @@ def test_the_share_flagged_is_the_contamination(count, missing, rng):
 @pytest.mark.parametrize(("window", "batch"), [(1000, 50), (200, 1), (3000, 400)])
 def test_a_drifting_stream_is_followed_with_few_fits(window, batch, novelty, rng, monkeypatch):
     count, fits, fit = 12 * window, [], Scorer.fit
-    monkeypatch.setattr(Scorer, "fit", lambda values, *rest: fits.append(len(values)) or fit(values, *rest))
+    monkeypatch.setattr(Scorer, "fit", lambda rows, *rest: fits.append(rows.size) or fit(rows, *rest))
     turns = np.arange(count)[:, None] / window
     rows = (usual_rows(rng, count)[:, :4] + [1, 1, 0, 0] * turns) * 1.2**turns
     detector, flags = OutlierDetector(novelty=novelty, window=window, random_state=0).partial_fit(rows[:batch]), []
