@@ -14,17 +14,18 @@ from ._outliers.table import read_table
 def outlier_scores(data: Any, *, seed: Seed = None) -> np.ndarray:
     """Return how odd each row of a table is. Nothing needs scaling, and there is no bandwidth to choose.
 
-    A score is roughly a row's distance from the usual rows, for each column and in the columns' spreads. Outliers
-    that lie together do not hide each other. `OutlierDetector` also scores new rows and says which columns are odd.
+    A row scores high if it is far from every large group of rows, or if it lies in a gap beside its own group or off a
+    trend. About nine ordinary rows in ten score under 1. Outliers that lie together do not hide each other.
+    `OutlierDetector` also scores new rows, flags the odd ones and says which columns are to blame.
 
     Parameters
     ----------
-    data : array-like or table of shape (n, d), or (n,)
-        A row with missing cells is scored by the rest. A column of up to 50 text or category values counts, and a rare
-        value is odd. One with more is left out. Text among numbers counts as missing, with a warning unless it is a
-        usual word for that, such as ``NA`` or ``?``. A column of equally long lists of numbers counts by its entries.
+    data : array-like, sparse matrix or table of shape (n, d), or (n,)
+        Columns may hold numbers, labels, dates or equally long lists of numbers. A row with missing cells is scored by
+        the rest. A rare label is odd, and so is rare text among numbers. A column that is empty or holds ids is left
+        out, with a warning that says why.
     seed : int or numpy.random.Generator, optional
-        Chooses the sample that stands for a table of over 2,048 rows.
+        Chooses the samples that stand for a table of over 1,024 rows.
 
     Returns
     -------

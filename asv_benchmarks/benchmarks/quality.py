@@ -114,3 +114,19 @@ class Outliers:
             scores = _scores(detector, scored, None) if mode == "mixed" else _scores(detector, normal[::2], scored)
             areas.append(roc_auc_score(np.arange(len(scored)) >= len(scored) - len(odd), scores))
         return float(np.mean(areas))
+
+
+class OutlierSpeed:
+    """Normal columns, complete or with a tenth of the cells missing."""
+
+    params = [(100_000, 3), (100_000, 30), (1_000_000, 3), (100, 5000)], (0, 0.1)
+    param_names = ("shape", "missing")
+    number, repeat, rounds = 1, 1, 1
+
+    def setup(self, shape, missing):
+        rng = np.random.default_rng(0)
+        self.rows = np.where(rng.random(shape) < missing, np.nan, rng.standard_normal(shape))
+        dkde.outlier_scores(self.rows[:20_000])
+
+    def time_scores(self, shape, missing):
+        dkde.outlier_scores(self.rows)

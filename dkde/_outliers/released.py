@@ -22,6 +22,7 @@ from .thresholds import threshold
 
 # These values are that release's, and must not change.
 _NO_LABEL = frozenset(["", "--", "NA", "N/A", "<NA>", "nan", "NaN", "NaT", "None", "null"])
+_MOST_LABELS = 50  # with more, a column was left out and its later labels were not recorded
 _UNSEEN = 30.0  # the distance of a new value in a constant column
 _CLIPPED = 6.0  # spreads, for imputing
 _SWEEPS = 4  # Gauss-Seidel sweeps that impute missing coordinates from the relations
@@ -46,8 +47,10 @@ def _read_column(values: np.ndarray, labels: dict[str, int] | None) -> np.ndarra
 
 def _todays_cells(values: np.ndarray, labels: dict[str, int] | None, later: Column) -> cells.Cells:
     """Return a stored column as it would be read now. `later` is that column in some new rows."""
+    if labels is not None and len(labels) > _MOST_LABELS:
+        return cells.Cells(np.full(len(values), np.nan))
     if labels is not None:
-        texts = [*sorted(labels, key=labels.__getitem__), None]
+        texts = [*sorted(labels, key=labels.__getitem__), ""]
         return cells.read_labels(texts[int(number)] for number in np.nan_to_num(values, nan=-1).tolist())
     if any(type(value) is datetime.date for value in later.values[:1000]):  # these were counted from the year 1
         return cells.Cells(values - 86400 * datetime.date(1970, 1, 1).toordinal())

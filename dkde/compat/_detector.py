@@ -138,7 +138,9 @@ class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
         return self
 
     def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Add rows, at the cost of scoring and inserting them. The scales are renewed when a third of the rows is new.
+        """Add rows, at the cost of scoring and inserting them.
+
+        The detector is fitted again when a third of the rows is new, or sooner if the stream has changed.
 
         Examples
         --------
