@@ -40,4 +40,4 @@ def outlier_scores(data: Any, *, seed: Seed = None) -> np.ndarray:
     >>> int(dkde.outlier_scores(rows).argmax())
     7
     """
-    return Detector(*read_table(data, "data"), False, None, as_generator(seed)).recent
+    return Detector(*read_table(data, "data"), False, None, as_generator(seed)).fitted_scores

@@ -227,8 +227,9 @@ def _outlier_coordinates(fitted, rows):
     """Return the value and the rank coordinates of continuous columns that are not both skewed and of one sign."""
     values, ranks = [], []
     for column, asked in zip(fitted.T, rows.T, strict=True):
-        low, centre, high = np.quantile(column, [0.05, 0.5, 0.95])
-        fence = 1.5 * max(high - low, 4.9 * np.quantile(np.abs(column - centre), 0.5, method="lower"))
+        inner, centre = np.sort(column)[1:-1], np.median(column)
+        low, high = inner[math.ceil(len(inner) / 10)], inner[-1 - math.ceil(len(inner) / 10)]
+        fence = 2 * max(high - low, 3.8 * np.quantile(np.abs(column - centre), 0.5, method="lower"))
         spread = column[(low - fence <= column) & (column <= high + fence)].std()
         values.append(8 * np.arcsinh((asked - centre) / spread / 8))
         normal_scores = [NormalDist().inv_cdf((i + 0.5) / len(column)) for i in range(len(column))]
@@ -248,10 +249,9 @@ def _soft_distances(points, count, ridge, width, weights):
 
 def outlier_scores(rows):
     values, both = _outlier_coordinates(rows, rows)
-    ones = weights = np.ones(len(rows))
-    for is_cut in False, True:
-        wide = _soft_distances(both, len(rows), 0.2, 0.42, weights)
-        weights = np.exp(-0.5 * (wide / 0.42) ** 2) * (wide <= np.quantile(wide, 0.9) if is_cut else 1)
+    ones = np.ones(len(rows))
+    wide, widest = (_soft_distances(both, len(rows), 0.2, width, ones) for width in (0.42, 1))
+    weights = np.exp(-0.5 * (wide / 0.42) ** 2) * (widest <= np.quantile(widest, 0.9))
     wide = _soft_distances(both, len(rows), 0.2, 0.42, weights)
     narrow = _soft_distances(values, len(rows), 0.03, 0.02, ones)
     return np.maximum(wide / np.quantile(wide, 0.9), (narrow / np.quantile(narrow, 0.97)) ** 0.6)

@@ -39,10 +39,11 @@ class _Column(NamedTuple):
 
     def why_unused(self) -> str | None:
         """Return why the detector would leave the column out, or None if it would not."""
-        if self.format.why_unused or self.format.length:
-            return self.format.why_unused
+        if self.format.length:
+            return None
         rows = as_rows([(self.cells, self.format)])
-        found = fit_column(rows.numbers[:, 0], rows.words[:, 0], following([self.format], rows)[0].has_labels)
+        rows.numbers[np.isinf(rows.numbers)] = np.nan
+        found = fit_column(rows.numbers[:, 0], rows.words[:, 0], following([self.format], rows)[0])
         return found if isinstance(found, str) else None
 
 
@@ -148,7 +149,7 @@ def find_outliers(
         detector = Detector(rows, formats, False, None, np.random.default_rng(0), report, notes.warn)
         top_columns = detector.contributions_of(rows, report).argmax(1)
     notes.show()
-    scores = detector.recent
+    scores = detector.fitted_scores
     order = np.argsort(-scores, kind="stable")
     ranks = np.empty(len(order), np.int64)
     ranks[order] = np.arange(1, len(order) + 1)

@@ -22,7 +22,7 @@ from .dates import array_seconds, seconds_of
 # How many entries are sampled to decide a column's kind. A share is then right to a few per cent.
 _SAMPLED = 1000
 # A column with at most this many distinct numbers may hold labels, such as a rating or a car's number of doors.
-_FEW_VALUES = 10
+FEW_VALUES = 10
 # If a column has one word and fewer distinct numbers than this, all are labels, as in "2", "4" and "more".
 _FEWEST_BESIDE_A_WORD = 3
 # Words or numbers that make up at most this share of a column are taken for mistakes, and do not decide its kind.
@@ -153,13 +153,19 @@ def _are_vectors(values: Sequence[Any]) -> bool:
     return is_rest_missing and all(isinstance(item, float | int | np.number | None) for item in lists[0])
 
 
+def vector_length(values: Sequence[Any] | np.ndarray) -> int | None:
+    """Return the length of a column's lists, or None if they differ."""
+    lengths = {len(value) for value in values if _is_list(value)}
+    return lengths.pop() if len(lengths) == 1 else None
+
+
 def _kind_of_mixture(numbers: list[Entry], words: Counter[str]) -> Kind:
     """Return the kind of a column that has both numbers and other text."""
     filled = len(numbers) + words.total()
     if words.total() <= RARE * filled:
         return Kind.NUMBERS
     distinct = len(set(numbers))
-    are_measured = distinct > min(_FEW_VALUES, len(numbers) / 2)  # they do not merely repeat a few values
+    are_measured = distinct > min(FEW_VALUES, len(numbers) / 2)  # they do not merely repeat a few values
     word, repeats = words.most_common(1)[0]
     if distinct >= _FEWEST_BESIDE_A_WORD and repeats > 1:  # the word may be this table's own for a missing value
         if are_measured and len(numbers) > words.total() - repeats:
@@ -177,7 +183,7 @@ def kind_of(values: Sequence[Any] | np.ndarray) -> Kind:
         return Kind.NUMBERS
     sample = list(values[:: sampling_step(len(values))])
     if _are_vectors(sample):
-        return Kind.VECTORS if len({len(value) for value in values if _is_list(value)}) == 1 else Kind.LABELS
+        return Kind.VECTORS if vector_length(values) else Kind.LABELS
     numbers: list[Entry] = []
     words: Counter[str] = Counter()
     for entry in tidy_column(sample):

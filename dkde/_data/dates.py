@@ -21,21 +21,26 @@ _MONTH_NUMBERS = {name[:length]: number for number, name in enumerate(_MONTHS, 1
 # A year of two digits is in this century up to here, as in POSIX.
 _LAST_SHORT_YEAR = 68
 
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +")
+# A zone's name is taken for UTC, since names such as CST stand for several. C's own form ends with the year.
 _CLOCK = re.compile(
-    r"(?:^|[t ]|, )(?P<hours>\d\d?):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-6]\d(?:\.\d+)?))? ?(?P<half>am|pm)?"
-    r" ?(?:z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?$"
+    r"(?:^|t|,? \+?|(?<=/\d{4}):)(?P<hours>\d\d?):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-6]\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>am|pm)? ?(?:z|utc|[a-z]{2,3}t)?(?:(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?(?P<year> \d{4})?$"
 )
-# With points, the year must have four digits, or a version such as 1.2.10 would be a date.
-_EITHER_ORDER = re.compile(r"(?P<one>\d\d?)(?P<mark>[/-]|\.(?=.*\d{4}))(?P<two>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)")
+# With points, a date has a year of four digits or six digits in all, so that a version such as 1.2.10 is none.
+_EITHER_ORDER = re.compile(
+    r"(?=\d+[/-]|[\d.]+\d{4}|[\d.]{8})(?P<one>\d\d?)(?P<mark>[/.-])(?P<two>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)"
+)
 _CALENDAR_FORMS = [
     re.compile(r"(?P<year>[12]\d{3}|9999)[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)"),
+    re.compile(r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)"),
     re.compile(r"(?P<year>(?:19|20)\d\d)-(?P<month>\d\d)"),
     re.compile(r"(?P<year>\d{4})-?q(?P<quarter>[1-4])"),
-    re.compile(r"(?P<day>\d\d?)[ -](?P<month>[a-z]{3,9})\.?[ -](?P<year>\d{4}|\d\d)"),
-    re.compile(r"(?P<month>[a-z]{3,9})\.?[ -](?:(?P<day>\d\d?),? )?(?P<year>\d{4})"),
+    re.compile(r"(?P<day>\d\d?)[ /-]?(?P<month>[a-z]{3,9})\.?[ /-]?(?P<year>\d{4}|\d\d)"),
+    re.compile(r"(?P<month>[a-z]{3,9})\.?[ -]+(?:(?P<day>\d\d?),? )?(?P<year>\d{4})"),
     _EITHER_ORDER,
 ]
-_DURATION = re.compile(r"(\d+) days?")
+_DURATION = re.compile(r"(-?\d+) days?")
 
 
 def array_seconds(values: np.ndarray) -> np.ndarray:
@@ -67,18 +72,18 @@ def seconds_of(value: Any) -> float | None:
 
 
 def _split_clock(text: str) -> tuple[str, float]:
-    """Return a text without any time of day at its end, and that time in seconds."""
-    text = text.lower()
+    """Return a text without its weekday and its time of day, and that time in seconds."""
+    text = _WEEKDAY.sub("", text.lower())
     clock = _CLOCK.search(text)
     if not clock:
         return text, 0.0
     hours = int(clock["hours"])
     if clock["half"]:
         hours = hours % 12 + (12 if clock["half"] == "pm" else 0)
-    seconds = hours * 3600 + int(clock["minutes"]) * 60 + float(clock["seconds"] or 0)
+    seconds = hours * 3600 + int(clock["minutes"]) * 60 + float((clock["seconds"] or "0").replace(",", "."))
     if zone := clock["zone"]:
         seconds -= int(zone) * 3600 + int(zone[0] + (clock["zone_minutes"] or "0")) * 60
-    return text[: clock.start()], seconds
+    return text[: clock.start()] + (clock["year"] or ""), seconds
 
 
 def _calendar_day(parts: dict[str, Any], is_day_first: bool) -> datetime.date:
@@ -99,7 +104,7 @@ def read_date(text: str, is_day_first: bool) -> float | None:
     """Return the seconds that a text stands for, or None if it is no date, time of day or duration."""
     rest, seconds = _split_clock(text)
     if not rest:
-        return seconds if text else None
+        return seconds if ":" in text else None
     if duration := _DURATION.fullmatch(rest):
         return int(duration[1]) * _DAY + seconds
     for form in _CALENDAR_FORMS:

@@ -80,20 +80,33 @@ def with_dates_read(entries: list[Entry], is_day_first: bool) -> list[Entry]:
     return [seconds.get(entry, entry) for entry in entries]
 
 
+def _is_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return not columns.is_number(value) and dates.is_date(columns.tidied(value))
+    return dates.seconds_of(value) is not None
+
+
 def are_dates(sample: list[Any]) -> bool:
     """Tell whether some entries of a column are mostly dates, times of day or durations."""
     filled = [value for value in sample if not columns.is_missing(str(value))]
-    found = sum(
-        dates.is_date(columns.tidied(value)) if isinstance(value, str) else dates.seconds_of(value) is not None
-        for value in filled
-    )
-    return found > _DATE_SHARE * len(filled)
+    return sum(map(_is_date, filled)) > _DATE_SHARE * len(filled)
+
+
+def are_codes(sample: list[Any]) -> bool:
+    """Tell whether some entries of a column are digits with leading zeros, either often or to fill one length."""
+    entries = columns.tidy_column(sample)
+    lengths = Counter(len(entry) for entry in entries if isinstance(entry, str) and entry.isdigit())
+    padded = sum(isinstance(entry, str) and len(entry) > 1 and entry[0] == "0" for entry in entries)
+    return columns.is_code(entries) and (len(lengths) == 1 or padded > columns.RARE * lengths.total())
 
 
 def shared_unit(sample: list[Any]) -> str | None:
-    """Return one of a column's entries if they are many different numbers with one unit, such as "12 kg"."""
+    """Return one of a column's entries if they are many different numbers with one unit, such as "12 kg".
+
+    Whole numbers with capitals, such as "27A" and "BIO 157", are taken for labels.
+    """
     texts = list(dict.fromkeys(value for value in sample if isinstance(value, str) and not columns.is_missing(value)))
-    quantities = list(filter(columns.is_quantity, texts))
+    quantities = [text for text in texts if columns.is_quantity(text) and not re.fullmatch(r"[A-Z\d ]+", text)]
     units = Counter(re.sub(r"[-+\d., ]", "", text) for text in quantities)
     is_shared = len(texts) > _FEW_QUANTITIES and 2 * max(units.values(), default=0) > len(texts)
     return quantities[0] if is_shared else None

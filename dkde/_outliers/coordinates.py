@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.columns import RARE
+from .._data.columns import RARE, why_row_numbers
 from .table import ColumnFormat, Rows, first_places
 
-# A column's spread leaves out the values that lie beyond its middle 90% by this many times the width of that range.
-_FENCE = 1.5
-# That width for normal values, in their median distances from the centre.
-_MIDDLE_IN_MEDIANS = 4.9
+# A column's spread leaves out the values that lie beyond its middle 80% by this many times the width of that range.
+_FENCE = 2.0
+# For normal values, that width is this many times their median distance from the centre.
+_MIDDLE_IN_MEDIANS = 3.8
 # The distance, in spreads, of a new value in a constant column, and the most that a rare label gets.
 _UNSEEN = 30.0
 # Beyond this many spreads a coordinate grows only as a log, so that one wild cell does not hide all the others.
@@ -30,15 +30,21 @@ _KNOTS = 512
 _SKEWED = 1.5
 # Its smallest values then score by their logs, down to this, unless it is discrete and 0 is within so many steps.
 _LOWEST_SCORE, _FEW_STEPS = -7.0, 3
-# A column of labels is taken for ids or free text if it has more distinct ones than this share of its cells.
+# The logs' scores are raised by this much, so that they take over only for values that are much too small.
+_LOG_MARGIN = 1.5
+# A column of labels is taken for ids or free text if it has more distinct ones than this share of its cells,
 _ID_SHARE = 0.9
+# and more than this, since a stream's first few rows may well all differ.
+_FEW_LABELS = 10
 # A label needs this many rows to get a code. The rarer ones share the origin.
 _FEWEST_CODED = 5
 # Up to this many labels get one-hot codes. More get random directions in this many dimensions.
 _CODE_LENGTH = 16
-# A value is one of a column's levels if it has `_FEWEST_CODED` rows and this share of them.
-_LEVEL_SHARE = 0.003
+# A value or a label is common if it has `_FEWEST_CODED` rows and this share of them.
+_COMMON_SHARE = 0.003
 
+# Why a column that has no value is left out.
+EMPTY = "it is empty"
 # Sorted values and their rank coordinates, between which any other value is interpolated.
 Ranks = tuple[np.ndarray, np.ndarray]
 
@@ -54,8 +60,8 @@ def _normal_table() -> tuple[np.ndarray, np.ndarray]:
     return np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in scores.tolist()]), scores
 
 
-def _are_levels(counts: np.ndarray) -> np.ndarray:
-    return counts >= max(_FEWEST_CODED, _LEVEL_SHARE * counts.sum())
+def _are_common(counts: np.ndarray) -> np.ndarray:
+    return counts >= max(_FEWEST_CODED, _COMMON_SHARE * counts.sum())
 
 
 class Numbers(NamedTuple):
@@ -64,9 +70,9 @@ class Numbers(NamedTuple):
     size: float  # negative for a column of negative values
     centre: float
     spread: float  # 0 for a constant column
-    middle: float  # the width of the middle 90% of the values
+    middle: float  # the width of the middle 80% of the values
     ranks: Ranks
-    step: float  # in spreads, between the levels of a discrete column; otherwise 0
+    step: float  # in spreads, between neighbouring values of a discrete column; otherwise 0
     word_distance: float  # in spreads, for a word in place of a number
 
     @property
@@ -88,6 +94,17 @@ def _quantiles(values: np.ndarray, *shares: float) -> list[float]:
     places = [share * (len(values) - 1) for share in shares]
     pairs = [(values[math.floor(place)], values[math.ceil(place)], place % 1) for place in places]
     return [float(below + (above - below) * part) for below, above, part in pairs]
+
+
+def _middle(values: np.ndarray) -> tuple[float, float]:
+    """Return the ends of the middle 80% of sorted values.
+
+    The lowest and the highest value are left out if most remain, since either may be a code such as -999 in many rows.
+    """
+    inner = values[values.searchsorted(values[0], "right") : values.searchsorted(values[-1])]
+    values = inner if 2 * len(inner) > len(values) else values
+    skipped = math.ceil(len(values) / 10) if len(values) > 4 else 0
+    return float(values[skipped]), float(values[-1 - skipped])
 
 
 def _spread(values: np.ndarray, low: float, centre: float, high: float) -> float:
@@ -114,14 +131,14 @@ def _with_log_tail(ranks: Ranks, values: np.ndarray, gap: float) -> Ranks:
     """Return the ranks of a skewed positive column with its lowest scores going on down, as the values' logs do.
 
     A price of 0.05 among prices of 10 to 2,000 is otherwise near the others, both in its value and in its rank.
-    `gap` lies between the levels of a discrete column, and is otherwise 0.
+    `gap` lies between neighbouring values of a discrete column, and is otherwise 0.
     """
-    first, low, tenth, centre, high = _quantiles(values, 0.01, 0.05, 0.1, 0.5, 0.95)
-    if not (_FEW_STEPS * gap < first < tenth and high - centre > _SKEWED * (centre - low)):
+    low, quarter, centre, high = _quantiles(values, 0.05, 0.25, 0.5, 0.95)
+    if not (_FEW_STEPS * gap < low < quarter and high - centre > _SKEWED * (centre - low)):
         return ranks
-    first_score, tenth_score = np.interp([0.01, 0.1], *_normal_table())
-    scores = np.linspace(_LOWEST_SCORE, first_score, 32)
-    tail = first * (first / tenth) ** ((first_score - scores) / (tenth_score - first_score))
+    low_score, quarter_score = np.interp([0.05, 0.25], *_normal_table())
+    scores = np.linspace(_LOWEST_SCORE, low_score, 32)
+    tail = low * (low / quarter) ** ((low_score + _LOG_MARGIN - scores) / (quarter_score - low_score))
     knots = np.union1d(ranks[0], tail)
     return knots, np.minimum(np.interp(knots, *ranks), np.interp(knots, tail, scores, right=np.inf))
 
@@ -131,14 +148,15 @@ def _fit_numbers(numbers: np.ndarray, word_count: int) -> Numbers:
     size = float(max(-values[0], values[-1])) or 1.0
     size = -size if _quantiles(values, 0.5)[0] < 0 else size
     values = values / size if size > 0 else values[::-1] / size
-    low, centre, high = _quantiles(values, 0.05, 0.5, 0.95)
+    (centre,) = _quantiles(values, 0.5)
+    low, high = _middle(values)
     spread = _spread(values, low, centre, high)
 
     firsts = np.flatnonzero(np.diff(values, prepend=-np.inf))
     counts = np.diff(firsts, append=len(values))
     ranks = _ranks(values[firsts], counts)
-    level_counts = counts[_are_levels(counts)]
-    is_discrete = spread > 0 and len(level_counts) > 1 and 2 * level_counts.sum() > len(values)
+    common_counts = counts[_are_common(counts)]
+    is_discrete = spread > 0 and len(common_counts) > 1 and 2 * common_counts.sum() > len(values)
     commonest = int(counts.argmax())
     gap = float(np.diff(values[firsts[max(commonest - 1, 0) : commonest + 2]]).min()) if is_discrete else 0.0
     # The ranks also jump beside a value that most rows have, such as a rainfall of 0.
@@ -163,7 +181,7 @@ class Labels(NamedTuple):
     rarities: np.ndarray  # in spreads: 0 for a label with an even share of the rows, and more for a rarer one
     code_numbers: np.ndarray  # the row of `codes` for each label
     codes: np.ndarray  # (common labels + 1, code length), with the origin last
-    step: float  # the rarity of the rarest label that is one of the column's levels, and at least 1
+    step: float  # the rarity of the rarest common label, and at least 1
 
     @property
     def varies(self) -> bool:
@@ -190,18 +208,22 @@ def _fit_labels(keys: np.ndarray, counts: np.ndarray) -> Labels:
         codes[-1] = 0
     code_numbers = np.full(len(rarities), -1)
     code_numbers[common] = np.arange(len(common))
-    return Labels(keys, rarities, code_numbers, codes, float(rarities[:-1][_are_levels(counts)].max(initial=1)))
+    return Labels(keys, rarities, code_numbers, codes, float(rarities[:-1][_are_common(counts)].max(initial=1)))
 
 
-def fit_column(numbers: np.ndarray, words: np.ndarray, has_labels: bool) -> Numbers | Labels | str:
+def fit_column(numbers: np.ndarray, words: np.ndarray, one: ColumnFormat) -> Numbers | Labels | str:
     """Return the coordinates of one column of `Rows`, or else the reason why it has none."""
+    if one.why_unused:
+        return one.why_unused
     keys, is_given = _label_keys(numbers, words)
     if not is_given.any():
-        return "it is empty"
-    if not has_labels:
+        return EMPTY
+    if not one.has_labels:
+        if one.may_number_rows and (reason := why_row_numbers(str(one.name), numbers)):
+            return reason
         return _fit_numbers(numbers, int(np.count_nonzero(words)))
     keys, counts = np.unique(keys[is_given], return_counts=True)
-    if len(keys) > max(_ID_SHARE * counts.sum(), 2):
+    if len(keys) > max(_ID_SHARE * counts.sum(), _FEW_LABELS):
         return "nearly every row has a label of its own, as in a column of ids or free text"
     return _fit_labels(keys, counts)
 
@@ -227,7 +249,7 @@ class Coordinates:
         ignored = {}
         for j, (one, first) in enumerate(zip(formats, first_places(formats).tolist(), strict=True)):
             places = range(first, first + one.width)
-            found = [one.why_unused or fit_column(rows.numbers[:, p], rows.words[:, p], one.has_labels) for p in places]
+            found = [fit_column(rows.numbers[:, place], rows.words[:, place], one) for place in places]
             usable = {place: column for place, column in zip(places, found, strict=True) if not isinstance(column, str)}
             columns.update(usable)
             if not usable:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._methods.request import Report, no_progress
 from .._options.checks import warn
 from . import cautions
-from .coordinates import Coordinates
+from .coordinates import EMPTY, Coordinates
 from .scorer import MOST_SCORES, Scorer
 from .table import ColumnFormat, Rows, Warn, first_places, following, read_table
 from .thresholds import threshold
@@ -80,15 +81,30 @@ class Detector:
         self._rows = [kept]
         self._fitted = kept.size
         self._new = 0
-        self._surprising = float(np.quantile(scores, 0.99))
+        self._surprising = float(np.quantile(self._known(scores), 0.99))
         self._surprises = 0
         return scores
 
     def _restart(self, scores: np.ndarray) -> None:
         """Replace the recent scores, which set the threshold."""
-        self.recent = scores
+        self._recent = scores
         self._thresholds: dict[float | str, float] = {}
         self._unchecked = 0
+
+    def _known(self, scores: np.ndarray) -> np.ndarray:
+        """Return the scores of the rows that have a value. Those without one must not shift a quantile."""
+        known = scores[~np.isnan(scores)]
+        return known if len(known) else np.array([self.scorer.typical_score])
+
+    @property
+    def fitted_scores(self) -> np.ndarray:
+        """Straight after the fit of mixed rows, the scores of all of them, or of those in the window."""
+        return np.nan_to_num(self._recent, nan=self.scorer.typical_score)
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The names of the columns, or their numbers."""
+        return [one.name for one in self.formats]
 
     @property
     def ignored(self) -> list[int]:
@@ -99,7 +115,9 @@ class Detector:
         """Return the score above which a row is flagged."""
         if contamination not in self._thresholds:
             step_score = self.scorer.step_score
-            self._thresholds[contamination] = threshold(self.recent, contamination, step_score, self._is_clean)
+            self._thresholds[contamination] = threshold(
+                self._known(self._recent), contamination, step_score, self._is_clean
+            )
         return self._thresholds[contamination]
 
     def _latest(self, new: Rows) -> Rows:
@@ -114,7 +132,8 @@ class Detector:
 
     def with_rows(self, data: Any, name: str) -> Detector:
         """Return the detector with more rows, to use in place of this one. Refused rows leave this one as it was."""
-        rows, formats = read_table(data, name, self.formats)
+        empty = [j for j, reason in self.scorer.coordinates.ignored.items() if reason == EMPTY]
+        rows, formats = read_table(data, name, self.formats, empty)
         grown = copy.copy(self)
         grown.formats = formats
         grown._rng = np.random.Generator(copy.copy(self._rng.bit_generator))
@@ -137,20 +156,20 @@ class Detector:
 
         arrivals = self.scorer.arrivals(rows)
         kept = min(self._window or MOST_SCORES, MOST_SCORES)
-        self.recent = np.concatenate([self.recent[-kept:], arrivals.scores])[-kept:]
+        self._recent = np.concatenate([self._recent[-kept:], arrivals.scores])[-kept:]
         self._new += rows.size
         self._surprises += int(np.count_nonzero(arrivals.scores > self._surprising * (1 + 1e-3)))
         if is_refit_due or self._surprises >= max(_SURPRISES_SHARE * self._fitted, _FEWEST_SURPRISES):
             scores = self._fit_again(self._latest(rows))
             # The first rows of a new kind were odd when they came. Now that it is usual, they must not raise the bar.
-            self._restart(np.where(self.recent > _OUTDATED * scores, scores, self.recent) if is_sliding else scores)
+            self._restart(np.where(self._recent > _OUTDATED * scores, scores, self._recent) if is_sliding else scores)
             return
 
         self.scorer.store(arrivals)
         self._rows.append(rows)
         self._unchecked += rows.size
         if is_check_due:
-            self._restart(self.recent)
+            self._restart(self._recent)
 
     def _fit_again(self, rows: Rows) -> np.ndarray:
         kept = self._sampled(rows)
@@ -165,7 +184,7 @@ class Detector:
 
     def scores(self, data: Any, name: str) -> np.ndarray:
         """Return the scores of a table's rows."""
-        return self.scorer.scores(self._read(data, name))
+        return np.nan_to_num(self.scorer.scores(self._read(data, name)), nan=self.scorer.typical_score)
 
     def contributions(self, data: Any, name: str) -> np.ndarray:
         """Return each column's share of what makes each row of a table odd."""
@@ -186,7 +205,7 @@ class Detector:
             "numbers": rows.numbers,
             "words": rows.words if rows.words.any() else None,
             "counts": (self._rate, self._fitted, self._new, self._unchecked, self._surprising, self._surprises),
-            "recent": self.recent,
+            "recent": self._recent,
             "thresholds": self._thresholds,
             "scorer": self.scorer.state(),
         }
@@ -201,7 +220,7 @@ class Detector:
         numbers, words = state["numbers"], state["words"]
         self._rows = [Rows.of_numbers(numbers) if words is None else Rows(numbers, words)]
         self._rate, self._fitted, self._new, self._unchecked, self._surprising, self._surprises = state["counts"]
-        self.recent = state["recent"]
+        self._recent = state["recent"]
         self._thresholds = dict(state["thresholds"])
         self.scorer = Scorer.from_state(state["scorer"])
         return self

@@ -62,6 +62,7 @@ class ReleasedDetector:
 
     def __init__(self, state: dict[str, Any]) -> None:
         self._state = {name: value for name, value in state.items() if name != "version"}
+        self.names = None  # of the columns, which that release did not record
         self._labels = state["labels"]
         judge = state["judge"]
         self._knee = judge["mode"]["knee"]

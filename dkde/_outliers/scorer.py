@@ -32,6 +32,10 @@ _CLEAN_SCALES = (
 )
 # The quantiles of the fitted rows' wide and narrow distances that count as 1.
 _USUAL = 0.9, 0.97
+# The width that finds the usual rows. Under a narrower one, a few equal rows in many dimensions would be the densest.
+_WIDEST = 1.0
+# Rows that tie with a quantile but for rounding lie within it.
+_ROUNDING = 1 + 1e-9
 # The narrow distance varies much more from row to row. Among mixed rows it is raised to this power before the two vie.
 _NARROW_POWER = 0.6
 # The weight of an empty row, and the least of a usual one. It is not 0, so that the weights always have a sum.
@@ -72,7 +76,7 @@ def _weights(placed: _Placed, wide: np.ndarray | None) -> list[np.ndarray | None
 
 
 class Scorer:
-    """Scores rows against the fitted ones, and against any that are added later."""
+    """Scores rows against the fitted ones, and against any that are added later. A row with no value scores NaN."""
 
     def __init__(self, coordinates: Coordinates, is_clean: bool, donors: np.ndarray, spaces: list[Space]) -> None:
         self.coordinates = coordinates
@@ -118,7 +122,7 @@ class Scorer:
         distances = self._measured(placed, ids if is_clean else self._ids_of(placed))
         known = distances[:, placed.gap_shares < 1] if (placed.gap_shares < 1).any() else distances
         self._usual = np.array([np.quantile(one, share) for one, share in zip(known, _USUAL, strict=True)])
-        # If every column is discrete, most rows have a copy. One that has none, but is a level away, is in no gap.
+        # If every column is discrete, most rows have a copy. One that has none, but is one step away, is in no gap.
         self._usual[1] = max(self._usual[1], coordinates.steps.min())
         self._typical = np.median(known, axis=1)
         return self, self._scores(placed, distances)
@@ -166,11 +170,17 @@ class Scorer:
         shares = placed.gap_shares
         blended = (1 - shares) * distances + shares * self._typical[:, None]
         distances = np.where(shares < 1, np.maximum(distances, blended), blended)
-        return self._combined(np.sqrt(distances**2 + placed.word_squares.sum(1)))
+        added = placed.word_squares.sum(1)
+        return np.where((shares < 1) | (added > 0), self._combined(np.sqrt(distances**2 + added)), np.nan)
+
+    @property
+    def typical_score(self) -> float:
+        """The score of a row at the median distances."""
+        return self._combined(self._typical[:, None]).item()
 
     @property
     def step_score(self) -> float:
-        """How much a typical row's score rises if it moves by one level in the coarsest column, to rows like it."""
+        """How much a typical row's score rises if it moves by one step in the coarsest column, to rows like it."""
         wide = self._typical[0] + np.array([0, self.coordinates.steps.max()])
         before, after = self._combined(np.array([wide, self._typical[[1, 1]]]))
         return float(after - before)
@@ -193,7 +203,8 @@ class Scorer:
         """Let later rows be compared with these too."""
         placed = arrivals.placed
         width = self._distances[0].width
-        wide = None if self._is_clean else _wide_weights(arrivals.wide_distances, self._usual[0], width)
+        distances = arrivals.wide_distances
+        wide = None if self._is_clean else _wide_weights(distances, width, distances <= self._usual[0] * _ROUNDING)
         ids = self._next_id + np.arange(len(placed.hashes))
         self._next_id += len(ids)
         for one, points, weights in zip(self._distances, placed.points, _weights(placed, wide), strict=True):
@@ -249,25 +260,20 @@ class Scorer:
         return self
 
 
-def _densities(distances: np.ndarray, width: float) -> np.ndarray:
-    return np.maximum(np.exp(-0.5 * (distances / width) ** 2), _TINY_WEIGHT)
-
-
-def _wide_weights(distances: np.ndarray, usual: float, width: float) -> np.ndarray:
-    """Return the weights of mixed rows at the wide scale: their densities, or 0 beyond the `usual` distance.
-
-    Outliers that lie together then do not hide each other, and a group with over a tenth of the rows still counts.
-    """
-    return _densities(distances, width) * (distances <= usual * (1 + 1e-9))
+def _wide_weights(distances: np.ndarray, width: float, are_usual: np.ndarray) -> np.ndarray:
+    """Return the weights of mixed rows at the wide scale: their densities, or 0 for any that is not a usual row."""
+    return np.maximum(np.exp(-0.5 * (distances / width) ** 2), _TINY_WEIGHT) * are_usual
 
 
 def _pilot_weights(points: np.ndarray, pilot: np.ndarray, scale: Scale) -> np.ndarray:
-    """Return `_wide_weights` by the distances to the points that are numbered in `pilot`.
+    """Return the wide weights of points, by their distances to those that are numbered in `pilot`.
 
-    Those count by their own densities already. Otherwise a small tight group would be denser than a large one's edge.
+    The farthest tenth are not usual, so outliers that lie together do not hide each other. A larger group keeps a core.
     """
     ids = np.full(len(points), -1)
     ids[pilot] = np.arange(len(pilot))
-    plain = Distances.to_points(points[pilot], None, scale, 1).of(points[pilot], ids[pilot])
-    distances = Distances.to_points(points[pilot], _densities(plain, scale.width), scale, 1).of(points, ids)
-    return _wide_weights(distances, np.quantile(distances[pilot], _USUAL[0]), scale.width)
+    wide, widest = (
+        Distances.to_points(points[pilot], None, one, 1).of(points, ids)
+        for one in (scale, scale._replace(width=_WIDEST))
+    )
+    return _wide_weights(wide, scale.width, widest <= np.quantile(widest[pilot], _USUAL[0]) * _ROUNDING)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,6 +62,7 @@ class ColumnFormat(NamedTuple):
     length: int | None = None  # of each vector, in a column of vectors
     mark: str | None = None  # the decimal mark, once some text has shown it
     is_day_first: bool | None = None  # in dates such as 3/4/2024, once some text has shown it
+    may_number_rows: bool = False  # it is left out if its name and its values say that it does
     why_unused: str | None = None  # set if the column is never read
 
     @property
@@ -114,22 +115,30 @@ def split_columns(data: Any, name: str) -> list[Column]:
     return [Column(json_name(title), *column) for title, column in zip(titles, found, strict=True)]
 
 
+def _sample(values: np.ndarray) -> list[Any]:
+    """Return entries from throughout a column. If those are all missing, as alternate rows may be, look further."""
+    sample = values[:: columns.sampling_step(len(values))].tolist()
+    if len(sample) == len(values) or columns.kind_of(sample) is not Kind.EMPTY:
+        return sample
+    filled = [value for value in values.tolist() if not columns.is_missing(str(value))]
+    return filled[:: columns.sampling_step(len(filled))] or sample
+
+
 def new_format(column: Column) -> ColumnFormat:
     """Decide how a column is read, from entries throughout it."""
     name, values, is_category = column
-    if is_category:
-        return ColumnFormat(name, has_labels=True, is_category=True)
-    if values.dtype.kind in "biufmM":
-        return ColumnFormat(name, has_dates=values.dtype.kind in "mM")
-    kind = columns.kind_of(values)
-    if kind is Kind.VECTORS:
-        return ColumnFormat(name, length=columns.read_vectors(values, None, f"column {name!r}").shape[1])
-    sample = values[:: columns.sampling_step(len(values))].tolist()
+    if values.dtype.kind in "mM":
+        return ColumnFormat(name, has_dates=True)
+    if values.dtype.kind in "biuf":
+        return ColumnFormat(name, has_labels=is_category, is_category=is_category)
+    sample = _sample(values)
     if cells.are_dates(sample):
         return ColumnFormat(name, has_dates=True)
-    entries = cells.with_truths_read(columns.tidy_column(sample))
-    if kind.has_numbers and columns.is_code(entries):
+    kind = columns.kind_of(sample)
+    if is_category or (kind.has_numbers and cells.are_codes(sample)):
         return ColumnFormat(name, has_labels=True, is_category=True)
+    if kind is Kind.VECTORS and (length := columns.vector_length(values)):
+        return ColumnFormat(name, length=length)
     if kind in (Kind.NUMBERS, Kind.EMPTY):
         return ColumnFormat(name)
     if example := cells.shared_unit(sample):
@@ -223,15 +232,20 @@ def require_finite(numbers: Any, name: str) -> None:
         raise ValueError(f"{name} has inf in row {row}, column {place}; numbers, text and missing cells are accepted")
 
 
-def _first_format(column: Column) -> ColumnFormat:
-    is_counter = column.values.dtype.kind in "iuf" and not column.is_category
-    if is_counter and (reason := columns.why_row_numbers(str(column.name), column.values)):
-        return ColumnFormat(column.name, why_unused=reason)
-    return new_format(column)
+def _table_format(column: Column, before: ColumnFormat | None) -> ColumnFormat:
+    """Return a new format for a column of a table in memory. It must fill as many columns as the one `before`."""
+    one = new_format(column)
+    one = one._replace(may_number_rows=isinstance(one.name, str) and not one.has_dates and not one.length)
+    return one if before is None or one.width == before.width else before
 
 
-def read_table(data: Any, name: str, formats: list[ColumnFormat] | None = None) -> tuple[Rows, list[ColumnFormat]]:
-    """Read a table by the `formats` of earlier rows, or by new ones. Also return them as these rows leave them."""
+def read_table(
+    data: Any, name: str, formats: list[ColumnFormat] | None = None, empty: Collection[int] = ()
+) -> tuple[Rows, list[ColumnFormat]]:
+    """Read a table by the `formats` of earlier rows, or by new ones. Also return them as these rows leave them.
+
+    The columns that are numbered in `empty` have no value among the earlier rows, so they get new formats.
+    """
     if hasattr(type(data), "tocsr"):
         _require_table(data, name, (2,))
         rows = Rows.of_numbers(data.tocsr().astype(np.float64))
@@ -239,24 +253,34 @@ def read_table(data: Any, name: str, formats: list[ColumnFormat] | None = None) 
         require_width(data.shape[1], sum(one.width for one in formats), name)
     else:
         table = split_columns(data, name)
-        formats = formats or [_first_format(column) for column in table]
+        formats = formats or [_table_format(column, None) for column in table]
         require_width(len(table), len(formats), name)
+        formats = [_table_format(table[j], one) if j in empty else one for j, one in enumerate(formats)]
         read = read_columns(table, formats)
         rows, formats = as_rows(read), [one for _, one in read]
     require_finite(rows.numbers, name)
     return rows, formats
 
 
+def _are_numbers(numbers: np.ndarray, words: np.ndarray) -> bool:
+    """Tell whether a column's words are rare, or stand for missing values among many different numbers."""
+    if len(words) <= columns.RARE * (len(words) + len(numbers)):
+        return True
+    other_words = len(words) - np.unique(words, return_counts=True)[1].max()
+    return len(np.unique(numbers)) > max(columns.FEW_VALUES, len(numbers) / 2) and len(numbers) > other_words
+
+
 def following(formats: list[ColumnFormat], rows: Rows) -> list[ColumnFormat]:
     """Return the formats with each column as numbers or as labels, where some dense rows leave no doubt which it is."""
-    places = first_places(formats)
-    words = np.count_nonzero(rows.words, axis=0)[places].tolist()
-    numbers = (rows.size - np.isnan(rows.numbers).sum(0))[places].tolist()
+    has_words = np.count_nonzero(rows.words, axis=0)
     found = []
-    for one, word_count, number_count in zip(formats, words, numbers, strict=True):
-        if word_count and not number_count:
-            one = one._replace(has_labels=True)
-        elif number_count and word_count <= columns.RARE * (word_count + number_count):
-            one = one._replace(has_labels=one.is_category)
+    for one, place in zip(formats, first_places(formats).tolist(), strict=True):
+        if not one.is_category and (one.has_labels or has_words[place]):
+            numbers, words = rows.numbers[:, place], rows.words[:, place]
+            numbers, words = numbers[~np.isnan(numbers)], words[words != 0]
+            if not len(numbers):
+                one = one._replace(has_labels=True)
+            elif one.has_labels and _are_numbers(numbers, words):
+                one = one._replace(has_labels=False)
         found.append(one)
     return found

@@ -20,10 +20,11 @@ _MOST_APART = 0.1
 _GAP_SHARE = 0.5
 # and this share of the span of so many scores below it. A tail that goes on smoothly seldom has such a gap.
 _SPAN_SHARE, _SPANNED = 0.7, 20
-# With no gap, the tail of the scores is measured between these two quantiles,
-_TAIL = 0.9, 0.995
-# and is taken to go on for this many times that length, which allows for heavy tails.
+# With no gap, the tail is taken to go on for this many times its length from the 90th to the 99.5th percentile.
 _TAIL_LENGTHS = 2.5
+# Outliers may fill that stretch, so it also ends after this many times its length from the 75th to the 95th. Even
+# Cauchy's tail, once it has been compressed, is nearly all shorter.
+_BULK_LENGTHS = 10.0
 
 
 def _middle_of_gap(scores: np.ndarray, least: float, step: float) -> float:
@@ -39,12 +40,14 @@ def _middle_of_gap(scores: np.ndarray, least: float, step: float) -> float:
 def _automatic(scores: np.ndarray, step_score: float, is_clean: bool) -> float:
     """Return the score above which a row stands clearly apart from the rows with these scores."""
     scores = np.sort(scores)
-    median, usual = np.quantile(scores, [0.5, 0.9])
+    median, usual = np.quantile(scores, [0.5, 0.9], method="lower")
     step = _STEPS * step_score
     least = usual * (1 + _MARGIN) + max(_LEAST_LEADS * (usual - median), step)
     in_gap = math.inf if is_clean else _middle_of_gap(scores, least, step)
-    low, high = np.quantile(scores[scores < in_gap], _TAIL)
-    return float(max(min(high + _TAIL_LENGTHS * (high - low), in_gap), least))
+    quartile, ninetieth, shoulder, top = np.quantile(scores[scores < in_gap], [0.75, 0.9, 0.95, 0.995])
+    past_tail = top + _TAIL_LENGTHS * (top - ninetieth)
+    past_bulk = math.inf if is_clean else shoulder + _BULK_LENGTHS * max(shoulder - quartile, step_score)
+    return float(max(min(in_gap, past_tail, past_bulk), least))
 
 
 def threshold(scores: np.ndarray, contamination: float | str, step_score: float, is_clean: bool) -> float:

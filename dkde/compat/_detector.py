@@ -116,7 +116,7 @@ class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
     @property
     def ignored_columns_(self) -> list[Any]:
         check_is_fitted(self)
-        names = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        names = self._detector.names or getattr(self, "feature_names_in_", range(self.n_features_in_))
         return [names[j] for j in self._detector.ignored]
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
@@ -165,7 +165,7 @@ class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
         >>> dkde.OutlierDetector().fit_predict([[1], [2], [3], [2], [90]])
         array([ 1,  1,  1,  1, -1])
         """
-        scores = self.fit(X)._detector.recent
+        scores = self.fit(X)._detector.fitted_scores
         if self.novelty or len(scores) != _num_samples(self._as_table(X)):
             return self.predict(X)
         return np.where(-scores < self.offset_, -1, 1)

@@ -106,6 +106,7 @@ DAY_FORMS = {
     "datetimes": lambda days: np.array([day.to_pydatetime() for day in days]),
     "zoned": lambda days: days.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
     "periods": lambda days: days.dt.to_period("M"),
+    "categories": lambda days: days.astype(str).astype("category"),
     "arrow": lambda days: pa.array(days.dt.date),
     "polars": lambda days: pl.Series(list(days.dt.date)),
     **{
@@ -163,11 +164,39 @@ def test_the_order_of_day_and_month_is_learnt_or_warned_of():
         ("1970-01-02 01:00:00.5+01:00", 86_400.5),
         ("1970-01-01T00:00-0330", 12_600),
         ("1/2/70 12:30 AM", 88_200),
+        ("Fri, 02 Jan 1970 01:00:00 +0100", 86_400),
+        ("Fri Jan  2 00:00:01 1970", 86_401),
+        ("02/Jan/1970:00:00:01 +0000", 86_401),
+        ("Friday, January 02, 1970", 86_400),
+        ("1970-01-02 00:00:00,5 EST", 86_400.5),
+        ("02JAN1970", 86_400),
+        ("19700102", 86_400),
+        ("01.02.70", 86_400),
+        ("-1 days +23:00:00", -3600),
         ("1970Q2", 90 * 86_400),
         ("1:05 pm", 47_100),
         ("2 days, 0:00:01", 172_801),
-        *((text, None) for text in ("", "1.2.10", "2024-02-30", "10-20", "May", "3:1", "room 2024", "12 red 2020")),
+        *(
+            (text, None)
+            for text in ("", "1.2.10", "2024-02-30", "10-20", "May", "Monday ", "3:1", "room 2024", "12 red 2020")
+        ),
     ],
 )
 def test_texts_that_are_and_are_not_dates(text, seconds):
     assert dates.read_date(text, False) == seconds
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("form", ["BIO {}", "{}A", "2024-01-01 00:{:02}"])
+def test_columns_that_look_like_something_else_still_count(form, rng):
+    entries = [None if row % 2 == 0 else form.format(rng.integers(60)) for row in range(2000)]
+    assert OutlierDetector().fit(pd.DataFrame({"a": entries, "x": rng.normal(size=2000)})).ignored_columns_ == []
+
+
+def test_one_leading_zero_does_not_make_codes_of_numbers(rng):
+    assert outlier_scores(["99999", "07", *rng.integers(1, 99, 300).astype(str)]).argmax() == 0
+
+
+def test_columns_that_are_named_by_numbers_keep_their_names(rng):
+    with pytest.warns(UserWarning, match="left out column 2021"):
+        assert OutlierDetector().fit(pd.DataFrame({2020: rng.normal(size=9), 2021: np.nan})).ignored_columns_ == [2021]

@@ -65,6 +65,15 @@ def test_a_value_that_is_too_small_for_a_skewed_column(small, sign, rng):
         assert place_of(0, outlier_scores(rows)) <= 20
 
 
+@pytest.mark.parametrize("dims", [1, 3, 10, 40])
+@pytest.mark.parametrize("count", [10, 90])
+def test_equal_far_rows_do_not_hide_each_other(count, dims, rng):
+    rows = rng.normal(size=(1000, dims))
+    rows[:count] = 30
+    scores = outlier_scores(rows)
+    assert scores[:count].min() > scores[count:].max()
+
+
 def test_wilder_values_score_higher_even_in_groups(rng):
     scores = outlier_scores(np.r_[[1e12] * 5, [1e6] * 5, [1e3] * 5, rng.normal(size=2000)], seed=0)
     assert scores[0] > scores[5] > scores[10] > scores[15:].max()
@@ -151,3 +160,20 @@ def test_columns_in_different_units_are_not_taken_for_dead(rng):
     rows = rng.normal(size=(300, 12)) * 10.0 ** np.arange(-30, 30, 5)
     dkde.DynamicKDE(rows), dkde.DynamicKDE(embeddings(rng), "shared")
     OutlierDetector().fit(rows).predict(rows)
+
+
+@pytest.mark.parametrize("coded", [30, 51, 95, 300])
+def test_a_common_code_does_not_hide_a_far_value(coded, rng):
+    rows = rng.normal(size=(1000, 3))
+    rows[:coded, 0], rows[-1, 0] = -999, 30
+    flags = OutlierDetector(contamination="auto").fit_predict(rows) == -1
+    assert (
+        flags[-1] and flags[:coded].mean() == pytest.approx(float(coded < 100), abs=0.01) and flags[coded:-1].sum() <= 2
+    )
+
+
+def test_tied_values_that_are_too_small(rng):
+    rows = np.c_[rng.lognormal(5, 1, 1000), rng.normal(size=1000)]
+    rows[:30, 0] = 0.01
+    scores = outlier_scores(rows)
+    assert max(place_of(row, scores) for row in range(30)) <= 50

@@ -98,3 +98,23 @@ def test_a_long_window_that_is_sampled_slides_and_pickles(rng):
     copy = pickle.loads(pickle.dumps(detector))
     np.testing.assert_allclose(*(fed(one, rows[8000:8400]).score_samples(rows) for one in (detector, copy)), 1e-3)
     assert (detector.predict(rng.normal(size=(4000, 2))) == -1).mean() == pytest.approx(0.1, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("outage", "count"), [(["ERR", 0.0], 750), ([None, None], 400)], ids=str)
+def test_a_stream_recovers_from_an_outage(outage, count, rng):
+    detector = OutlierDetector(contamination="auto", window=500, random_state=0).fit(rng.normal(size=(500, 2)))
+    rows = np.array([outage] * count, object)
+    rows[:, 1] = None if outage[1] is None else rng.normal(size=count)
+    fed(fed(detector, rows), rng.normal(size=(50, 2)))
+    assert (detector.predict(rng.normal(size=(500, 2))) == -1).mean() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+def test_columns_that_the_first_row_could_not_show_are_taken_up(rng):
+    days = pd.date_range("2024-01-01", periods=300).astype(str)
+    table = pd.DataFrame({"sensor_id": rng.integers(3, size=300), "day": days, "x": rng.normal(size=300)})
+    detector = OutlierDetector().partial_fit(table[:1].assign(day=None)).partial_fit(table[1:])
+    assert detector.ignored_columns_ == []
+    assert detector.contributions(table[:1].assign(day="1990-01-01")).argmax() == 1
+    assert fed(OutlierDetector(), np.array([["a"], ["b"], ["c"]]), 1).ignored_columns_ == []

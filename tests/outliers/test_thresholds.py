@@ -80,3 +80,26 @@ def test_an_assigned_offset_holds_until_the_next_fit(rng):
     assert detector.fit(rows).offset_ == pytest.approx(fitted)
     with pytest.raises(ValueError, match="contamination"):
         OutlierDetector(contamination="some").fit(rows)
+
+
+def test_auto_flags_far_rows_that_leave_no_gap(rng):
+    rows = rng.normal(size=(1000, 3))
+    rows[:40, 0] = np.geomspace(4, 400, 40)
+    flags = flagged(None, rows, False)
+    assert flags[rows[:, 0] > 20].all() and not flags[40:].any()
+
+
+@pytest.mark.parametrize(("count", "wild"), [(8, 1), (12, 1), (30, 2)])
+def test_auto_flags_a_wild_value_in_a_small_table(count, wild, rng):
+    rows = np.r_[[9999] * wild, rng.normal(20, 0.5, count - wild)][:, None]
+    flags = flagged(None, rows, False)
+    assert flags[:wild].all() and flags[wild:].sum() <= 1  # about one such table in seven has a false flag
+
+
+@pytest.mark.filterwarnings("ignore:.*no value")
+@pytest.mark.parametrize("contamination", [0.1, "auto"])
+def test_empty_rows_do_not_move_the_threshold(contamination, rng):
+    rows = np.r_[rng.normal(size=(100, 2)), np.full((900, 2), np.nan)]
+    alone, together = (OutlierDetector(contamination=contamination).fit(some) for some in (rows[:100], rows))
+    assert together.offset_ == pytest.approx(alone.offset_)
+    assert (together.predict(rows[100:]) == 1).all()
