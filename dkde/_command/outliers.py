@@ -15,7 +15,8 @@ from .._options.extras import can_import
 from .._outliers.cells import Cells, word_hash
 from .._outliers.coordinates import fit_column
 from .._outliers.detector import Detector
-from .._outliers.table import Column, ColumnFormat, as_rows, following, new_format, read_columns
+from .._outliers.formats import Column, ColumnFormat, following, new_format
+from .._outliers.table import as_rows, read_columns
 from .outputs import write_rows
 from .selection import check_columns, leave_out_total, note_missing, places_of
 

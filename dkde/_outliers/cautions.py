@@ -9,8 +9,11 @@ import numpy as np
 
 from .._bandwidths.dead import about_dead_columns, dead_columns
 from .._options.checks import warn
-from .coordinates import Coordinates, Numbers
-from .table import ColumnFormat, Rows, Warn, first_places
+from .coordinates import Coordinates
+from .formats import ColumnFormat, first_places
+from .numeric import Numbers
+from .rows import Rows
+from .table import Warn
 
 # The most columns that one warning names.
 _NAMED = 10

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from .._methods.request import Report, no_progress
 from .._options.checks import warn
 from . import cautions
 from .coordinates import EMPTY, Coordinates
+from .formats import ColumnFormat, first_places, following
+from .rows import Rows
 from .scorer import MOST_SCORES, Scorer
-from .table import ColumnFormat, Rows, Warn, first_places, following, read_table
-from .thresholds import threshold
+from .table import Warn, read_table
+from .thresholds import MARGIN, threshold
 
 # Without a window, at most this many rows are kept, by `is_clean`. Clean rows are judged by their nearest neighbours.
 _MOST_ROWS = {False: 2**14, True: 2**17}
@@ -81,7 +83,7 @@ class Detector:
         self._rows = [kept]
         self._fitted = kept.size
         self._new = 0
-        self._surprising = float(np.quantile(self._known(scores), 0.99))
+        self._surprising = float(np.quantile(self._known(scores), 0.99)) * (1 + MARGIN)
         self._surprises = 0
         return scores
 
@@ -114,10 +116,8 @@ class Detector:
     def threshold(self, contamination: float | str) -> float:
         """Return the score above which a row is flagged."""
         if contamination not in self._thresholds:
-            step_score = self.scorer.step_score
-            self._thresholds[contamination] = threshold(
-                self._known(self._recent), contamination, step_score, self._is_clean
-            )
+            scores = self._known(self._recent)
+            self._thresholds[contamination] = threshold(scores, contamination, self.scorer.step_score, self._is_clean)
         return self._thresholds[contamination]
 
     def _latest(self, new: Rows) -> Rows:
@@ -136,7 +136,7 @@ class Detector:
         rows, formats = read_table(data, name, self.formats, empty)
         grown = copy.copy(self)
         grown.formats = formats
-        grown._rng = np.random.Generator(copy.copy(self._rng.bit_generator))
+        grown._rng = restored_generator(self._rng.bit_generator.state)
         picked = np.flatnonzero(grown._rng.random(rows.size) < self._rate) if self._rate < 1 else np.arange(rows.size)
         if len(picked):
             grown._add(rows.take(picked[-(self._window or len(picked)) :]))
@@ -158,7 +158,7 @@ class Detector:
         kept = min(self._window or MOST_SCORES, MOST_SCORES)
         self._recent = np.concatenate([self._recent[-kept:], arrivals.scores])[-kept:]
         self._new += rows.size
-        self._surprises += int(np.count_nonzero(arrivals.scores > self._surprising * (1 + 1e-3)))
+        self._surprises += int(np.count_nonzero(arrivals.scores > self._surprising))
         if is_refit_due or self._surprises >= max(_SURPRISES_SHARE * self._fitted, _FEWEST_SURPRISES):
             scores = self._fit_again(self._latest(rows))
             # The first rows of a new kind were odd when they came. Now that it is usual, they must not raise the bar.
@@ -168,7 +168,7 @@ class Detector:
         self.scorer.store(arrivals)
         self._rows.append(rows)
         self._unchecked += rows.size
-        if is_check_due:
+        if is_check_due:  # the same scores, with the thresholds forgotten
             self._restart(self._recent)
 
     def _fit_again(self, rows: Rows) -> np.ndarray:
@@ -226,7 +226,7 @@ class Detector:
         return self
 
 
-def restored_generator(state: dict[str, Any]) -> np.random.Generator:
+def restored_generator(state: Mapping[str, Any]) -> np.random.Generator:
     """Return a generator in a pickled state."""
     rng = np.random.Generator(np.random.PCG64())
     rng.bit_generator.state = state

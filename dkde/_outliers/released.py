@@ -17,7 +17,9 @@ from .._methods.request import Request
 from . import cells
 from .detector import Detector, restored_generator
 from .distances import answers_without, restored_density
-from .table import Column, Rows, as_rows, new_format, read_table, require_finite, require_width, split_columns
+from .formats import Column, new_format
+from .rows import Rows
+from .table import as_rows, read_table, require_finite, require_width, split_columns
 from .thresholds import threshold
 
 # These values are that release's, and must not change.

@@ -17,11 +17,11 @@ from .._methods.request import Report, no_progress
 from .coordinates import Coordinates
 from .distances import FEW_POINTS, Distances, Scale, Space
 from .donors import MOST_DONORS, Filled, filled
-from .table import Rows
+from .rows import Rows
 
 # The wide and the narrow scale for fitted rows that may hold outliers, and for clean ones. The widths and the ridges
-# gave the best mean ROC-AUC on the tables that docs/performance.md names. Ranks would close the gaps between groups.
-# A wide kernel reaches so many rows that a sample of them serves.
+# gave the best mean ROC-AUC on the tables that docs/performance.md names. A narrow scale among mixed rows has no
+# ranks, which would close the gaps between groups. A wide kernel reaches so many rows that a sample of them serves.
 _MIXED_SCALES = (
     Scale(width=0.42, ridge=0.2, has_ranks=True, has_codes=False, most_points=4096),
     Scale(width=0.02, ridge=0.03, has_ranks=False, has_codes=True),
@@ -36,7 +36,7 @@ _USUAL = 0.9, 0.97
 _WIDEST = 1.0
 # Rows that tie with a quantile but for rounding lie within it.
 _ROUNDING = 1 + 1e-9
-# The narrow distance varies much more from row to row. Among mixed rows it is raised to this power before the two vie.
+# The narrow distance varies much more. Among mixed rows it is raised to this power before they are compared.
 _NARROW_POWER = 0.6
 # The weight of an empty row, and the least of a usual one. It is not 0, so that the weights always have a sum.
 _TINY_WEIGHT = 1e-250
@@ -120,12 +120,15 @@ class Scorer:
         if len(ids) < rows.size:
             placed = self._placed(rows.take(ids))
         distances = self._measured(placed, ids if is_clean else self._ids_of(placed))
-        known = distances[:, placed.gap_shares < 1] if (placed.gap_shares < 1).any() else distances
-        self._usual = np.array([np.quantile(one, share) for one, share in zip(known, _USUAL, strict=True)])
-        # If every column is discrete, most rows have a copy. One that has none, but is one step away, is in no gap.
-        self._usual[1] = max(self._usual[1], coordinates.steps.min())
-        self._typical = np.median(known, axis=1)
+        self._calibrate(distances[:, placed.gap_shares < 1] if (placed.gap_shares < 1).any() else distances)
         return self, self._scores(placed, distances)
+
+    def _calibrate(self, distances: np.ndarray) -> None:
+        """Set the scale of the scores by the fitted rows' own distances."""
+        self._usual = np.array([np.quantile(one, share) for one, share in zip(distances, _USUAL, strict=True)])
+        # If every column is discrete, most rows have a copy. One that has none, but is one step away, is in no gap.
+        self._usual[1] = max(self._usual[1], self.coordinates.steps.min())
+        self._typical = np.median(distances, axis=1)
 
     def _placed(self, rows: Rows, fitted: Filled | None = None) -> _Placed:
         coordinates = self.coordinates

@@ -1,87 +1,24 @@
-"""A user's table as `Rows`, and the formats by which later rows are read in the same way."""
+"""Reading a user's table into `Rows`, by the formats of its columns."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
 from .._data import columns, dates
-from .._data.columns import Entry, Kind
+from .._data.columns import Entry
 from .._data.tables import json_name, table_names, table_parts, without_index
 from .._options.checks import warn
 from . import cells
 from .cells import Cells
+from .formats import Column, ColumnFormat, first_places, new_format
+from .rows import Rows
 
 _CATEGORY_TYPES = "category", "Categorical", "Enum", "dictionary"
 
 Warn = Callable[[str], None]
-
-
-class Rows(NamedTuple):
-    """The cells of a table, with one column for each entry of a column of vectors. `Cells` says what they hold."""
-
-    numbers: Any  # (n, width) float64. A sparse table stays in CSR form until rows are taken from it
-    words: np.ndarray  # (n, width) int64
-
-    @classmethod
-    def of_numbers(cls, numbers: Any) -> Rows:
-        """Return rows that have no word, without taking memory for the words."""
-        return cls(numbers, np.broadcast_to(np.int64(0), numbers.shape))
-
-    @classmethod
-    def stacked(cls, parts: Sequence[Rows]) -> Rows:
-        numbers = np.vstack([part.numbers for part in parts])
-        if any(part.words.any() for part in parts):
-            return cls(numbers, np.vstack([part.words for part in parts]))
-        return cls.of_numbers(numbers)
-
-    @property
-    def size(self) -> int:
-        """How many rows there are."""
-        return len(self.words)
-
-    @property
-    def is_sparse(self) -> bool:
-        return not isinstance(self.numbers, np.ndarray)
-
-    def take(self, picked: np.ndarray | slice) -> Rows:
-        """Return some of the rows, as dense arrays."""
-        numbers = self.numbers[picked].toarray() if self.is_sparse else self.numbers[picked]
-        return Rows(numbers, self.words[picked]) if any(self.words.strides) else Rows.of_numbers(numbers)
-
-
-class ColumnFormat(NamedTuple):
-    """How a column is read. The first rows decide it, and later ones may settle what those left open."""
-
-    name: Hashable
-    has_labels: bool = False
-    is_category: bool = False  # its labels stay labels even if they are all numbers
-    has_dates: bool = False
-    length: int | None = None  # of each vector, in a column of vectors
-    mark: str | None = None  # the decimal mark, once some text has shown it
-    is_day_first: bool | None = None  # in dates such as 3/4/2024, once some text has shown it
-    may_number_rows: bool = False  # it is left out if its name and its values say that it does
-    why_unused: str | None = None  # set if the column is never read
-
-    @property
-    def width(self) -> int:
-        """How many columns of `Rows` it fills."""
-        return self.length or 1
-
-
-def first_places(formats: list[ColumnFormat]) -> np.ndarray:
-    """Return where each column of the table starts in its `Rows`."""
-    return np.cumsum([0, *(one.width for one in formats[:-1])])
-
-
-class Column(NamedTuple):
-    """A column as the user gave it."""
-
-    name: Hashable
-    values: np.ndarray
-    is_category: bool = False  # by its type
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -113,37 +50,6 @@ def split_columns(data: Any, name: str) -> list[Column]:
         found += [(column, is_category) for column in (values.T if values.ndim == 2 else [values])]
     titles = names if names is not None and len(names) == len(found) else range(len(found))
     return [Column(json_name(title), *column) for title, column in zip(titles, found, strict=True)]
-
-
-def _sample(values: np.ndarray) -> list[Any]:
-    """Return entries from throughout a column. If those are all missing, as alternate rows may be, look further."""
-    sample = values[:: columns.sampling_step(len(values))].tolist()
-    if len(sample) == len(values) or columns.kind_of(sample) is not Kind.EMPTY:
-        return sample
-    filled = [value for value in values.tolist() if not columns.is_missing(str(value))]
-    return filled[:: columns.sampling_step(len(filled))] or sample
-
-
-def new_format(column: Column) -> ColumnFormat:
-    """Decide how a column is read, from entries throughout it."""
-    name, values, is_category = column
-    if values.dtype.kind in "mM":
-        return ColumnFormat(name, has_dates=True)
-    if values.dtype.kind in "biuf":
-        return ColumnFormat(name, has_labels=is_category, is_category=is_category)
-    sample = _sample(values)
-    if cells.are_dates(sample):
-        return ColumnFormat(name, has_dates=True)
-    kind = columns.kind_of(sample)
-    if is_category or (kind.has_numbers and cells.are_codes(sample)):
-        return ColumnFormat(name, has_labels=True, is_category=True)
-    if kind is Kind.VECTORS and (length := columns.vector_length(values)):
-        return ColumnFormat(name, length=length)
-    if kind in (Kind.NUMBERS, Kind.EMPTY):
-        return ColumnFormat(name)
-    if example := cells.shared_unit(sample):
-        return ColumnFormat(name, why_unused=columns.why_not_numbers(example))
-    return ColumnFormat(name, has_labels=True)
 
 
 def _with_dates_read(entries: list[Entry], one: ColumnFormat, warn: Warn) -> tuple[list[Entry], ColumnFormat]:
@@ -260,27 +166,3 @@ def read_table(
         rows, formats = as_rows(read), [one for _, one in read]
     require_finite(rows.numbers, name)
     return rows, formats
-
-
-def _are_numbers(numbers: np.ndarray, words: np.ndarray) -> bool:
-    """Tell whether a column's words are rare, or stand for missing values among many different numbers."""
-    if len(words) <= columns.RARE * (len(words) + len(numbers)):
-        return True
-    other_words = len(words) - np.unique(words, return_counts=True)[1].max()
-    return len(np.unique(numbers)) > max(columns.FEW_VALUES, len(numbers) / 2) and len(numbers) > other_words
-
-
-def following(formats: list[ColumnFormat], rows: Rows) -> list[ColumnFormat]:
-    """Return the formats with each column as numbers or as labels, where some dense rows leave no doubt which it is."""
-    has_words = np.count_nonzero(rows.words, axis=0)
-    found = []
-    for one, place in zip(formats, first_places(formats).tolist(), strict=True):
-        if not one.is_category and (one.has_labels or has_words[place]):
-            numbers, words = rows.numbers[:, place], rows.words[:, place]
-            numbers, words = numbers[~np.isnan(numbers)], words[words != 0]
-            if not len(numbers):
-                one = one._replace(has_labels=True)
-            elif one.has_labels and _are_numbers(numbers, words):
-                one = one._replace(has_labels=False)
-        found.append(one)
-    return found

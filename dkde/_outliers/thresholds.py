@@ -9,7 +9,7 @@ import numpy as np
 # Scores that differ by less than this share are tied.
 _TIED = 1e-6
 # A threshold that spares the highest score lies above it by this share, which covers rounding.
-_MARGIN = 1e-3
+MARGIN = 1e-3
 # A row can stand apart only if it outscores the 90th percentile by this many times that one's lead over the median,
 _LEAST_LEADS = 2.5
 # and by this many steps in a discrete column, each of which leaves a gap in the scores too,
@@ -42,7 +42,7 @@ def _automatic(scores: np.ndarray, step_score: float, is_clean: bool) -> float:
     scores = np.sort(scores)
     median, usual = np.quantile(scores, [0.5, 0.9], method="lower")
     step = _STEPS * step_score
-    least = usual * (1 + _MARGIN) + max(_LEAST_LEADS * (usual - median), step)
+    least = usual * (1 + MARGIN) + max(_LEAST_LEADS * (usual - median), step)
     in_gap = math.inf if is_clean else _middle_of_gap(scores, least, step)
     quartile, ninetieth, shoulder, top = np.quantile(scores[scores < in_gap], [0.75, 0.9, 0.95, 0.995])
     past_tail = top + _TAIL_LENGTHS * (top - ninetieth)
@@ -69,4 +69,4 @@ def threshold(scores: np.ndarray, contamination: float | str, step_score: float,
     is_nearer = len(higher) + tied / 2 < share * len(scores)
     if len(lower) and (is_nearer or quantile > _automatic(scores, step_score, is_clean)):
         return (float(lower.max()) + quantile) / 2
-    return (quantile + float(higher.min())) / 2 if len(higher) else quantile * (1 + _MARGIN)
+    return (quantile + float(higher.min())) / 2 if len(higher) else quantile * (1 + MARGIN)

@@ -8,6 +8,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from commands import run
 from dkde import OutlierDetector, outlier_scores
@@ -200,3 +202,38 @@ def test_one_leading_zero_does_not_make_codes_of_numbers(rng):
 def test_columns_that_are_named_by_numbers_keep_their_names(rng):
     with pytest.warns(UserWarning, match="left out column 2021"):
         assert OutlierDetector().fit(pd.DataFrame({2020: rng.normal(size=9), 2021: np.nan})).ignored_columns_ == [2021]
+
+
+CELLS = st.sampled_from(
+    [
+        None,
+        np.nan,
+        0,
+        1,
+        -1,
+        2.5,
+        1e-300,
+        1.7e308,
+        -1.7e308,
+        True,
+        "a",
+        "b",
+        "007",
+        "1,5",
+        "NA",
+        "-",
+        "2024-01-05",
+        "12:30",
+    ]
+)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+@given(st.lists(st.tuples(CELLS, CELLS), min_size=2, max_size=30), st.booleans(), st.sampled_from([None, 2, 9]))
+def test_any_mixture_of_cells_gets_finite_scores(cells, novelty, window):
+    rows = np.array([(*row, i % 7) for i, row in enumerate(cells)], object)
+    detector = OutlierDetector(contamination="auto", novelty=novelty, window=window, random_state=0)
+    for first in range(0, len(rows), 4):
+        detector.partial_fit(rows[first : first + 4])
+    assert np.isfinite(detector.decision_function(rows)).all()
+    np.testing.assert_allclose(detector.contributions(rows).sum(1), 1)
