@@ -80,7 +80,7 @@ def _are_numbers(numbers: np.ndarray, words: np.ndarray) -> bool:
     """Tell whether a column's words are rare, or stand for missing values among many different numbers."""
     if len(words) <= columns.RARE * (len(words) + len(numbers)):
         return True
-    other_words = len(words) - np.unique(words, return_counts=True)[1].max()
+    other_words = len(words) - int(np.unique(words, return_counts=True)[1].max())
     return len(np.unique(numbers)) > max(columns.FEW_VALUES, len(numbers) / 2) and len(numbers) > other_words
 
 

@@ -236,7 +236,7 @@ class Scorer:
             np.add.at(shares[block].T, coordinates.owners, (squares * ~placed.filled.missing).T)
             shares[block, coordinates.places] += placed.word_squares
             report(len(ids))
-        shares[np.ix_(~shares.any(1), coordinates.places)] = 1
+        shares[np.flatnonzero(~shares.any(1))[:, None], coordinates.places] = 1  # an empty row blames all alike
         return shares / shares.sum(1, keepdims=True)
 
     def state(self) -> dict[str, Any]:
