@@ -176,9 +176,10 @@ def warn_if_inflated(rule: str, sample: Sample, spreads: np.ndarray, columns: Co
 def warn_if_dead(points: np.ndarray, columns: Columns | None) -> None:
     """Warn of any column that holds only rounding error, which a rule would magnify."""
     if points.shape[1] >= FEWEST_COLUMNS and len(points):
-        some = points[:: len(points) // _LOOKED_AT + 1]
-        low, high = some.min(0), some.max(0)
-        dead = dead_columns(np.maximum(-low, high) * (low < high)).tolist()
+        stride = len(points) // _LOOKED_AT + 1  # evenly spaced rows are enough to show each column's size
+        low, high = points[::stride].min(0), points[::stride].max(0)
+        sizes = np.where(low < high, np.maximum(-low, high), 0)
+        dead = dead_columns(sizes).tolist()
         if dead:
             about = about_dead_columns([columns[j] if columns else j for j in dead])
             warn(f"{about}, or use bandwidth='shared'", BandwidthWarning)

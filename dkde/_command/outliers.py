@@ -13,7 +13,7 @@ from .._files.notes import Notes
 from .._files.sheet import INDEX, Sheet, added_columns
 from .._options.extras import can_import
 from .._outliers.cells import Cells, word_hash
-from .._outliers.coordinates import fit_column
+from .._outliers.coordinates import why_unused
 from .._outliers.detector import Detector
 from .._outliers.formats import Column, ColumnFormat, following, new_format
 from .._outliers.table import as_rows, read_columns
@@ -44,8 +44,7 @@ class _Column(NamedTuple):
             return None
         rows = as_rows([(self.cells, self.format)])
         rows.numbers[np.isinf(rows.numbers)] = np.nan
-        found = fit_column(rows.numbers[:, 0], rows.words[:, 0], following([self.format], rows)[0])
-        return found if isinstance(found, str) else None
+        return why_unused(rows.numbers[:, 0], rows.words[:, 0], following([self.format], rows)[0])
 
 
 def _entries(sheet: Sheet, wanted: list[int]) -> dict[int, np.ndarray]:
@@ -83,7 +82,7 @@ def _read(sheet: Sheet, wanted: list[int], notes: Notes) -> dict[int, _Column]:
     return {j: found[j] for j in wanted}
 
 
-def _left_to_flag(sheet: Sheet) -> dict[int, str]:
+def _optional_columns(sheet: Sheet) -> dict[int, str]:
     """Return why each of the columns that only ``--columns`` brings in is left out."""
     reasons = {j: columns.why_row_numbers(sheet.names[j], values) for j, values in sheet.numbers.items()}
     reasons |= {j: reason for j, reason in sheet.identifiers.items() if reason == INDEX}
@@ -99,7 +98,7 @@ def _chosen(sheet: Sheet, chosen: str | None, reserved: list[int], notes: Notes)
     if chosen and reasons:
         j = min(reasons)
         raise ValueError(f"--columns has {sheet.names[j]!r}, which cannot be judged by: {reasons[j]}")
-    optional = {} if chosen else _left_to_flag(sheet)
+    optional = {} if chosen else _optional_columns(sheet)
     if read.keys() - reasons.keys() - optional.keys():
         reasons = {j: f"{reason}; --columns overrules" for j, reason in optional.items() if j in read} | reasons
     for j in sorted(reasons):
@@ -109,6 +108,7 @@ def _chosen(sheet: Sheet, chosen: str | None, reserved: list[int], notes: Notes)
 
 def _note_doubts(sheet: Sheet, read: dict[int, _Column], notes: Notes) -> None:
     """Warn of gaps and guesses in the columns of numbers, and of labels that may be one label spelled in two ways."""
+    # These are the columns that the file's reader parsed, and so the ones that it recorded its guesses for.
     numeric = [j for j, column in read.items() if column.cells.numbers is sheet.numbers.get(j)]
     check_columns(sheet, numeric, notes)
     for j, column in read.items():

@@ -27,21 +27,25 @@ _FEW_LABELS = 10
 EMPTY = "it is empty"
 
 
-def fit_column(numbers: np.ndarray, words: np.ndarray, one: ColumnFormat) -> Numbers | Labels | str:
-    """Return the coordinates of one column of `Rows`, or else the reason why it has none."""
+def why_unused(numbers: np.ndarray, words: np.ndarray, one: ColumnFormat) -> str | None:
+    """Return why one column of `Rows` has no coordinates, or None if it has."""
     if one.why_unused:
         return one.why_unused
     keys, is_given = label_keys(numbers, words)
     if not is_given.any():
         return EMPTY
     if not one.has_labels:
-        if one.may_number_rows and (reason := why_row_numbers(str(one.name), numbers)):
-            return reason
-        return fit_numbers(numbers, int(np.count_nonzero(words)))
-    keys, counts = np.unique(keys[is_given], return_counts=True)
-    if len(keys) > max(_ID_SHARE * counts.sum(), _FEW_LABELS):
+        return why_row_numbers(str(one.name), numbers) if one.may_number_rows else None
+    if len(np.unique(keys[is_given])) > max(_ID_SHARE * is_given.sum(), _FEW_LABELS):
         return "nearly every row has a label of its own, as in a column of ids or free text"
-    return fit_labels(keys, counts)
+    return None
+
+
+def _fit_column(numbers: np.ndarray, words: np.ndarray, one: ColumnFormat) -> Numbers | Labels:
+    if not one.has_labels:
+        return fit_numbers(numbers, int(np.count_nonzero(words)))
+    keys, is_given = label_keys(numbers, words)
+    return fit_labels(*np.unique(keys[is_given], return_counts=True))
 
 
 class Coordinates:
@@ -61,15 +65,14 @@ class Coordinates:
     @classmethod
     def fit(cls, rows: Rows, formats: list[ColumnFormat]) -> Coordinates:
         """Return the coordinates of some dense rows. Refuse them if no column is of use."""
-        columns = {}
+        columns: dict[int, Numbers | Labels] = {}
         ignored = {}
         for j, (one, first) in enumerate(zip(formats, first_places(formats).tolist(), strict=True)):
-            places = range(first, first + one.width)
-            found = [fit_column(rows.numbers[:, place], rows.words[:, place], one) for place in places]
-            usable = {place: column for place, column in zip(places, found, strict=True) if not isinstance(column, str)}
-            columns.update(usable)
-            if not usable:
-                ignored[j] = str(found[0])
+            cells = {p: (rows.numbers[:, p], rows.words[:, p]) for p in range(first, first + one.width)}
+            reasons = {place: why_unused(*cells[place], one) for place in cells}
+            columns |= {place: _fit_column(*cells[place], one) for place in cells if not reasons[place]}
+            if all(reasons.values()):
+                ignored[j] = str(reasons[first])
         if not columns:
             raise ValueError(f"no column can be judged; column {formats[0].name!r} cannot because {ignored[0]}")
         return cls(columns, ignored)

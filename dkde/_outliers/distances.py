@@ -38,7 +38,7 @@ class Scale(NamedTuple):
     most_points: float = math.inf  # about this many stand for more
 
 
-def new_density(
+def _new_density(
     snapshot: Snapshot, width: float, key: int, window: int | None = None, eps: float | None = None
 ) -> Density:
     """Return a density whose answers do not depend on how much it has been asked."""
@@ -56,7 +56,7 @@ def new_density(
 
 def restored_density(state: dict[str, Any]) -> Density:
     """Return the density in a pickled state."""
-    density = new_density(Snapshot(**state["snapshot"]), *state["density"])
+    density = _new_density(Snapshot(**state["snapshot"]), *state["density"])
     density.planner.plan = Plan(**state["plan"])
     return density
 
@@ -108,16 +108,16 @@ class Space(NamedTuple):
         points[:, self.measured :] = filled.points[:, slice(*self.codes)]
         return np.divide(points, self.units, out=points)
 
-    def squares(self, steps: np.ndarray, coordinates: int) -> np.ndarray:
-        """Divide the squared length of each step in this space among all the coordinates."""
-        squares = np.zeros((len(steps), coordinates))
-        measured = steps[:, : self.measured]
+    def squares(self, shifts: np.ndarray, coordinates: int) -> np.ndarray:
+        """Divide the squared length of each shift in this space among all the coordinates."""
+        squares = np.zeros((len(shifts), coordinates))
+        measured = shifts[:, : self.measured]
         if self.stretch is None:
             squares[:, : self.measured] = measured**2
         else:
             unstretched = np.linalg.solve(self.stretch, measured.T).T
             squares[:, : self.measured] = np.maximum(unstretched * (measured @ self.stretch), 0)
-        squares[:, slice(*self.codes)] = steps[:, self.measured :] ** 2
+        squares[:, slice(*self.codes)] = shifts[:, self.measured :] ** 2
         return squares
 
 
@@ -143,7 +143,7 @@ class Distances:
         chosen = _are_sampled(ids, rate)
         snapshot = Snapshot(points[chosen], ids[chosen], None if weights is None else weights[chosen], len(points))
         window = window and max(round(window * rate), len(snapshot.ids))
-        return cls(new_density(snapshot, scale.width, key, window), rate)
+        return cls(_new_density(snapshot, scale.width, key, window), rate)
 
     def of(self, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Return each point's soft distance. The stored point with its id, if there is one, is left out."""
@@ -151,7 +151,7 @@ class Distances:
         log_means[log_means == -np.inf] = 0  # the point that was left out is the only one with any weight
         return self.width * np.sqrt(1 - 2 * np.minimum(log_means, 0))
 
-    def steps(self, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    def mean_shifts(self, points: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Return each point's mean shift. The stored point with its id, if there is one, is left out."""
         contents = self.density.contents
         used = contents.store.used

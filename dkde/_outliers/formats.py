@@ -86,10 +86,10 @@ def _are_numbers(numbers: np.ndarray, words: np.ndarray) -> bool:
 
 def following(formats: list[ColumnFormat], rows: Rows) -> list[ColumnFormat]:
     """Return the formats with each column as numbers or as labels, where some dense rows leave no doubt which it is."""
-    has_words = np.count_nonzero(rows.words, axis=0)
+    word_counts = np.count_nonzero(rows.words, axis=0)
     found = []
     for one, place in zip(formats, first_places(formats).tolist(), strict=True):
-        if not one.is_category and (one.has_labels or has_words[place]):
+        if not one.is_category and (one.has_labels or word_counts[place]):
             numbers, words = rows.numbers[:, place], rows.words[:, place]
             numbers, words = numbers[~np.isnan(numbers)], words[words != 0]
             if not len(numbers):

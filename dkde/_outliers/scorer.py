@@ -218,7 +218,7 @@ class Scorer:
     def contributions(self, rows: Rows, report: Report = no_progress) -> np.ndarray:
         """Return each column's share of each row's oddness.
 
-        That is its share of the squared step towards the stored rows, at the scale that finds the row odder. In many
+        That is its share of the squared mean shift towards the stored rows, at the scale that finds the row odder. In many
         dimensions the nearest rows differ a little in every column, so a value counts more the further out it lies.
         """
         shares = np.zeros(rows.words.shape)
@@ -226,12 +226,12 @@ class Scorer:
         for block, placed in self._blocks(rows):
             ids = self._ids_of(placed)
             deciding = self._terms(self._measured(placed, ids)).argmax(0)
-            # A row may need no step. What sets it apart from the centre then decides.
+            # A row may have no shift. What sets it apart from the centre then decides.
             squares = 1e-12 * placed.filled.points**2 + 1e-300
             for scale, (space, one) in enumerate(zip(self._spaces, self._distances, strict=True)):
                 if (chosen := deciding == scale).any():
-                    steps = one.steps(placed.points[scale][chosen], ids[chosen])
-                    squares[chosen] += space.squares(steps, squares.shape[1])
+                    shifts = one.mean_shifts(placed.points[scale][chosen], ids[chosen])
+                    squares[chosen] += space.squares(shifts, squares.shape[1])
             squares *= 1 + np.minimum(placed.filled.points**2, _MOST_SUSPECT)
             np.add.at(shares[block].T, coordinates.owners, (squares * ~placed.filled.missing).T)
             shares[block, coordinates.places] += placed.word_squares
