@@ -65,9 +65,9 @@ def _numbers_column(sheet: Sheet, j: int, entries: np.ndarray | None) -> _Column
     return _Column(Cells(numbers, words), ColumnFormat(sheet.names[j]), entries)
 
 
-def _read(sheet: Sheet, wanted: list[int], notes: Notes) -> dict[int, _Column]:
+def _read(sheet: Sheet, wanted: list[int], codes_are_numbers: bool, notes: Notes) -> dict[int, _Column]:
     """Read some columns, keyed by position. Labels, dates and codes are read just as `outlier_scores` reads them."""
-    codes = {j for j, reason in sheet.identifiers.items() if reason != INDEX}
+    codes = set() if codes_are_numbers else {j for j, reason in sheet.identifiers.items() if reason != INDEX}
     numeric = sheet.numbers.keys() - sheet.categories - codes
     texts = [j for j in wanted if j not in numeric and j not in sheet.vectors]
     entries = _entries(sheet, [j for j in wanted if j in texts or j in sheet.unreadable])
@@ -82,6 +82,11 @@ def _read(sheet: Sheet, wanted: list[int], notes: Notes) -> dict[int, _Column]:
     return {j: found[j] for j in wanted}
 
 
+def _reasons(read: dict[int, _Column]) -> dict[int, str]:
+    """Return why each of the columns that cannot be used is left out."""
+    return {j: reason for j, column in read.items() if (reason := column.why_unused())}
+
+
 def _optional_columns(sheet: Sheet) -> dict[int, str]:
     """Return why each of the columns that only ``--columns`` brings in is left out."""
     reasons = {j: columns.why_row_numbers(sheet.names[j], values) for j, values in sheet.numbers.items()}
@@ -93,8 +98,12 @@ def _optional_columns(sheet: Sheet) -> dict[int, str]:
 def _chosen(sheet: Sheet, chosen: str | None, reserved: list[int], notes: Notes) -> dict[int, _Column]:
     """Return the columns that the rows are scored by, and note why each other column is left out."""
     everything = [j for j in range(len(sheet.names)) if j not in reserved]
-    read = _read(sheet, places_of(chosen, sheet.names, "--columns") if chosen else everything, notes)
-    reasons = {j: reason for j, column in read.items() if (reason := column.why_unused())}
+    # A code that the flag names is a number, as it is for the command's other outputs.
+    read = _read(sheet, places_of(chosen, sheet.names, "--columns") if chosen else everything, bool(chosen), notes)
+    reasons = _reasons(read)
+    if reasons.keys() == read.keys():  # with nothing else to judge by, codes count as numbers
+        read = _read(sheet, list(read), True, notes)
+        reasons = _reasons(read)
     if chosen and reasons:
         j = min(reasons)
         raise ValueError(f"--columns has {sheet.names[j]!r}, which cannot be judged by: {reasons[j]}")

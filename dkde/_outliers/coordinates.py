@@ -74,6 +74,15 @@ class Coordinates:
             if all(reasons.values()):
                 ignored[j] = str(reasons[first])
         if not columns:
+            # With nothing else to judge by, numbers that looked like ids or codes must be what the user meant.
+            as_numbers = [
+                one._replace(has_labels=False, may_number_rows=False)
+                if np.isfinite(rows.numbers[:, first]).any()
+                else one
+                for one, first in zip(formats, first_places(formats).tolist(), strict=True)
+            ]
+            if as_numbers != formats:
+                return cls.fit(rows, as_numbers)
             raise ValueError(f"no column can be judged; column {formats[0].name!r} cannot because {ignored[0]}")
         return cls(columns, ignored)
 

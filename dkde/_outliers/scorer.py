@@ -218,7 +218,7 @@ class Scorer:
     def contributions(self, rows: Rows, report: Report = no_progress) -> np.ndarray:
         """Return each column's share of each row's oddness.
 
-        That is its share of the squared mean shift towards the stored rows, at the scale that finds the row odder. In many
+        That is its share of the squared mean shift, at the scale that finds the row odder. In many
         dimensions the nearest rows differ a little in every column, so a value counts more the further out it lies.
         """
         shares = np.zeros(rows.words.shape)

@@ -237,3 +237,17 @@ def test_any_mixture_of_cells_gets_finite_scores(cells, novelty, window):
         detector.partial_fit(rows[first : first + 4])
     assert np.isfinite(detector.decision_function(rows)).all()
     np.testing.assert_allclose(detector.contributions(rows).sum(1), 1)
+
+
+def test_numbers_that_look_like_ids_count_if_they_are_alone_or_named(tmp_path):
+    values = [*range(1, 40), 900]
+    codes = [f"{value:04}" for value in values]
+    expected = outlier_scores(values)
+    for table in pd.DataFrame({"serial": values}), pd.DataFrame({"at": codes}):
+        np.testing.assert_allclose(outlier_scores(table), expected)
+        np.testing.assert_allclose(by_command(table, tmp_path).numbers("outlier_score"), expected, 1e-6)
+    pd.DataFrame({"at": codes, "x": np.sin(values)}).to_csv(tmp_path / "t.csv", index=False)
+    done = run(tmp_path / "t.csv", "--outliers", "--columns", "at")
+    np.testing.assert_allclose(done.numbers("outlier_score"), expected, 1e-6)
+    with pytest.raises(ValueError, match="label of its own"):
+        outlier_scores([f"user{value}" for value in values])
