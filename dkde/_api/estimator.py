@@ -147,11 +147,18 @@ class Estimator(SummaryMethods[E]):
         points = self._lock.read(lambda: self._contents.points[self._contents.ledger.slots_of(wanted)])
         return points[0] if single else points
 
-    def _as_points(self, value: ArrayLike, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
-        """Check queries, which are named "Q", or points to store. Return (m, d) points and the answers' shape."""
+    def _as_points(
+        self, value: ArrayLike, name: str, may_be_single: bool = False
+    ) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Check queries, which are named "Q", or points to store. Return (m, d) points and the answers' shape.
+
+        Queries become float64, unless they `may_be_single` and need no domain.
+        """
         estimate = self._estimate
         is_asked = name == "Q"
         dtype = np.float64 if is_asked else estimate.dtype
+        if may_be_single and type(value) is np.ndarray and value.dtype == np.float32 and estimate.domain.is_identity:
+            dtype = value.dtype
         points, shape = as_points(value, name, estimate.dims, dtype, estimate.columns, is_asked)
         return self._snapped(points, value), shape
 

@@ -10,15 +10,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import slices
+from .._core import slices, thresholds
 from .._core.density import Density
 from .._core.model import Model
 from .._core.planner import Plan
 from .._core.single import SingleEstimate
 from .._core.values import average, kernel_sum
-from .._data.inputs import as_points, as_values, shaped
+from .._data.inputs import as_log_levels, as_points, as_values, shaped
 from .._data.tables import column_numbers
-from .._options.checks import as_number
+from .._engine.store import MAX_POINTS
+from .._options.checks import as_count, as_number
 from .._options.hints import ColumnChoice, KernelLike
 from .._options.kernels import as_kernel
 from .._saving.archive import Arrays
@@ -103,6 +104,70 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         array([0.25, 0.  ])
         """
         return exponential(self._lock.read(self._log_values, Q, False, progress))
+
+    def below(self, Q: ArrayLike, level: ArrayLike, log: bool = False, *, progress: bool = False) -> Any:
+        """Tell whether the density at each query is under a level, which is often far faster than working it out.
+
+        With probability ``1 - delta``, an answer is right unless the level is within `eps` of the density.
+        `min_density` does not apply. The gain is largest when few queries are below the level.
+
+        Parameters
+        ----------
+        Q : array-like of shape (m, d) or (..., d), or one point
+        level : float, or array-like of shape (m,) or (...)
+            A value of `pdf`: one for all the queries, or one for each.
+        log : bool, default False
+            Whether `level` is a value of `logpdf` instead. Use this in many dimensions, where `pdf` can underflow.
+        progress : bool, default False
+
+        Returns
+        -------
+        ndarray of bool, of shape (m,) or (...); or bool
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.DynamicKDE([0.0, 0.1, 0.2], 1.0).below([0.0, 5.0], 0.01)
+        array([False,  True])
+        """
+        return self._lock.read(self._below, Q, level, bool(log), progress)
+
+    def _below(self, Q: ArrayLike, level: ArrayLike, is_log: bool, progress: bool) -> Any:
+        estimate = self._estimate
+        is_one = isinstance(Q, float) if estimate.dims == 1 else type(Q) is np.ndarray and Q.shape == (estimate.dims,)
+        is_quick = is_one and not estimate.settings.min_density and estimate.density.planner.is_quick_alone()
+        if is_quick and isinstance(level, float) and level > (-math.inf if is_log else 0):
+            return bool(self._log_values(Q, True, progress) < (level if is_log else math.log(level)))
+        queries, shape = self._as_points(Q, "Q", may_be_single=True)
+        log_levels = as_log_levels(level, shape, is_log)
+        with progress_bar(progress, len(queries)) as report:
+            return shaped(thresholds.below(estimate, queries, log_levels, report), shape)
+
+    def rarest(self, k: int, *, progress: bool = False) -> np.ndarray:
+        """Return the ids of the k stored points with the lowest `leave_one_out`, rarest first.
+
+        Points whose densities are within `eps` of each other may change places. `min_density` does not apply.
+        For a small k this is far faster than `leave_one_out`, since most points are soon seen not to be rare.
+
+        Parameters
+        ----------
+        k : int
+            If there are fewer points than this, all of them are returned.
+        progress : bool, default False
+
+        Returns
+        -------
+        ndarray of int, of shape (k,)
+
+        Examples
+        --------
+        >>> import dkde
+        >>> dkde.DynamicKDE([0.0, 0.1, 50.0, 0.2, -7.0], 1.0).rarest(2)
+        array([2, 4])
+        """
+        count = as_count(k, "k", 0, MAX_POINTS)
+        with progress_bar(progress, len(self), "point") as report:
+            return self._lock.read(lambda: thresholds.rarest(self._estimate, count, report))
 
     def _with_values(self, job: Callable[..., np.ndarray], Q: ArrayLike, values: ArrayLike, progress: bool) -> Any:
         """Check the arguments of a sum with values, and call ``job(estimate, queries, values, report)``."""

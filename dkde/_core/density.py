@@ -168,6 +168,13 @@ class Density:
             return answers
         return answers._replace(means=self.contents.coordinates.gradients(answers.means))
 
+    def surely_reached(self, request: Request) -> np.ndarray:
+        """Return a mask of the queries whose sums are shown, at little cost, to reach their goals."""
+        rows = np.require(self.contents.coordinates.to_rows(request.queries, "Q"), requirements=["C", "A", "W"])
+        reached = self.planner.surely_reached(request._replace(queries=rows))
+        reached[self.imprecise(rows)] = False
+        return reached
+
     def answer_whitened(self, query: np.ndarray) -> float:
         """Return one query's log sum under a matrix bandwidth, or NaN to leave the query to `answer`."""
         rows = self.contents.coordinates.whitened(query[None])

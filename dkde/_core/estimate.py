@@ -19,8 +19,8 @@ from .._options.settings import Settings
 from .memo import Memo
 from .model import Model
 
-# Values that `leave_one_out` copies at a time.
-_BLOCK = 2**22
+# Coordinates of stored points that are copied at a time, to be asked about.
+BLOCK = 2**22
 
 
 class Part(NamedTuple):
@@ -121,13 +121,18 @@ class Estimate(Protocol):
         """Return (count, d) draws."""
 
 
+def require_others(contents: Contents, name: str) -> None:
+    """Refuse a call that leaves each point out, unless others are always left."""
+    if np.count_nonzero(contents.weights) < 2:
+        raise ValueError(f"{name} needs at least two points with a positive weight; insert more")
+
+
 def leave_one_out(estimate: Estimate, report: Report) -> np.ndarray:
     """Return each stored point's log density under the others, in id order."""
     contents = estimate.contents
-    if np.count_nonzero(contents.weights) < 2:
-        raise ValueError("leave_one_out needs at least two points with a positive weight; insert more")
+    require_others(contents, "leave_one_out")
     slots = contents.slots().astype(np.int64)
-    step = _BLOCK // contents.dims
+    step = BLOCK // contents.dims
     blocks = (slots[first : first + step] for first in range(0, len(slots), step))
     requests = (Request(contents.points[block], excluded=block, report=report) for block in blocks)
     return np.concatenate([estimate.answer(request).logs for request in requests])

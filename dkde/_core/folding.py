@@ -24,7 +24,7 @@ def in_domain(domain: Domain, request: Request, answer_free: Callable[[Request],
     """
     if domain.is_identity:
         return answer_free(request)
-    inside = _inside(domain, request.queries)
+    inside = inside_of(domain, request.queries)
     points = request.queries[inside]
     found = answer_free(request.take(inside, domain.to_free(points))._replace(report=request.report))
     request.report(len(request.queries) - len(points))
@@ -42,7 +42,8 @@ def sum_over_images(density: Density, request: Request) -> Answers:
     return in_domain(density.domain, request, partial(_folded, density))
 
 
-def _inside(domain: Domain, points: np.ndarray) -> Picked:
+def inside_of(domain: Domain, points: np.ndarray) -> Picked:
+    """Pick the points that lie in a domain."""
     return slice(None) if domain.contains(points) else np.flatnonzero(~domain.outside(points).any(1))
 
 
@@ -144,7 +145,7 @@ def one_over_images(density: Density, query: list[float]) -> float:
 def with_images(density: Density, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the free queries that answering some points takes, and which point each is for."""
     domain = density.domain
-    numbers = np.arange(len(points))[_inside(domain, points)]
+    numbers = np.arange(len(points))[inside_of(domain, points)]
     request = Request(domain.to_free(points[numbers]))
     if not domain.folds:
         return request.queries, numbers

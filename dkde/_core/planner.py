@@ -19,6 +19,7 @@ from .._methods.kind import Kind
 from .._methods.method import BATCH, Method, Trace
 from .._methods.problem import Problem
 from .._methods.request import Answers, Request
+from .._methods.screening import surely_reached
 from .._options.kernels import AnyKernel
 from .._options.settings import Settings
 from .choosing import choose_now
@@ -134,7 +135,7 @@ class Planner:
             request.report(count)
             slacks = [-math.inf] * count if request.log_slacks is None else request.log_slacks.tolist()
             return Answers(np.array(list(map(partial(Planner.answer_one, self), request.queries, slacks))))
-        method = self.expecting(count)
+        method = self.expecting(max(count, BATCH * request.is_rest_of_batch))
         answers = method.answer(request)
         return answers.complete(request, lambda left: self.backup().answer(left)) if method.partial else answers
 
@@ -146,6 +147,19 @@ class Planner:
             method = self.method(False)
         answer = method.answer_one(query, log_slack)
         return self.backup().answer_one(query) if method.partial and math.isnan(answer) else answer
+
+    def surely_reached(self, request: Request) -> np.ndarray:
+        """Return a mask of the queries whose sums a screen shows to reach their goals. They may be float32."""
+        count = len(request.queries)
+        method = self.expecting(count) if count else None
+        if method is None or method.partial or self.is_small_job():  # a lattice answers as fast as a screen would
+            return np.zeros(count, bool)
+        return surely_reached(self.problem, method, request, not (self.problem.settings.exact or self.copies))
+
+    def is_quick_alone(self) -> bool:
+        """Tell whether a single query is known to be answered before a screen could be set up."""
+        method = self._chosen.get(False)
+        return method is not None and (method.partial or method.typical_cost(False) < costs.SCREEN_CALL)
 
     def likely_cost(self) -> float:
         """Return about what a query of a batch costs now, without building anything."""

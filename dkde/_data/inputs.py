@@ -214,6 +214,22 @@ def as_values(values: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     return _clean(array[:, None] if array.ndim == 1 else array, np.float64, "values", any_layout=True), array.shape[1:]
 
 
+def as_log_levels(level: Any, shape: tuple[int, ...], is_log: bool) -> np.ndarray:
+    """Return the log of a level for each query, whose results have this shape. A level under 0 gives -inf."""
+    array = as_real(level, "level")
+    if array.dtype == bool:
+        raise TypeError("level has dtype bool; only real numbers are accepted")
+    if array.shape not in ((), shape):
+        accepted = f"one number, or one for each query in shape {shape}," if shape else "one number"
+        raise ValueError(f"level has shape {array.shape}; {accepted} is accepted")
+    levels = array.astype(np.float64).reshape(-1)
+    if np.isnan(levels).any():
+        where = f"has NaN in row {np.argwhere(np.isnan(array))[0, 0]}" if array.ndim else "is NaN"
+        raise ValueError(f"level {where}; any other number is accepted")
+    with np.errstate(divide="ignore"):
+        return np.broadcast_to(levels if is_log else np.log(levels.clip(0)), math.prod(shape))
+
+
 def as_ids(ids: Any, distinct: bool = True) -> tuple[np.ndarray, bool]:
     """Return int64 ids, and whether the caller gave a single one."""
     if type(ids) is int and 0 <= ids < 2**63:

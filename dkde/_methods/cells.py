@@ -9,7 +9,7 @@ import numpy as np
 
 from .._data.contents import Change, Contents
 from .._data.limits import TooLargeError, require_memory
-from .._engine.cells import recover
+from .._engine.cells import nearby, recover
 from .._engine.cells.build import buckets_for, enlarge, lower_boosts, plant
 from .._engine.cells.state import BUCKET, LANES, Cells, new_cells, new_walk, stage_rows
 from .._engine.cells.update import home_buckets, move, refresh
@@ -78,6 +78,7 @@ class CellsIndex(Index):
     name = "cells"
     exact = True
     _search, _refresh, _move, _new_scratch = map(staticmethod, (recover.answer, refresh, move, new_walk))
+    _add_nearby, _new_nearby_scratch = map(staticmethod, (nearby.add_nearby, nearby.new_frontier))
     _heavy = False  # whether a single query is long enough to share among threads
 
     @classmethod

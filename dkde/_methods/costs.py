@@ -20,6 +20,8 @@ SERIAL_STENCILS = 2000
 SERIAL_SEARCHES = 8
 # Fewer ranges than this are done before other threads have woken.
 SERIAL_RANGES = 64
+# A screen with less work than this is over before other threads have woken.
+SERIAL_SCREEN = 5e4
 # A grid's pass with less work than this is over before other threads have woken.
 SERIAL_PASS = 1e6
 
@@ -43,6 +45,10 @@ LATTICE_START = 1e6
 SLACK_GAIN = 4
 # An index is priced on stored points. A query far out in a tail reads about this many times fewer rows than they do.
 FAR_GAIN = 16
+# Finding the points for one step of a screen by near points.
+NEAR_STEP = 500.0
+# Setting up a screen, or a round of the sample test, however few its queries and its points are.
+SCREEN_CALL = 6e4
 
 # Grids.
 
@@ -139,6 +145,16 @@ def float64_mean_pair(dims: int, width: int) -> float:
 def row(store: Store, kernel: Kernel, batch: bool) -> float:
     """Price reading one row that an index has offered."""
     return 16.0 + _kernel_value(kernel) + _row_bytes(store) / (30 if batch else 10)
+
+
+def bet_draw(store: Store, kernel: Kernel) -> float:
+    """Price one draw of the sample test, for one query."""
+    return 1.0 + _kernel_value(kernel) + _products(4, store.dims)
+
+
+def drawn_point(store: Store) -> float:
+    """Price drawing one point for the sample test, and laying it out."""
+    return 60.0 + 4 * store.dims
 
 
 def sketch_vector(batch: bool) -> float:

@@ -6,8 +6,8 @@ import copy
 import math
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Generator, Iterator
-from functools import cached_property
+from collections.abc import Callable, Generator, Iterator
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -21,11 +21,12 @@ from .._engine.machine.state import State, aligned
 from .._engine.moves import Move
 from .._engine.sampling.averaging import Averager, add_list
 from .._engine.sampling.batch import Batch
+from .._engine.sampling.lists import EXACT_SHARE
 from .._engine.sampling.ranks import fill_boosts, take_numbers
-from .._engine.sampling.state import EXACT, LEVEL_STEP, MERGED, SAMPLED, Rule, Search
+from .._engine.sampling.state import COMPARED, EXACT, LEVEL_STEP, MERGED, SAMPLED, Rule, Search
 from .._engine.scans.means import Means, finish, new_means
 from .._engine.sketches.sketch import set_bandwidth
-from .._engine.store import QUICK_EPS
+from .._engine.store import MAX_POINTS, QUICK_EPS
 from . import costs
 from .guesses import Guesser
 from .kind import Kind
@@ -88,6 +89,8 @@ class Index(Kind):
     _refresh: ClassVar[Any]
     _move: ClassVar[Any]
     _new_scratch: ClassVar[Any]
+    _add_nearby: ClassVar[Any]
+    _new_nearby_scratch: ClassVar[Any]
 
     def __init__(self, problem: Problem, state: Any) -> None:
         self.problem = problem
@@ -182,7 +185,6 @@ class Index(Kind):
         other.problem = problem
         other.rule = self.new_rule(problem)
         other._guesser = Guesser(problem, other.rule.quota)
-        vars(other).pop("_exact_cost", None)
         other._adopt(self.state.replace(frame=self.state.frame.replace()))
         set_bandwidth(other.state.frame, problem.compiled)
         return other
@@ -218,6 +220,12 @@ class Index(Kind):
     def worn(self) -> bool:
         return self.state.wear > self._most_wear
 
+    def typical_cost(self, batch: bool) -> float:
+        return self._tried_costs.get(batch) or Index.cost(self, batch)
+
+    def near_finder(self) -> tuple[Dispatcher, Callable[[], State]]:
+        return self._add_nearby, partial(self._new_nearby_scratch, self.state)
+
     def follow(self, change: Change) -> bool:
         slots = change.slots
         if 3 * len(slots) > self._lifetime:
@@ -233,6 +241,9 @@ class Index(Kind):
         self.state = state
         self._idle = defaultdict[tuple[Rule, int], list[Any]](list)
         self._mean_rules: dict[bool, Rule | None] = {}  # by whether they are for gradients
+        self._tried_costs: dict[bool, float] = {}  # by whether they are for a batch
+        for name in "_exact_cost", "_tail_rule", "_comparing_rule":
+            vars(self).pop(name, None)
 
     def move(self, slot: int) -> int:
         routine, job = self._mover
@@ -272,7 +283,9 @@ class Index(Kind):
 
     def answer(self, request: Request) -> Answers:
         scanner = self.problem.scanner
-        rule = self.rule
+        if request.log_goals is not None:
+            return self._compare(request)
+        rule = self._tail_rule if request.needs_tails else self.rule
         answers = request.zero_answers()
         means = None
         if answers.means is not None:
@@ -289,6 +302,23 @@ class Index(Kind):
             finish(means)
         return answers._replace(logs=logs).complete(request, scanner.answer)
 
+    def _compare(self, request: Request) -> Answers:
+        """Answer a request that has goals."""
+        rule = self._comparing_rule
+        batch = Batch(queries=request.queries, excluded=request.excluded, log_goals=request.log_goals)
+        logs = self._run(batch, rule, request.report, self._patience(request, self.rule))[0]
+        return Answers(logs).complete(request, self.problem.scanner.answer)
+
+    @cached_property
+    def _tail_rule(self) -> Rule:
+        return self.rule.replace(log_min_density=-math.inf)
+
+    @cached_property
+    def _comparing_rule(self) -> Rule:
+        """An exact comparison has no ranks, and so its level is low enough that all the terms below it add nothing."""
+        quota = MAX_POINTS / EXACT_SHARE if self.rule.mode == EXACT else self.rule.quota
+        return self._tail_rule.replace(mode=COMPARED, quota=quota, log_guess=-math.inf)
+
     def _rule_for_means(self, request: Request) -> Rule | None:
         """Return the rule for a request's means, or None if the scan should give them."""
         if request.wants_gradients not in self._mean_rules:
@@ -300,7 +330,7 @@ class Index(Kind):
 
     def _mean_rule(self, wants_gradients: bool) -> Rule | None:
         """Return the rule for means of gradients or of values, or None if only the scan can give them."""
-        rule = self.rule.replace(log_min_density=-math.inf)
+        rule = self._tail_rule
         if not wants_gradients and rule.mode == SAMPLED:
             quota = self.problem.settings.value_quota(self.misses)
             return None if quota is None else rule.replace(quota=quota)
@@ -370,8 +400,9 @@ class Index(Kind):
         batch.cursor = np.zeros(1, np.int64)
         batch.answers = np.full(len(queries), np.nan)  # a query that is out of range leaves its group unanswered
         tasks = thread_count(len(queries) >= costs.SERIAL_SEARCHES)
-        is_lasting = rule is self.rule or means is not None
-        kept = is_lasting and (batch.group == 1 or batch.group * (rule.quota + _OTHER_ARRAYS) <= _KEPT_POINTS)
+        listed = rule.quota if rule.mode == SAMPLED else 0
+        is_lasting = not hasattr(batch, "curves")  # whose rule is made for one call
+        kept = is_lasting and (batch.group == 1 or batch.group * (listed + _OTHER_ARRAYS) <= _KEPT_POINTS)
         size = 1 << (batch.group - 1).bit_length()
         scratches = [
             self.scratch(size, rule) if kept else self._new_scratch(self.state, rule, batch.group) for _ in range(tasks)
@@ -422,4 +453,6 @@ class Index(Kind):
         probes.answers = np.empty(count)
         self._search(probes, scratch)
         work = scratch.search.effort * costs.sketch_vector(batch)
-        return costs.SEARCH + (work + scratch.search.rows_read * costs.row(rule.store, rule.kernel, batch)) / count
+        work += scratch.search.rows_read * costs.row(rule.store, rule.kernel, batch)
+        self._tried_costs[batch] = costs.SEARCH + work / count
+        return self._tried_costs[batch]

@@ -11,7 +11,7 @@ import numpy as np
 from .._data.contents import Change, Contents
 from .._data.limits import require_memory
 from .._engine.cells.state import FILL, LANES
-from .._engine.lsh import build, recover
+from .._engine.lsh import build, nearby, recover
 from .._engine.lsh.collision import digit_collision, widths_apart
 from .._engine.lsh.state import DIGITS, ENTRY, HEAD, Tables, new_probe
 from .._engine.lsh.update import move, refresh
@@ -41,6 +41,7 @@ class LshIndex(Index):
         "resample": "its hash tables miss the same points every time, and a query can be steered to them"
     }
     _search, _refresh, _move, _new_scratch = map(staticmethod, (recover.answer, refresh, move, new_probe))
+    _add_nearby, _new_nearby_scratch = map(staticmethod, (nearby.add_nearby, nearby.new_collisions))
 
     @classmethod
     def forecast(cls, problem: Problem, batch: bool) -> float:

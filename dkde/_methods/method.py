@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -54,6 +55,14 @@ class Method(ABC):
     def rough_cost(self) -> float:
         """The work of a query in a batch, to within a few times and with no trial; inf for that of a scan."""
         return math.inf
+
+    def typical_cost(self, batch: bool) -> float:
+        """Return the work of a typical query, from no more than one trial for each build."""
+        return self.cost(batch)
+
+    def near_finder(self) -> tuple[Dispatcher, Callable[[], State]] | None:
+        """Return a routine that screens queries by their near points, and a maker of its scratch, if it has one."""
+        return None
 
     def follow(self, change: Change) -> bool:
         """Catch up with a change. Return False to be built again instead."""

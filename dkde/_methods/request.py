@@ -40,6 +40,11 @@ class Request(NamedTuple):
     log_slacks: np.ndarray | None = None
     # Whether the slacks were fixed before any sampling. Only then may a sampled search use them to stop early.
     slacks_are_given: bool = False
+    # (m,) the log of a finite goal for each sum, if all that is wanted is which side of it the sum is on. An answer
+    # may then be any number on the right side. Goals go with no means, and with no ranges.
+    log_goals: np.ndarray | None = None
+    needs_tails: bool = False  # whether `min_density` must not apply
+    is_rest_of_batch: bool = False  # whether a batch's method should answer, however few queries are left
     # Either of the next two asks for *means*, in which each point counts by its term, and `min_density` does not apply.
     wants_gradients: bool = False  # of the logs, which are the means of the points' own gradients
     # (slots, k) float64 from `blank_values`: what each slot's point carries. They do not go with `ranges`.
@@ -70,7 +75,7 @@ class Request(NamedTuple):
     @property
     def ignores_floor(self) -> bool:
         """Whether each sum must keep its relative error even below `min_density`, as the divisor of a mean must."""
-        return self.width > 0
+        return self.needs_tails or self.width > 0
 
     def take(self, picked: Picked, queries: np.ndarray | None = None) -> Request:
         """Return the request for some of the queries, or for new `queries` in their place, with no progress reports."""
@@ -79,6 +84,7 @@ class Request(NamedTuple):
             excluded=None if self.excluded is None else self.excluded[picked],
             ranges=None if self.ranges is None else self.ranges[picked],
             log_slacks=None if self.log_slacks is None else self.log_slacks[picked],
+            log_goals=None if self.log_goals is None else self.log_goals[picked],
             report=no_progress,
         )
 

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from .._engine.handles.reading import Reading
-from .._engine.sampling.ranks import hash_words
 from .._options.settings import Settings
+from .draws import draw_slots, population
 from .kind import Kind
 from .method import Method, Trace
 from .problem import Problem
@@ -23,8 +23,6 @@ from .scanner import Scanner
 _FIRST = 512
 # The groups that a round is cut into, to observe its variance.
 _GROUPS = 16
-# Ids are drawn from the range of live ones. If under this share of the range is live, draw places in the ledger.
-_DENSE = 1 / 16
 
 
 class Sampler(Kind):
@@ -52,54 +50,35 @@ class Sampler(Kind):
     def nbytes(self) -> int:
         return self._drawn[1].nbytes
 
-    def _draw(self, size: int) -> np.ndarray:
-        """Return `size` slots drawn with replacement. They depend on the key and the ids, not on the layout."""
-        contents = self._contents
-        version, slots = self._drawn
-        if version == contents.version and len(slots) >= size:
-            return slots[:size]
-        first = int(contents.store.ids[contents.store.anchor])
-        span = contents.next_id - first
-        tries = size
-        slots = slots[:0]
-        while len(slots) < size:
-            words = np.empty(tries, np.int64)
-            hash_words(self._key, words)
-            if contents.count < _DENSE * span:
-                slots = contents.slots()[words % contents.count]
-            else:
-                ids = first + words % span
-                slots = contents.ledger.slots_of(ids[contents.ledger.stored_among(ids)])
-            tries *= 2
-        self._drawn = contents.version, slots
-        return slots[:size]
+    def typical_cost(self, batch: bool) -> float:
+        return self._scanner.cost(batch) * min(2 * _FIRST / self._contents.count, 1)
 
-    def _population(self) -> int:
-        """Return how many points `_draw` chooses among: it skips weightless ones that are older than all others."""
-        contents = self._contents
-        first = int(contents.store.ids[contents.store.anchor])
-        if not contents.store.weighted or contents.count < _DENSE * (contents.next_id - first):
-            return contents.count
-        return contents.count - len(contents.ledger.between(0, first))
+    def _draw(self, size: int) -> np.ndarray:
+        """Return `size` slots, from the last draw if that will do."""
+        version, slots = self._drawn
+        if version != self._contents.version or len(slots) < size:
+            slots = draw_slots(self._contents, self._key, size)
+            self._drawn = self._contents.version, slots
+        return slots[:size]
 
     def _estimate(self, request: Request) -> tuple[Answers, int]:
         """Return the answers, and the most points that a query read."""
         queries = request.queries
         settings = self._settings
-        population = self._population()
+        points = population(self._contents)
         answers = request.zero_answers()
         todo = np.arange(len(queries))
         taken = 0
         groups = np.empty((0, len(queries)))
         log_floor = -math.inf if request.ignores_floor else settings.log_min_density + self._contents.store.log_total
-        while len(todo) and (size := max(_FIRST, 2 * taken)) < population // 2:
+        while len(todo) and (size := max(_FIRST, 2 * taken)) < points // 2:
             span = (size - taken) // _GROUPS
             left = request.take(todo) if taken else request
             groups = np.vstack([groups, self._scanner.run_sums(left, self._draw(size)[taken:], span)])
             shift = np.maximum(groups.max(0), -1e308)
             values = np.exp(groups - shift)
             mean = values.sum(0) / len(groups)
-            log_scale = shift + math.log(population / span)
+            log_scale = shift + math.log(points / span)
             error = self._deviations * np.sqrt(np.square(values - mean).sum(0) / (len(groups) * (len(groups) - 1)))
             if request.width:  # values can make the terms vary by their whole size, however alike their sizes are
                 error = np.hypot(error, self._deviations * mean / math.sqrt(size))

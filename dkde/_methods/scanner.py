@@ -88,10 +88,11 @@ class Scanner(Method):
             return self._in_ranges(request.queries, request.ranges)
         if request.width:
             return self.means.answer(request)
-        return request.in_blocks(self.step(self.cost(True)), self._sums)
+        return request.in_blocks(self.step(self.cost(True)), self.sums)
 
-    def _sums(self, request: Request) -> Answers:
-        return Answers(np.logaddexp.reduce(self.run_sums(request)))
+    def sums(self, request: Request, slots: np.ndarray | None = None) -> Answers:
+        """Sum over all the points, or over those in some slots, for a block of queries."""
+        return Answers(np.logaddexp.reduce(self.run_sums(request, slots)))
 
     def _in_ranges(self, queries: np.ndarray, ranges: np.ndarray) -> Answers:
         starts, stops = np.ascontiguousarray(ranges.T)

@@ -20,11 +20,19 @@ _VALUE_EPS = 0.6
 _MOST_MISSING_EPS = 0.25
 # Sums that are added up get this share of the floor between them. It costs a sample about twice this share of its size.
 _ADDED_FLOOR = 1 / 32
+# The sample test takes at most this share of `delta`. It can be wrong about a density that is far under its goal,
+# which a search almost never is, and the test's work grows only with the log of this.
+_SCREEN_DELTA = 0.01
 
 
 def _overshoot_rate(eps: float) -> float:
     """Return a, for which a sample with a quota of m is too high by `eps` with a probability of at most exp(-a * m)."""
     return math.log1p(eps) - eps / (1 + eps)
+
+
+def _undershoot_rate(eps: float) -> float:
+    """Return b, for which a sample with a quota of m is too low by `eps` with a probability of at most exp(-b * m)."""
+    return eps + (1 - eps) * math.log1p(-eps)
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,14 @@ class Settings:
         """Log of the probability with which hash tables may miss any one point."""
         return math.log(_MISS_EPS * self.eps * _MISS_DELTA) + math.log(self.delta)
 
+    @property
+    def log_screen_delta(self) -> float:
+        """Log of the probability with which the sample test may wrongly find that a sum reaches a goal.
+
+        A sum under its goal cannot be misjudged by an estimate that is too low, so that part of `delta` is free.
+        """
+        return min(-_undershoot_rate(self.eps) * self.quota(), math.log(_SCREEN_DELTA) + math.log(self.delta))
+
     def for_added_sums(self) -> Settings:
         """Return the settings for sums that are added up, and whose floors add up to the floor of the total.
 
@@ -79,7 +95,7 @@ class Settings:
         eps = self.eps
         low_eps = self.eps * (1 - _MISS_EPS * misses)
         log_delta = math.log(self.delta) + math.log1p(-_MISS_DELTA * misses)
-        slow, fast = sorted((_overshoot_rate(eps), low_eps + (1 - low_eps) * math.log1p(-low_eps)))
+        slow, fast = sorted((_overshoot_rate(eps), _undershoot_rate(low_eps)))
         # Solve exp(-slow * m) + exp(-fast * m) = delta. The steps alternate around the root and end above it.
         quota = -log_delta / slow
         for _ in range(9):

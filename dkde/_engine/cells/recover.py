@@ -30,7 +30,7 @@ _ANY_SQUARE = 4.2 * RADIUS**2
 
 
 @inline
-def _box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q: int) -> simd.Lanes:
+def box_gaps(boxes: np.ndarray, parent: int, dims: int, sketches: np.ndarray, q: int) -> simd.Lanes:
     """Return the squared distances from a query's sketch to the boxes of a node's sixteen children."""
     squares = simd.splat(np.int32(0), LANES)
     first = q * sketches.shape[1]
@@ -65,7 +65,7 @@ def _reach(cells: Cells, walk: Walk, count: int, parent: int, depth: int) -> int
     wanted = 0
     for i in range(count):
         q = listed[i]
-        squares = _box_gaps(boxes, parent, cells.box_dims, walk.sketches, q)
+        squares = box_gaps(boxes, parent, cells.box_dims, walk.sketches, q)
         mask = simd.bits(squares <= _limits(cells, walk, q, tops, parent, depth))
         reached[i] = mask
         wanted = wanted | mask
@@ -94,7 +94,7 @@ def _visit(cells: Cells, walk: Walk, bucket: int, queries: np.ndarray) -> None:
     limits = on_stack(BUCKET, np.int32)
     for i, q in enumerate(queries):
         block_limits = _limits(cells, walk, q, cells.block_tops, bucket, BLOCK_DEPTH)
-        squares = _box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q)
+        squares = box_gaps(cells.block_boxes, bucket, cells.box_dims, walk.sketches, q)
         masks[np.uint64(i)] = simd.bits(squares <= block_limits)
         simd.store(limits, i * LANES, simd.convert(simd.minimum(block_limits * (1 + 1e-6), _ANY_SQUARE), np.int32))
     blocks = simd.convert(simd.lane_numbers() + bucket * LANES, np.uint32)

@@ -51,7 +51,9 @@ def _prefetch_rows(points: np.ndarray, at: int, rows: int) -> None:
 
 
 @inline
-def _multiply(sums: simd.Lanes, points: np.ndarray, at: int, words: np.ndarray, word: int, rows: int) -> simd.Lanes:
+def add_stage_products(
+    sums: simd.Lanes, points: np.ndarray, at: int, words: np.ndarray, word: int, rows: int
+) -> simd.Lanes:
     """Add the products of the pairs that follow a block's norms and a query's."""
     if rows == 17:
         return add_products(sums, points, at + LANES, words, word + 1, 16)
@@ -86,7 +88,7 @@ def _mark_far(cells: Cells, walk: Walk, count: int, stage: int, rows: int) -> No
         word = walk.paired_queries[pairing] * words.shape[1] + row
         sums = simd.load(points, at, LANES)
         sums = sums + simd.load(walk.surpluses, pairing * LANES, LANES) if stage else sums - walk.limits[pairing]
-        sums = _multiply(sums, points, at, words, word, rows)
+        sums = add_stage_products(sums, points, at, words, word, rows)
         simd.store(walk.surpluses, pairing * LANES, sums)
         walk.masks[i] = simd.bits(sums > simd.total(simd.load(words, word, 1)))
 

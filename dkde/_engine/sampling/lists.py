@@ -13,10 +13,10 @@ from ..machine import simd, vecmath
 from ..machine.calls import call_at, raise_if
 from ..machine.compile import helper, inline
 from ..scans.scan import add_log_term, log_sum
-from .state import LEVEL_STEP, MERGED, SAMPLED, Search, round_level, set_level
+from .state import COMPARED, LEVEL_STEP, MERGED, SAMPLED, Search, round_level, set_level
 
 # An exact search leaves out terms that together are below this share of the sum.
-_EXACT_SHARE = 1e-12
+EXACT_SHARE = 1e-12
 # No rank lifts a point's priority this many levels above its term.
 _MOST_LIFT = 1024
 
@@ -94,8 +94,25 @@ def collapse(search: Search, q: int) -> float:
     search.found[q] = 0
     so_far = search.shifts[q] + math.log(search.totals[q])
     if not search.rule.keeps_all:
-        search.floors[q] = max(search.floors[q], so_far + math.log(_EXACT_SHARE / search.rule.store.used))
+        search.floors[q] = max(search.floors[q], so_far + math.log(EXACT_SHARE / search.rule.store.used))
     return so_far
+
+
+@helper
+def tally(search: Search, q: int) -> None:
+    """Empty a comparison's list into its estimate, and end its pass if that has reached the goal."""
+    terms = search.terms[q]
+    count = search.found[q]
+    sums = simd.splat(0.0, 8)
+    simd.store(search.priorities[q], count, simd.splat(-np.inf, 8))
+    for i in range(0, count, 8):
+        counted = simd.maximum(simd.load(terms, i, 8), search.levels[q]) - search.shifts[q]
+        is_listed = simd.load(search.priorities[q], i, 8) >= search.levels[q]
+        sums = sums + simd.where(is_listed, vecmath.exp(simd.minimum(counted, 1.0)), 0.0)
+    search.totals[q] += simd.total(sums)
+    search.found[q] = 0
+    if search.totals[q] >= 1:
+        search.cuts[q] = np.inf
 
 
 @helper
@@ -159,6 +176,8 @@ def make_room(search: Search, q: int) -> None:
                 raise RuntimeError("an index is out of step with its points' weights; please report this fault of dkde")
             _merge_lowest(search, q)
             rounds += 1
+    elif search.rule.mode == COMPARED:
+        tally(search, q)
     else:
         collapse(search, q)
     if search.floors[q] > search.levels[q]:

@@ -8,6 +8,9 @@ least ``quota * exp(T)``.
 A search makes passes at falling levels. In each, an index offers every point that may have a priority at or above the
 level and that it has not offered before. The answer depends on the points and their ranks, not on the index, the
 passes or the room in a query's list of points: see `lists.py`.
+
+A *comparison* asks only whether the sum reaches a *goal*. It makes one pass, at the level where the goal would just
+fill the quota, and stops as soon as its estimate has reached the goal.
 """
 
 from __future__ import annotations
@@ -21,9 +24,9 @@ from ..machine import simd
 from ..machine.compile import helper, inline
 from ..scans.scan import add_log_term
 from ..store import narrow_query, quick_distances, quick_range, squared_distances
-from .lists import collapse, estimate, exponentiate, highest_level, make_room
+from .lists import collapse, estimate, exponentiate, highest_level, make_room, tally
 from .ranks import hash_word
-from .state import LEVEL_STEP, SAMPLED, Search, round_level, set_level
+from .state import COMPARED, LEVEL_STEP, SAMPLED, Search, round_level, set_level
 
 # A pass that finds fewer points than this says too little about the density.
 _RELIABLE = 10.0
@@ -67,6 +70,14 @@ def begin(search: Search, q: int, excluded: int, floor: float, log_guess: float,
     set_level(search, q, max(floor, round_level(log_guess + per_quota)))
 
 
+@inline
+def set_goal(search: Search, q: int, log_goal: float) -> None:
+    """Turn a query that has just begun into a comparison."""
+    search.shifts[q] = log_goal
+    search.floors[q] = round_level(log_goal - math.log(search.rule.quota))
+    set_level(search, q, search.floors[q])
+
+
 @helper
 def absorb(search: Search, q: int) -> None:
     """Evaluate the kernel at the points offered to a query, and list those that can matter."""
@@ -106,6 +117,8 @@ def absorb(search: Search, q: int) -> None:
     search.offered[q] = 0
     search.evaluations[q] += count
     search.rows_read += count
+    if search.rule.mode == COMPARED:
+        tally(search, q)
     if search.evaluations[q] > search.patience:
         search.cuts[q] = np.inf
 
@@ -215,6 +228,9 @@ def end_pass(search: Search) -> None:
             level = search.answers[q] = np.nan
         elif search.rule.mode == SAMPLED:
             level = _next_sampled(search, q)
+        elif search.rule.mode == COMPARED:
+            search.answers[q] = search.shifts[q] + math.log(search.totals[q])
+            level = np.nan
         else:
             search.answers[q] = collapse(search, q)
             level = search.floors[q] if search.floors[q] > -np.inf else _after_empty_pass(search, q)

@@ -12,8 +12,8 @@ from ..machine.compile import inline
 from ..machine.state import Count, Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
 from ..store import WIDE, Store, padded
 
-# What a search returns: the estimator's answer, or the exact sum.
-SAMPLED, EXACT = range(2)
+# What a search returns: the estimator's answer, the exact sum, or a sum that is only good for comparing with a goal.
+SAMPLED, EXACT, COMPARED = range(3)
 # Spacing of the levels: fine enough that stopping at one adds about 4% to the sample.
 LEVEL_STEP = math.log(2) / 8
 # The slot of an entry that stands for several points. No point has it, since slots are numbered in 31 bits.
@@ -58,8 +58,8 @@ class Search(State):
     cuts: Singles  # the level, rounded down safely
     old_cuts: Singles  # the cuts of the pass before; inf in a first pass
     answers: Doubles  # log sums
-    shifts: Doubles  # the terms that an exact query has taken off its list add up to ``totals * exp(shifts)``
-    totals: Doubles
+    shifts: Doubles  # the terms that a query has taken off its list add up to ``totals * exp(shifts)``
+    totals: Doubles  # in a comparison the shift is the goal, so that a total of 1 reaches it
     room: int  # a list with this many entries is full
     found: Longs  # how many entries are listed in the next three
     terms: Doubles2
