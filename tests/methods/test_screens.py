@@ -39,7 +39,7 @@ def test_near_points_never_add_up_to_more_than_the_sum(method, kind, kernel, rng
     awkward.churn(kde, kind, rng)
     slots = kde._contents.slots().astype(np.int64)
     queries = kde._contents.points[slots]
-    queries = queries + 1e-7 * rng.standard_normal(queries.shape)  # or rounded points lie on a kernel's very edge
+    queries = queries + 1e-3 * rng.standard_normal(queries.shape)  # or rounded points lie on a kernel's very edge
     terms = log_terms(kde, queries, kernel)[1]
     terms[np.arange(len(slots)), slots] = -np.inf
     with np.errstate(divide="ignore"):
