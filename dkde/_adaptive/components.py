@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._options.matrices import ONE_THREAD
 from .normal import Box, even_normals
 
 # An *outlier* is a point that no component explains. A point starts to be one at the distance where the normal's tail
@@ -20,6 +21,10 @@ _OUTLIER_BY = 1.5
 _LEAST_SHARE = 0.02
 # Quasi-random paths from which a component's moments inside the box are estimated.
 _PATHS = 192
+# Offsets from the means that are held at a time. They stay in the cache.
+_OFFSETS = 2**16
+# They are still taken for this many points at a time, or the calls would cost more than the sums.
+_FEWEST_POINTS = 256
 
 
 class Space(NamedTuple):
@@ -158,8 +163,12 @@ class Components:
 
     def safe_squares(self, points: np.ndarray) -> np.ndarray:
         """Return the (k, n) squared Mahalanobis distances of (n, d) points, capped so that all are finite."""
+        squares = np.empty((len(self), len(points)))
+        step = max(min(ONE_THREAD // self.dims**2, _OFFSETS // (self.means.size or 1)), _FEWEST_POINTS)
         with np.errstate(all="ignore"):
-            squares = self.squares(self.space.offsets(np.ascontiguousarray(points.T), self.means))
+            for first in range(0, len(points), step):
+                columns = np.ascontiguousarray(points[first : first + step].T)
+                squares[:, first : first + step] = self.squares(self.space.offsets(columns, self.means))
         return np.fmin(squares, 1e300, out=squares)
 
     def memberships(self, squares: np.ndarray) -> np.ndarray:

@@ -25,8 +25,8 @@ from .shape import Shape
 
 # The parts may together err by this times `eps` of a guess at their sum, so that far ones cost little.
 SLACK = 0.15
-# The guesses, in logs: first one share of the mixture's density, and then the next if the sum turns out lower.
-GUESSES = (math.log(0.2), math.log(1e-3), math.log(1e-12), -math.inf)
+# The parts that are not sampled may err by this share of `eps`. The sampled ones share what it and the slack leave.
+_UNSAMPLED = 0.1
 # A total that has fallen by subtraction to this share of itself has lost too many digits, and is taken afresh.
 CANCELLED = 1e-4
 
@@ -96,9 +96,10 @@ class PartSet:
         self._peaks = self.totals.copy()
         self._is_exact = True  # whether every point that left was found where it was expected
         self._rough_total = _rough_total(self.totals)
-        delta = model.settings.delta / (len(self.parts) * len(GUESSES))  # so that all hold, under any of the guesses
-        settings = Settings(self.eps * (1 - SLACK), delta, 0.0, "auto", None)
-        shared = Shared(settings, folding_domain(shape, self._domain), self.box, self._rough_total)
+        self._delta = model.settings.delta
+        self._folding = folding_domain(shape, self._domain)
+        settings = Settings(self._part_eps(self.eps), self._delta / len(self.parts), 0.0, "auto", None)
+        shared = Shared(settings, self._folding, self.box, self._rough_total)
         keys = np.random.default_rng(model.key).integers(1, 2**63, len(self.parts)).tolist()
         for part, key in zip(self.parts, keys, strict=True):
             tick()
@@ -194,7 +195,20 @@ class PartSet:
         return part.density if eps == self.eps else self._memo.get(PartSet._with_eps, self, part, eps)
 
     def _with_eps(self, part: BlendPart, eps: float) -> Density:
-        return part.density.with_settings(eps=eps * (1 - SLACK))
+        return part.density.with_settings(eps=self._part_eps(eps))
+
+    def _part_eps(self, eps: float) -> float:
+        """Return each part's own `eps`, for a blend that is right to `eps`."""
+        if (
+            self._folding.folds
+        ):  # a part's images have its ranks in common, so it cannot be pooled and takes its own sample
+            return eps * (1 - SLACK)
+        has_lattices = len(self._folding.low) <= 3
+        return eps * _UNSAMPLED * (1 if has_lattices else 4)  # a scan errs by a quarter of its `eps`
+
+    def pooled_quota(self, eps: float) -> float:
+        """Return the quota that the sampled parts fill together, for a blend that is right to `eps`."""
+        return Settings(eps * (1 - SLACK - _UNSAMPLED), self._delta, 0.0, "auto", None).quota()
 
     def contributions(self, snapshot: Snapshot) -> np.ndarray:
         """Return (owners + 1, n) what some of the points add to each of `totals`, and last to `mass_inside`."""

@@ -1,16 +1,61 @@
-"""Adding up a blend's parts, so that the total has the relative error and far parts cost little."""
+"""Adding up a blend's parts, so that the total has the relative error and far parts cost little.
+
+Each query has a *guess* that should be a little under its density. The sampled parts take one threshold from the guess,
+and the others a slack. If the total comes out under the guess, it is added up again with a lower one. The bound holds
+however the guesses are made: docs/method.md has the proof.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from .._core.density import Density
 from .._core.folding import sum_over_images
 from .._methods.request import Answers, Picked, Request
+from .._methods.small_jobs import FEW_SCANNED_POINTS
 from .parts import BlendPart
-from .partset import GUESSES, SLACK, PartSet
+from .partset import SLACK, PartSet
+
+# Where nothing is sampled, a low guess costs little. The first is this many nats under the highest component.
+_UNDER_COMPONENT = 2.5
+# Any other guess is this many nats under a rough or an earlier total, beside the margin of `eps`, for its noise.
+_UNDER_TOTAL = 0.3
+# An earlier total says too little if it is this many nats under the guess that it was added up for.
+_UNTOLD = 3.5
+# The next guess is then lower by the next of these nats. After the last, the sums are exact.
+_DROPS = (7.0, 20.0, math.inf)
+# A part gives up after so many rows for each unit of the quota, since the guess must be far too low.
+_PATIENCE = 16
+# Boosts are float32, and may have been rounded down by this many nats.
+_BOOST_ROUNDING = 1e-3
+
+
+class _Places(NamedTuple):
+    """A request's queries, as the components see them."""
+
+    request: Request
+    squares: np.ndarray  # (components, m) of the distances from the means, in standard deviations
+    log_kept: np.ndarray | None  # (owners, m) the logs of the shares of the owners' weights that are summed
+
+    def take(self, picked: np.ndarray) -> _Places:
+        if len(picked) == self.squares.shape[1]:
+            return self
+        log_kept = None if self.log_kept is None else self.log_kept[:, picked]
+        return _Places(self.request.take(picked), self.squares[:, picked], log_kept)
+
+
+class _Addend(NamedTuple):
+    """A part that holds weight, ready to be asked."""
+
+    part: BlendPart
+    density: Density
+    weight: float  # the total of its points'
+    log_height: float  # the density that a kernel of weight 1 has at its centre
+    boost: float  # the highest of its points', if they are sampled at the pooled threshold
 
 
 def free_log_densities(
@@ -18,56 +63,116 @@ def free_log_densities(
 ) -> Answers:
     """Return log densities to within `eps` of themselves or of a floor.
 
-    It guesses each density, and lets the parts err by a share of the guess. Where the sum comes out lower than the
-    guess, it tries again with a lower one.
-
     The request names points by their serials, and not by slots. If it leaves points out, `log_kept` has the logs of the
     (owners, m) shares of each owner's weight that are left. The densities are still divided by the mass of all points.
     """
-    components = parts.shape.components
-    count = len(request.queries)
-    squares = components.safe_squares(request.queries)
-    mixture = components.responsibilities(squares)[1] if len(components) else np.full(count, -np.inf)
-    log_slack = math.log(SLACK * (eps or 1e-10))
+    squares = parts.shape.components.safe_squares(request.queries)
+    places = _Places(request, squares, log_kept)
+    adder = _Adder(parts, eps, request)
+    guesses = adder.first_guesses(places)
     answers = request.zero_answers()
-    todo = np.arange(count)
-    for log_share in GUESSES:
-        guesses = np.maximum(mixture[todo] + log_share, log_floor)
-        asked = request.take(todo)._replace(log_slacks=guesses + log_slack)
-        found = _add_up(parts, asked, np.sqrt(squares[:, todo]), None if log_kept is None else log_kept[:, todo], eps)
+    todo = np.arange(len(guesses))
+    for drop in (*_DROPS, None):
+        guesses = np.maximum(guesses, log_floor)
+        found = adder.total(places.take(todo), guesses, may_give_up=drop is not None)
         answers.put(todo, found)
-        todo = todo[(found.logs < guesses + math.log1p(eps)) & (guesses > log_floor)]
-        if not len(todo):
+        is_open = np.isnan(found.logs) | ((found.logs < guesses + math.log1p(eps)) & (guesses > log_floor))
+        todo, totals, guesses = todo[is_open], found.logs[is_open], guesses[is_open]
+        if drop is None or not len(todo):
             break
+        is_told = (totals > guesses - _UNTOLD) & (drop < math.inf)
+        guesses = np.where(is_told, totals - math.log1p(eps) - _UNDER_TOTAL, guesses - drop)
+        given_up = np.flatnonzero(np.isnan(totals))
+        if len(given_up) and drop < math.inf:
+            guesses[given_up] = adder.rough_guesses(places.take(todo[given_up]))
     return answers
 
 
-def _add_up(
-    parts: PartSet, request: Request, distances: np.ndarray, log_kept: np.ndarray | None, eps: float
-) -> Answers:
-    """Add up the parts, which share the request's slacks. `distances` are from the components' means."""
-    assert request.log_slacks is not None
-    scaled = parts.scaled()
-    slacks = request.log_slacks - math.log(len(scaled))
-    answers = request.zero_answers()
-    for part, weight, log_factor in scaled:
-        log_height = log_factor - part.density.log_normaliser  # of a kernel of weight 1
-        is_felt = part.log_bounds(distances, parts.radii[part.owner]) + (math.log(weight) + log_height) > slacks
-        felt = np.flatnonzero(is_felt if log_kept is None else is_felt & (log_kept[part.owner] > -np.inf))
-        if not len(felt):
-            continue
-        log_factors: np.ndarray | float = log_height
-        if log_kept is not None and part.fixed is not None:
-            log_factors = log_factors + log_kept[part.owner, felt]
-        allowed = slacks[felt] - (log_factors + 0.01)  # with room for the images of a fold
-        # Under a fold, the slacks of the images depend on the first answer, so the planner cannot count on them.
-        asked = request.take(felt)._replace(log_slacks=allowed, slacks_are_given=not part.density.domain.folds)
-        added = asked.zero_answers()
-        for picked, own in _in_slots(part, asked):
-            added.put(picked, sum_over_images(parts.density_of(part, eps), own))
-        np.add(added.logs, log_factors, out=added.logs)
-        answers.add(felt, added, may_repeat=False)
-    return answers
+class _Adder:
+    """Adds up the parts that hold weight, for a blend that is right to `eps`."""
+
+    def __init__(self, parts: PartSet, eps: float, request: Request) -> None:
+        self._parts = parts
+        self._eps = eps
+        self._sampled: list[_Addend] = []  # at the pooled threshold
+        self._unsampled: list[_Addend] = []  # or sampled by themselves, under a fold
+        is_large = eps and any(part.density.contents.count > FEW_SCANNED_POINTS for part, _, _ in parts.scaled())
+        for part, weight, log_factor in parts.scaled():
+            density = parts.density_of(part, eps)
+            if is_large:  # compiled code is needed anyway, so no part is a small job
+                density.planner.expect_many()
+            boost = None if request.needs_scan else density.planner.highest_pooled_boost()
+            addend = _Addend(part, density, weight, log_factor - density.log_normaliser, boost or 0.0)
+            (self._unsampled if boost is None else self._sampled).append(addend)
+        # The small parts are the cheapest, and what they add up to lets the large ones have more slack.
+        self._unsampled.sort(key=lambda addend: addend.density.contents.count)
+
+    def first_guesses(self, places: _Places) -> np.ndarray:
+        """Return guesses from each query's likeliest component."""
+        components = self._parts.shape.components
+        if not len(components):
+            return self.rough_guesses(places) if self._sampled else np.full(len(places.request.queries), -np.inf)
+        terms = components.log_terms(places.squares)
+        return self.rough_guesses(places, terms.argmax(0)) if self._sampled else terms.max(0) - _UNDER_COMPONENT
+
+    def rough_guesses(self, places: _Places, owners: np.ndarray | None = None) -> np.ndarray:
+        """Return guesses from rough sums. With `owners`, each query skips the layers of every other component."""
+        request = places.request._replace(wants_gradients=False)
+        totals = request.zero_answers()
+        for addends, is_rough in (self._unsampled, False), (self._sampled, True):
+            for addend in addends:
+                part = addend.part
+                is_felt = (
+                    np.ones(len(totals.logs), bool) if owners is None or part.layer is None else owners == part.owner
+                )
+                _add(totals, addend, places, is_felt, request._replace(is_rough=is_rough))
+        return totals.logs - (math.log1p(self._eps) + _UNDER_TOTAL)
+
+    def total(self, places: _Places, guesses: np.ndarray, may_give_up: bool) -> Answers:
+        """Return the totals for some guesses, or NaN where a guess was so low that a sample grew too large."""
+        request = places.request
+        totals = request.zero_answers()
+        log_share = math.log(SLACK * (self._eps or 1e-10) / max(len(self._unsampled), 1))
+        for addend in self._unsampled:  # the true total is at least what has been added up, less its error
+            slacks = np.maximum(guesses, totals.logs - math.log1p(self._eps or 1e-10)) + log_share
+            is_felt = self._log_bounds(addend, places) + math.log(addend.weight) > slacks
+            _add(totals, addend, places, is_felt, request._replace(log_slacks=slacks))
+        if self._sampled:
+            quota = self._parts.pooled_quota(self._eps)
+            thresholds = guesses - math.log(quota)
+            most_rows = _PATIENCE * quota if may_give_up else math.inf
+            pooled = request._replace(log_thresholds=thresholds, most_rows=most_rows)
+            for addend in self._sampled:  # a part is left out only where none of its points could be sampled
+                is_felt = self._log_bounds(addend, places) + (addend.boost + _BOOST_ROUNDING) >= thresholds
+                _add(totals, addend, places, is_felt, pooled)
+        return totals
+
+    def _log_bounds(self, addend: _Addend, places: _Places) -> np.ndarray | float:
+        """Bound the log of what a point of weight 1 in a part adds to each total."""
+        part = addend.part
+        return part.log_bounds(places.squares, self._parts.radii[part.owner]) + addend.log_height
+
+
+def _add(totals: Answers, addend: _Addend, places: _Places, is_felt: np.ndarray, request: Request) -> None:
+    """Add a part to the totals of the queries that feel it. The request's slacks and thresholds are densities."""
+    part = addend.part
+    log_kept = places.log_kept
+    felt = np.flatnonzero(is_felt if log_kept is None else is_felt & (log_kept[part.owner] > -np.inf))
+    if not len(felt):
+        return
+    log_factors: np.ndarray | float = addend.log_height
+    if log_kept is not None and part.fixed is not None:
+        log_factors = log_factors + log_kept[part.owner, felt]
+    asked = request.take(felt)
+    if asked.log_slacks is not None:
+        asked = asked._replace(log_slacks=asked.log_slacks - (log_factors + 0.01))  # with room for a fold's images
+    if asked.log_thresholds is not None:
+        asked = asked._replace(log_thresholds=asked.log_thresholds - log_factors)
+    added = asked.zero_answers()
+    for picked, own in _in_slots(part, asked):
+        added.put(picked, sum_over_images(addend.density, own))
+    np.add(added.logs, log_factors, out=added.logs)
+    totals.add(felt, added, may_repeat=False)
 
 
 def _in_slots(part: BlendPart, request: Request) -> Iterator[tuple[Picked, Request]]:

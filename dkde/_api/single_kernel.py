@@ -146,8 +146,9 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
     def rarest(self, k: int, *, progress: bool = False) -> np.ndarray:
         """Return the ids of the k stored points with the lowest `leave_one_out`, rarest first.
 
-        Points whose densities are within `eps` of each other may change places. `min_density` does not apply.
-        For a small k this is far faster than `leave_one_out`, since most points are soon seen not to be rare.
+        The densities have the usual error, so two points that are each within `eps` of one value may change places.
+        `min_density` does not apply. For a small k this is far faster than `leave_one_out`, since most points are soon
+        seen not to be rare.
 
         Parameters
         ----------

@@ -8,6 +8,7 @@ from .._data.contents import Change
 from .._methods.kind import Kind
 from .._methods.method import Method
 from .._methods.problem import Problem
+from .._methods.small_jobs import FEW_SCANNED_POINTS
 
 # Returns a method of some kind. It may pause on the way, and is then sent the next change.
 Builder = Callable[[type[Kind]], Generator[None, Change, Method]]
@@ -21,7 +22,12 @@ def choosing(
     for kind in kinds:
         if problem.holds_survey:  # a rebuild collects its statistics in small steps
             yield from kind.survey_in_steps(problem)
-        if scan >= kind.least_scan and kind.forecast(problem, batch) < scan:
+        if problem.is_pooled and kind.random and not problem.settings.exact:
+            # The bound on a pooled total needs a choice that reads no ranks, and an index that misses no point.
+            if kind.exact and problem.contents.count > FEW_SCANNED_POINTS:
+                yield from build(kind)
+                return kind.name
+        elif scan >= kind.least_scan and kind.forecast(problem, batch) < scan:
             method = yield from build(kind)
             if method.cost(batch) < scan:
                 return kind.name

@@ -35,9 +35,18 @@ class Density:
     """
 
     def __init__(
-        self, model: Model, secret: int | None = None, old: Density | None = None, origin: np.ndarray | None = None
+        self,
+        model: Model,
+        secret: int | None = None,
+        old: Density | None = None,
+        origin: np.ndarray | None = None,
+        is_pooled: bool = False,
     ) -> None:
-        """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after."""
+        """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after.
+
+        If it `is_pooled`, every request that could be sampled must come with thresholds, or be rough.
+        """
+        self._is_pooled: bool = old._is_pooled if old else is_pooled
         self.kernel = model.kernel
         self.settings = model.settings
         self.key = model.key
@@ -85,7 +94,7 @@ class Density:
                 delta=settings.delta / share,
                 min_density=settings.min_density / share,
             )
-        problem = Problem(self.contents, self.kernel, settings, self.key, self._stream)
+        problem = Problem(self.contents, self.kernel, settings, self.key, self._stream, is_pooled=self._is_pooled)
         if self.robustness.strategy == "median":
             return MedianPlanner(problem, self.robustness.copies)
         return Planner(problem)

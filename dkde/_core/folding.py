@@ -69,7 +69,7 @@ def _at_images(density: Density, request: Request, images: Images, references: n
     """Sum at some images. Those of one query share a slack that is a small share of its reference sum."""
     askers = images.askers
     slacks = references[askers] + log_slack_share(density) - np.log(np.bincount(askers)[askers])
-    asked = request.take(askers, images.points)._replace(log_slacks=slacks, slacks_are_given=False)
+    asked = request.take(askers, images.points)._replace(log_slacks=slacks)
     if request.wants_gradients:  # they have no error bound, so all their images may be sampled
         answers = density.answer(asked)
         return answers._replace(means=images.signs * answers.means)

@@ -103,6 +103,7 @@ class Planner:
 
     def method(self, batch: bool) -> Method:
         """Return the method for a kind of call, building what it needs."""
+        batch = batch or self.problem.is_pooled
         if self._version == self.contents.version and (method := self._chosen.get(batch)):
             return method
         with self.building:
@@ -130,7 +131,6 @@ class Planner:
             return (self.problem.numpy_scanner() if self.is_small_job() else self.problem.scanner).answer(request)
         if request.deterministic and not self._is_deterministic(count):
             return self.backup().answer(request)
-        self.problem.has_given_slacks |= request.slacks_are_given
         if count <= _ONE_BY_ONE and request.is_simple:
             request.report(count)
             slacks = [-math.inf] * count if request.log_slacks is None else request.log_slacks.tolist()
@@ -156,10 +156,18 @@ class Planner:
             return np.zeros(count, bool)
         return surely_reached(self.problem, method, request, not (self.problem.settings.exact or self.copies))
 
+    def highest_pooled_boost(self) -> float | None:
+        """Return a bound on the points' boosts if its sums are pooled and sampled, and otherwise None."""
+        if not self.problem.is_pooled or self.problem.settings.exact:
+            return None
+        return self.method(True).highest_boost
+
     def is_quick_alone(self) -> bool:
         """Tell whether a single query is known to be answered before a screen could be set up."""
         method = self._chosen.get(False)
-        return method is not None and (method.partial or method.typical_cost(False) < costs.SCREEN_CALL)
+        if method is None or method.misses or self._version != self.contents.version:
+            return False  # with misses, the bound needs a choice of route that reads no hashes
+        return method.partial or method.typical_cost(False) < costs.SCREEN_CALL
 
     def likely_cost(self) -> float:
         """Return about what a query of a batch costs now, without building anything."""

@@ -9,6 +9,7 @@ import numpy as np
 from .._engine.handles.placing import Placing
 from .._options.bandwidth import Bandwidth
 from .._options.bounds import Domain
+from .._options.matrices import thin_product
 from .inputs import all_within, column_ranges
 
 # Coordinates up to this many bandwidths give squared distances that cannot overflow.
@@ -47,7 +48,7 @@ class Coordinates:
         """Return the rows of free points under a matrix bandwidth, unchecked."""
         assert self.whitening is not None
         with np.errstate(all="ignore"):
-            return (points - self.origin) @ self.whitening.T
+            return thin_product(points - self.origin, self.whitening.T)
 
     def to_rows(self, points: np.ndarray, name: str, stored: bool = False) -> np.ndarray:
         """Return the rows of points, after checking that distances to them cannot overflow."""
@@ -103,7 +104,7 @@ class Coordinates:
 
     def gradients(self, by_rows: np.ndarray) -> np.ndarray:
         """Turn gradients with respect to rows into gradients with respect to points."""
-        return by_rows if self.whitening is None else by_rows @ self.whitening
+        return by_rows if self.whitening is None else thin_product(by_rows, self.whitening)
 
 
 def surely_storable(points: np.ndarray, bandwidth: Bandwidth, domain: Domain) -> bool:

@@ -51,8 +51,8 @@ class SampleTest:
         candidates = draw_slots(contents, key, size * _CANDIDATES).reshape(size, _CANDIDATES)
         ends = contents.weights[candidates].cumsum(1)
         shares = (random_words(hash_word(self._key, -2 * self.rounds - 2), size) & 2**53 - 1) / 2**53
-        chosen = (ends[:, :-1] <= shares[:, None] * ends[:, -1:]).sum(1)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chosen = (ends[:, :-1] / ends[:, -1:] <= shares[:, None]).sum(1)  # a product would round a tiny weight
             return candidates[np.arange(size), chosen], np.log(ends[:, -1]) + (log_count - math.log(_CANDIDATES))
 
     def next_round(self) -> Bets:

@@ -120,6 +120,10 @@ class CellsIndex(Index):
     def _calibrate(self) -> None:
         self._heavy = len(self.problem.survey().slots) > _SHARED_POINTS and self.cost(False) > _SHARED_WORK
 
+    @property
+    def highest_boost(self) -> float:
+        return float(self.state.group_tops.max())
+
     def follow(self, change: Change) -> bool:
         cells = self.state
         capacity = len(change.contents.weights)

@@ -41,8 +41,6 @@ LISTED_IMAGE = 150.0
 LEAST_SCAN_FOR_LATTICE = 600.0
 # Allocating a lattice and its sorting keys, however few the points are.
 LATTICE_START = 1e6
-# Given slacks stop most of an index's searches early, and save a scan nothing. This is about how many times they help.
-SLACK_GAIN = 4
 # An index is priced on stored points. A query far out in a tail reads about this many times fewer rows than they do.
 FAR_GAIN = 16
 # Finding the points for one step of a screen by near points.

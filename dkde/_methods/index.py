@@ -23,10 +23,10 @@ from .._engine.sampling.averaging import Averager, add_list
 from .._engine.sampling.batch import Batch
 from .._engine.sampling.lists import EXACT_SHARE
 from .._engine.sampling.ranks import fill_boosts, take_numbers
-from .._engine.sampling.state import COMPARED, EXACT, LEVEL_STEP, MERGED, SAMPLED, Rule, Search
+from .._engine.sampling.state import EXACT, FIXED, LEVEL_STEP, MERGED, SAMPLED, Rule, Search
 from .._engine.scans.means import Means, finish, new_means
 from .._engine.sketches.sketch import set_bandwidth
-from .._engine.store import MAX_POINTS, QUICK_EPS
+from .._engine.store import QUICK_EPS
 from . import costs
 from .guesses import Guesser
 from .kind import Kind
@@ -52,6 +52,10 @@ _OTHER_ARRAYS = 500
 # A rebuild scans for half of a survey's probes at a time, which would otherwise be its longest step.
 _PROBES_A_STEP = 16
 _ENDLESS = 2**62
+# The quota of a rough sum.
+_ROUGH_QUOTA = 25.0
+# No rank is so small that it adds this many nats to a boost.
+_MOST_LIFT = 38.0
 # An exact search reads points down to about this many nats below the mean kernel value.
 _EXACT_DROP = 29.0
 # A rebuild takes a step for every so many changes, and so ends within about a tenth of a turnover.
@@ -84,7 +88,6 @@ class Index(Kind):
     """
 
     moves = True
-    misses: ClassVar[bool] = False  # whether it may fail to offer a point, which a larger sample pays for
     _search: ClassVar[Any]
     _refresh: ClassVar[Any]
     _move: ClassVar[Any]
@@ -220,6 +223,10 @@ class Index(Kind):
     def worn(self) -> bool:
         return self.state.wear > self._most_wear
 
+    @property
+    def highest_boost(self) -> float:
+        return self.problem.contents.log_total + _MOST_LIFT
+
     def typical_cost(self, batch: bool) -> float:
         return self._tried_costs.get(batch) or Index.cost(self, batch)
 
@@ -242,7 +249,7 @@ class Index(Kind):
         self._idle = defaultdict[tuple[Rule, int], list[Any]](list)
         self._mean_rules: dict[bool, Rule | None] = {}  # by whether they are for gradients
         self._tried_costs: dict[bool, float] = {}  # by whether they are for a batch
-        for name in "_exact_cost", "_tail_rule", "_comparing_rule":
+        for name in "_exact_cost", "_tail_rule", "_fixed_rule", "_rough_rule":
             vars(self).pop(name, None)
 
     def move(self, slot: int) -> int:
@@ -283,41 +290,41 @@ class Index(Kind):
 
     def answer(self, request: Request) -> Answers:
         scanner = self.problem.scanner
-        if request.log_goals is not None:
-            return self._compare(request)
-        rule = self._tail_rule if request.needs_tails else self.rule
+        is_pooled = request.log_thresholds is not None and self.rule.mode == SAMPLED
+        rule = self._fixed_rule if is_pooled else self._rule_for(request)
+        if rule is None:
+            return scanner.answer(request)
         answers = request.zero_answers()
-        means = None
-        if answers.means is not None:
-            mean_rule = self._rule_for_means(request)
-            if mean_rule is None:
-                return scanner.answer(request)
-            rule = mean_rule
-            means = new_means(rule.store, rule.kernel, request.values, answers.means)
-        batch = Batch(
-            queries=request.queries, excluded=request.excluded, floors=None if rule.keeps_all else self._floors(request)
-        )
-        logs = self._run(batch, rule, request.report, self._patience(request, rule), means)[0]
+        means = None if answers.means is None else new_means(rule.store, rule.kernel, request.values, answers.means)
+        floors = request.log_thresholds if is_pooled else self._floors(request, rule)
+        patience = min(request.most_rows, _ENDLESS) if is_pooled else self._patience(request, rule)
+        batch = Batch(queries=request.queries, excluded=request.excluded, floors=floors, log_goals=request.log_goals)
+        answers = answers._replace(logs=self._run(batch, rule, request.report, patience, means)[0])
         if means:
             finish(means)
-        return answers._replace(logs=logs).complete(request, scanner.answer)
+        return answers if is_pooled else answers.complete(request, scanner.answer)
 
-    def _compare(self, request: Request) -> Answers:
-        """Answer a request that has goals."""
-        rule = self._comparing_rule
-        batch = Batch(queries=request.queries, excluded=request.excluded, log_goals=request.log_goals)
-        logs = self._run(batch, rule, request.report, self._patience(request, self.rule))[0]
-        return Answers(logs).complete(request, self.problem.scanner.answer)
+    def _rule_for(self, request: Request) -> Rule | None:
+        """Return the rule for a request whose sums are not pooled, or None if the scan should answer it."""
+        if request.log_goals is not None:
+            return self._fixed_rule
+        if request.width:
+            return self._rule_for_means(request)
+        if request.is_rough and self.rule.mode == SAMPLED:
+            return self._rough_rule
+        return self._tail_rule if request.needs_tails else self.rule
 
     @cached_property
     def _tail_rule(self) -> Rule:
         return self.rule.replace(log_min_density=-math.inf)
 
     @cached_property
-    def _comparing_rule(self) -> Rule:
-        """An exact comparison has no ranks, and so its level is low enough that all the terms below it add nothing."""
-        quota = MAX_POINTS / EXACT_SHARE if self.rule.mode == EXACT else self.rule.quota
-        return self._tail_rule.replace(mode=COMPARED, quota=quota, log_guess=-math.inf)
+    def _fixed_rule(self) -> Rule:
+        return self._tail_rule.replace(mode=FIXED, log_guess=-math.inf)
+
+    @cached_property
+    def _rough_rule(self) -> Rule:
+        return self._tail_rule.replace(quota=_ROUGH_QUOTA)
 
     def _rule_for_means(self, request: Request) -> Rule | None:
         """Return the rule for a request's means, or None if the scan should give them."""
@@ -350,17 +357,16 @@ class Index(Kind):
         rows = self.problem.survey().share_within(_EXACT_DROP) * self.problem.contents.count
         return costs.SEARCH + rows * costs.row(self.rule.store, self.rule.kernel, True)
 
-    def _floors(self, request: Request) -> np.ndarray | None:
-        """Return the levels below which the request's slacks let each search stop, if they do."""
-        if request.log_slacks is None:
+    def _floors(self, request: Request, rule: Rule) -> np.ndarray | None:
+        """Return the levels that a request's goals fix, or those below which its slacks let an exact search stop."""
+        log_count = math.log(self.problem.contents.count)
+        if request.log_goals is not None:
+            if self.rule.mode == EXACT:  # which has no ranks, so that just the terms below these are left out
+                return request.log_goals + (math.log(EXACT_SHARE) - log_count)
+            return np.floor((request.log_goals - math.log(rule.quota)) / LEVEL_STEP) * LEVEL_STEP
+        if request.log_slacks is None or self.rule.mode != EXACT or rule.keeps_all:
             return None
-        if self.rule.mode == EXACT:  # all the terms below these add up to less than the slack
-            return request.log_slacks - math.log(self.problem.contents.count)
-        if not request.slacks_are_given or request.ignores_floor:
-            return None
-        # These are the floors that `min_density` would set, if it allowed each query's slack.
-        levels = request.log_slacks - math.log(self.problem.settings.eps * self.rule.quota)
-        return np.floor(levels / LEVEL_STEP) * LEVEL_STEP
+        return request.log_slacks - log_count  # all the terms below these add up to less than the slack
 
     def _patience(self, request: Request, rule: Rule) -> float:
         """Return how many rows a search may read before it gives up, and leaves its query to the scan.

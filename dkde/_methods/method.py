@@ -39,6 +39,7 @@ class Method(ABC):
     name: ClassVar[str]
     random: ClassVar[bool] = True  # whether its answers depend on the key
     partial: ClassVar[bool] = False  # whether it may leave a valid query unanswered, for the planner's backup
+    misses: ClassVar[bool] = False  # whether it may fail to find a point, which a larger sample pays for
     moves: ClassVar[bool] = False  # whether it has `move`, which cannot be given a point's old coordinates
     state: Any = None  # what its scratch is made for, if a change can replace that
 
@@ -55,6 +56,11 @@ class Method(ABC):
     def rough_cost(self) -> float:
         """The work of a query in a batch, to within a few times and with no trial; inf for that of a scan."""
         return math.inf
+
+    @property
+    def highest_boost(self) -> float | None:
+        """A bound on the boosts of its points, if it finds them by their boosts."""
+        return None
 
     def typical_cost(self, batch: bool) -> float:
         """Return the work of a typical query, from no more than one trial for each build."""

@@ -28,7 +28,7 @@ class Problem:
     stream: np.ndarray  # (secret, queries so far), from which "resample" draws fresh ranks; or `NO_STREAM`
     peer: Problem | None = None  # over the same contents and kernel; it lends its survey
     has_far_queries: bool = False  # whether it is asked only what another method could not certify
-    has_given_slacks: bool = False  # whether its requests have come with slacks that may stop a sampled search early
+    is_pooled: bool = False  # whether its sums are parts of a total, and are sampled only at that total's threshold
 
     def __post_init__(self) -> None:
         self.compiled = self.kernel.compile(self.contents.bandwidth.width2)
@@ -37,16 +37,13 @@ class Problem:
 
     def reset(self) -> None:
         """Start afresh, since the contents may have moved to a new store."""
-        self.scanner = Scanner(self.contents, self.compiled, self.settings.eps)
+        self.scanner = Scanner(self.contents, self.compiled, self.settings.eps, self.has_far_queries)
         self._survey: Survey | None = None
         self._numpy_scanner: NumpyScanner | None = None
 
     def scan_to_beat(self, batch: bool) -> float:
         """Return the work of a query below which another method is better than the scan."""
-        if self.has_far_queries:
-            return self.scanner.cost(batch) * costs.FAR_GAIN
-        stops_early = self.has_given_slacks and not self.settings.exact and self.contents.dims > 3
-        return self.scanner.cost(batch) * (costs.SLACK_GAIN if stops_early else 1)
+        return self.scanner.cost(batch) * (costs.FAR_GAIN if self.has_far_queries else 1)
 
     def numpy_scanner(self) -> Scanner:
         """Return the scanner for a small job."""

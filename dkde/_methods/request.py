@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from .._engine.store import STEP
 Report = Callable[[int], object]  # is told of each amount of work done
 Picked = np.ndarray | slice  # some of a request's queries: their numbers, a mask or a slice
 # The fields that one query at a time can honour. Setting any other makes a request go as a whole.
-_SIMPLE_FIELDS = frozenset({"queries", "log_slacks", "slacks_are_given", "deterministic", "report"})
+_SIMPLE_FIELDS = frozenset({"queries", "log_slacks", "deterministic", "report"})
 
 
 def no_progress(done: int) -> None:
@@ -38,8 +39,11 @@ class Request(NamedTuple):
     # (m,) the log of an absolute error that each sum of kernel values may have beside its relative one, because it is
     # one small term of a larger sum. That makes small sums cheap.
     log_slacks: np.ndarray | None = None
-    # Whether the slacks were fixed before any sampling. Only then may a sampled search use them to stop early.
-    slacks_are_given: bool = False
+    # (m,) the log of the threshold at which an index must sample each sum, because others share it. The sum has no
+    # error bound of its own, and no answer if it reads over `most_rows` points.
+    log_thresholds: np.ndarray | None = None
+    most_rows: float = math.inf
+    is_rough: bool = False  # whether a guess will do, which is usually within a fifth
     # (m,) the log of a finite goal for each sum, if all that is wanted is which side of it the sum is on. An answer
     # may then be any number on the right side. Goals go with no means, and with no ranges.
     log_goals: np.ndarray | None = None
@@ -79,11 +83,14 @@ class Request(NamedTuple):
 
     def take(self, picked: Picked, queries: np.ndarray | None = None) -> Request:
         """Return the request for some of the queries, or for new `queries` in their place, with no progress reports."""
+        if queries is None and isinstance(picked, np.ndarray) and picked.dtype != bool:
+            queries = self.queries.take(picked, 0)  # which copies short rows several times as fast as indexing does
         return self._replace(
             queries=self.queries[picked] if queries is None else queries,
             excluded=None if self.excluded is None else self.excluded[picked],
             ranges=None if self.ranges is None else self.ranges[picked],
             log_slacks=None if self.log_slacks is None else self.log_slacks[picked],
+            log_thresholds=None if self.log_thresholds is None else self.log_thresholds[picked],
             log_goals=None if self.log_goals is None else self.log_goals[picked],
             report=no_progress,
         )
@@ -135,7 +142,8 @@ class Answers(NamedTuple):
             logs[picked] = _log_add(logs[picked], other.logs)
             return
         tops = np.maximum(logs, -1e308)
-        np.maximum.at(tops, picked, other.logs)
+        with np.errstate(invalid="ignore"):  # a sum with no answer leaves its total with none
+            np.maximum.at(tops, picked, other.logs)
         old_terms = np.exp(logs - tops)
         new_terms = np.exp(other.logs - tops[picked])
         totals = old_terms + np.bincount(picked, new_terms, len(logs))

@@ -40,7 +40,8 @@ class Scanner(Method):
     name = "scan"
     random = False
 
-    def __init__(self, contents: Contents, kernel: Kernel, eps: float) -> None:
+    def __init__(self, contents: Contents, kernel: Kernel, eps: float, has_far_queries: bool = False) -> None:
+        self._has_far_queries = has_far_queries
         self.contents = contents
         self.store = contents.store
         self.kernel = kernel
@@ -138,6 +139,7 @@ class Scanner(Method):
         scan = (SinglePanelScan if panels.dtype == np.float32 else DoublePanelScan)(
             panels=panels,
             centre=laid.centre,
+            skips=self._has_far_queries,
             scratch=aligned((shared["tasks"], scratch_size(panels)), panels.dtype),
             excluded=None if request.excluded is None else request.excluded[laid.numbers],
             out=sums,

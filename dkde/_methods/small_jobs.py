@@ -13,7 +13,7 @@ from dataclasses import dataclass
 # What a NumPy call costs beside its values, counted in values.
 _CALL = 4000
 # Queries of up to this many points may be a small job,
-_FEW_SCANNED_POINTS = 2**14
+FEW_SCANNED_POINTS = 2**14
 # until they have come to this much counted work.
 _SMALL_SCAN_WORK = 5e7
 # A grid of up to this many points may be a small job.
@@ -45,7 +45,7 @@ def is_loaded(routine: object) -> bool:
 
 def may_be_small_scan(points: int, work_so_far: float) -> bool:
     """Tell whether so little has been asked of so few points that no method is worth building or compiling yet."""
-    return points <= _FEW_SCANNED_POINTS and work_so_far <= _SMALL_SCAN_WORK
+    return points <= FEW_SCANNED_POINTS and work_so_far <= _SMALL_SCAN_WORK
 
 
 def may_be_small_grid(points: int) -> bool:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .matrices import thin_product
+
 _ACCEPTED = (
     "a positive number, one for each column, a covariance matrix, 'auto', 'scott', 'silverman', 'cv' or 'shared' is "
     "accepted"
@@ -47,11 +49,15 @@ class Bandwidth(NamedTuple):
 
     def in_widths(self, offsets: np.ndarray) -> np.ndarray:
         """Turn offsets in the data's coordinates into offsets in t."""
-        return offsets * (self.scale / math.sqrt(self.width2)) if self.whitening is None else offsets @ self.whitening.T
+        if self.whitening is None:
+            return offsets * (self.scale / math.sqrt(self.width2))
+        return thin_product(offsets, self.whitening.T)
 
     def from_widths(self, offsets: np.ndarray) -> np.ndarray:
         """Turn offsets in t into offsets in the data's coordinates."""
-        return offsets * (math.sqrt(self.width2) / self.scale) if self.colouring is None else offsets @ self.colouring.T
+        if self.colouring is None:
+            return offsets * (math.sqrt(self.width2) / self.scale)
+        return thin_product(offsets, self.colouring.T)
 
 
 def is_singular(covariance: np.ndarray) -> bool:

@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike
 from .._data.inputs import column_ranges
 from .._engine.grids.bins import BAND_LANES, SPLINE, Binning, bin_points, multiply_band
 from .._methods import costs, small_jobs
+from .._options.matrices import ONE_THREAD
 from .passes import NUMPY_BLOCK, Axis, Sums, Way, blocks, compiled_pass
 from .source import Part
 
@@ -35,8 +36,6 @@ _WIDEST_STEP = 0.4
 _NARROWER = 2 ** (-1 / 8)
 # Rows of a convolution's result that one matrix product makes. With more, its matrix would be mostly zeros.
 _BAND = 16
-# The most multiplications in one product. BLAS keeps so few on one thread, and waking others can take milliseconds.
-_ONE_THREAD = 2**18
 # A convolution is in float32, which is about twice as fast, if its rounding is under this share of the ripple.
 _ROUNDING_SHARE = 0.06
 
@@ -175,7 +174,7 @@ def _numpy_banded(values: np.ndarray, starts: np.ndarray, band: np.ndarray) -> n
         high = int(starts[block.stop - 1]) + width
         matrix = np.zeros((block.stop - first, high - low), values.dtype)
         matrix[np.arange(len(matrix))[:, None], (starts[block] - low)[:, None] + np.arange(width)] = band[block]
-        step = _ONE_THREAD // matrix.size + 1
+        step = ONE_THREAD // matrix.size + 1
         for column in range(0, values.shape[1], step):
             columns = slice(column, column + step)
             rows = values[max(low, 0) : high, columns]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._options.bandwidth import Bandwidth
+from .._options.matrices import thin_product
 from .source import Source
 
 # A step that is longer than the mean shift is at most this long, so that it does not jump a valley.
@@ -91,7 +92,7 @@ def lengths(vectors: np.ndarray) -> np.ndarray:
 def _mean_shifts(kernel: Bandwidth, gradients: np.ndarray) -> np.ndarray:
     if kernel.colouring is None:
         return kernel.from_widths(kernel.from_widths(gradients))
-    return gradients @ kernel.colouring @ kernel.colouring.T
+    return kernel.from_widths(thin_product(gradients, kernel.colouring))
 
 
 def climb(

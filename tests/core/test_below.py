@@ -185,9 +185,11 @@ def test_other_bad_arguments_are_refused():
     kde.delete(0)
     with pytest.raises(ValueError, match="rarest needs at least two points"):
         kde.rarest(1)
-    kde.delete(1)
+    kde = dkde.DynamicKDE([[0.0, 1.0]], 1.0, method="cells")
+    kde.pdf(np.zeros(2))
+    kde.delete(0)
     with pytest.raises(ValueError, match="the estimator is empty"):
-        kde.below([0.0, 0.0], 0.1)
+        kde.below(np.zeros(2), 0.1)
 
 
 @pytest.mark.parametrize("way", [{"method": "cells"}, {"method": "lsh"}, {"method": "scan"}, {"eps": 0}])

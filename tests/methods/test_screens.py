@@ -67,11 +67,13 @@ def test_near_points_find_most_of_a_small_cluster(method, rng):
     assert screening.screen.reached.mean() > 0.8
 
 
-@pytest.mark.parametrize("kind", ["sorted", "weights", "weightless"])
+@pytest.mark.parametrize("kind", ["sorted", "weights", "weightless", "tiny"])
 def test_a_draw_has_the_sum_as_its_mean(kind, rng):
     points, weights = awkward.draw(kind, 300, 2, rng)
     if kind == "weightless":
         weights = rng.exponential(size=300) * (np.arange(300) > 100) * (rng.random(300) < 0.3)
+    elif kind == "tiny":
+        weights = 5e-324 * (np.arange(300) % 10 == 1)
     kde = dkde.DynamicKDE(points, 1.0, weights=weights, method="scan", seed=0)
     kde.delete(kde.ids[::3])
     logs, terms = log_terms(kde, points[150:151])

@@ -76,7 +76,7 @@ class Cells(State):
     ends: Ints  # (buckets,) lanes from here on are empty
     tidy_ends: Ints  # (buckets,) a bucket is filled afresh when its end gets here; at most BUCKET
     leaves: Ints  # (buckets,) the tree node of each
-    # The tree routes new points; queries never read it. Node 0 is the root.
+    # The tree routes new points, and suggests where to look first. No bound depends on it. Node 0 is the root.
     axes: Ints  # (nodes,) a sketch coordinate, BY_BOOST or LEAF
     splits: Singles  # (nodes,) lower values go to child 0 and higher ones to child 1
     children: Ints2  # (nodes, 2) a leaf keeps its bucket in column 0

@@ -12,7 +12,7 @@ from ..machine.compile import entry
 from ..machine.state import Longs, State
 from ..scans.means import PADDED_RUN, RUN, Means, add_points, add_terms, needs_derivatives
 from ..scans.scan import SHARP_EXPONENT, largest_of
-from .state import MERGED, SAMPLED, Search
+from .state import EXACT, MERGED, Search
 
 
 class Averager(State):
@@ -25,14 +25,14 @@ class Averager(State):
 
 @entry
 def add_list(averager: Averager, q: int) -> float:
-    """Add points to the mean of a search's query: its final sample, or all that an exact search has listed.
+    """Add points to the mean of a search's query: its final sample, or all that any other search has listed.
 
     A sample with a MERGED entry no longer says where all its points are. Its answer becomes NaN, to ask for a scan.
     """
     search = averager.search
     means = averager.means
     number = averager.order[search.first + q]
-    level = search.levels[q] if search.rule.mode == SAMPLED else -np.inf
+    level = -np.inf if search.rule.mode == EXACT else search.levels[q]
     slots = on_stack(PADDED_RUN, np.uint32)
     terms = on_stack(PADDED_RUN, np.float64)
     for first in range(0, search.found[q], RUN):

@@ -11,7 +11,7 @@ from ..machine.compile import helper, inline
 from ..machine.state import Doubles, Doubles2, Longs, State
 from ..store import copy_query
 from .lists import add_to_mean
-from .search import begin, set_goal, write_curve
+from .search import begin, write_curve
 from .state import Search
 
 
@@ -21,9 +21,9 @@ class Batch(State):
     queries: Doubles2  # one beyond the store's limits gets NaN and ends the batch
     order: Longs  # the rows to answer, with similar queries next to each other
     excluded: Longs  # (queries,) a slot to leave out of each sum, or empty
-    floors: Doubles  # (queries,) the lowest level of each search, or empty
+    floors: Doubles  # (queries,) the lowest level of each search, or its fixed level; or empty
     log_slacks: Doubles  # (queries,) the log of the absolute error that each read of a lattice may have, or empty
-    log_goals: Doubles  # (queries,) finite, for a rule that compares; otherwise empty
+    log_goals: Doubles  # (queries,) at which searches at fixed levels may stop; or empty
     log_guesses: Doubles  # (queries,) in place of `Rule.log_guess`; or empty
     first_number: int  # place of row 0 in the stream of fresh ranks, or 0 to take a place for each query
     group: int  # queries that a search takes at once
@@ -67,7 +67,7 @@ def take_group(search: Search, batch: Batch) -> np.ndarray:
         log_guess = batch.log_guesses[row] if len(batch.log_guesses) else search.rule.log_guess
         begin(search, q, excluded, floor, log_guess, number)
         if len(batch.log_goals):
-            set_goal(search, q, batch.log_goals[row])
+            search.goals[q] = batch.log_goals[row]
     return rows
 
 

@@ -13,7 +13,7 @@ from ..machine import simd, vecmath
 from ..machine.calls import call_at, raise_if
 from ..machine.compile import helper, inline
 from ..scans.scan import add_log_term, log_sum
-from .state import COMPARED, LEVEL_STEP, MERGED, SAMPLED, Search, round_level, set_level
+from .state import FIXED, LEVEL_STEP, MERGED, SAMPLED, Search, round_level, set_level
 
 # An exact search leaves out terms that together are below this share of the sum.
 EXACT_SHARE = 1e-12
@@ -86,33 +86,34 @@ def add_to_mean(search: Search, q: int) -> None:
 
 
 @helper
-def collapse(search: Search, q: int) -> float:
-    """Empty an exact query's list into its running sum, and return the log of that."""
+def _add_up(search: Search, q: int) -> float:
+    """Empty a query's list into its running sum, and return the log of that."""
     add_to_mean(search, q)
     listed = log_sum(search.terms[q], search.found[q])
     search.shifts[q], search.totals[q] = add_log_term(search.shifts[q], search.totals[q], listed)
     search.found[q] = 0
-    so_far = search.shifts[q] + math.log(search.totals[q])
+    return search.shifts[q] + math.log(search.totals[q])
+
+
+@helper
+def collapse(search: Search, q: int) -> float:
+    """Add up an exact query's list, raise its floor to suit, and return the log of its sum so far."""
+    so_far = _add_up(search, q)
     if not search.rule.keeps_all:
         search.floors[q] = max(search.floors[q], so_far + math.log(EXACT_SHARE / search.rule.store.used))
     return so_far
 
 
 @helper
-def tally(search: Search, q: int) -> None:
-    """Empty a comparison's list into its estimate, and end its pass if that has reached the goal."""
+def tally(search: Search, q: int) -> float:
+    """Add up the list of a query at a fixed level, and return its log estimate so far. At the goal, end its pass."""
     terms = search.terms[q]
-    count = search.found[q]
-    sums = simd.splat(0.0, 8)
-    simd.store(search.priorities[q], count, simd.splat(-np.inf, 8))
-    for i in range(0, count, 8):
-        counted = simd.maximum(simd.load(terms, i, 8), search.levels[q]) - search.shifts[q]
-        is_listed = simd.load(search.priorities[q], i, 8) >= search.levels[q]
-        sums = sums + simd.where(is_listed, vecmath.exp(simd.minimum(counted, 1.0)), 0.0)
-    search.totals[q] += simd.total(sums)
-    search.found[q] = 0
-    if search.totals[q] >= 1:
+    for i in range(0, search.found[q], 8):
+        simd.store(terms, i, simd.maximum(simd.load(terms, i, 8), search.levels[q]))
+    so_far = _add_up(search, q)
+    if so_far >= search.goals[q]:
         search.cuts[q] = np.inf
+    return so_far
 
 
 @helper
@@ -176,7 +177,7 @@ def make_room(search: Search, q: int) -> None:
                 raise RuntimeError("an index is out of step with its points' weights; please report this fault of dkde")
             _merge_lowest(search, q)
             rounds += 1
-    elif search.rule.mode == COMPARED:
+    elif search.rule.mode == FIXED:
         tally(search, q)
     else:
         collapse(search, q)

@@ -9,8 +9,8 @@ A search makes passes at falling levels. In each, an index offers every point th
 level and that it has not offered before. The answer depends on the points and their ranks, not on the index, the
 passes or the room in a query's list of points: see `lists.py`.
 
-A *comparison* asks only whether the sum reaches a *goal*. It makes one pass, at the level where the goal would just
-fill the quota, and stops as soon as its estimate has reached the goal.
+A search may instead be given a *fixed* level, and then makes just one pass. That serves sums which share a level, and
+sums that are only compared with a *goal*. Those stop as soon as they reach it.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from ..scans.scan import add_log_term
 from ..store import narrow_query, quick_distances, quick_range, squared_distances
 from .lists import collapse, estimate, exponentiate, highest_level, make_room, tally
 from .ranks import hash_word
-from .state import COMPARED, LEVEL_STEP, SAMPLED, Search, round_level, set_level
+from .state import FIXED, LEVEL_STEP, SAMPLED, Search, round_level, set_level
 
 # A pass that finds fewer points than this says too little about the density.
 _RELIABLE = 10.0
@@ -56,7 +56,7 @@ def begin(search: Search, q: int, excluded: int, floor: float, log_guess: float,
     search.active[q] = q
     search.excluded[q] = excluded
     search.floors[q] = floor
-    search.caps[q] = np.inf
+    search.caps[q] = search.goals[q] = np.inf
     search.drops[q] = _FIRST_DROP
     search.shifts[q], search.totals[q] = -np.inf, 0.0
     search.old_cuts[q] = np.inf
@@ -68,14 +68,6 @@ def begin(search: Search, q: int, excluded: int, floor: float, log_guess: float,
         search.keys[q] = hash_word(rule.stream[0], number)
     log_guess = log_guess if log_guess < _HIGHEST_GUESS else _HIGHEST_GUESS
     set_level(search, q, max(floor, round_level(log_guess + per_quota)))
-
-
-@inline
-def set_goal(search: Search, q: int, log_goal: float) -> None:
-    """Turn a query that has just begun into a comparison."""
-    search.shifts[q] = log_goal
-    search.floors[q] = round_level(log_goal - math.log(search.rule.quota))
-    set_level(search, q, search.floors[q])
 
 
 @helper
@@ -117,7 +109,7 @@ def absorb(search: Search, q: int) -> None:
     search.offered[q] = 0
     search.evaluations[q] += count
     search.rows_read += count
-    if search.rule.mode == COMPARED:
+    if search.goals[q] < np.inf:
         tally(search, q)
     if search.evaluations[q] > search.patience:
         search.cuts[q] = np.inf
@@ -228,8 +220,8 @@ def end_pass(search: Search) -> None:
             level = search.answers[q] = np.nan
         elif search.rule.mode == SAMPLED:
             level = _next_sampled(search, q)
-        elif search.rule.mode == COMPARED:
-            search.answers[q] = search.shifts[q] + math.log(search.totals[q])
+        elif search.rule.mode == FIXED:
+            search.answers[q] = tally(search, q)
             level = np.nan
         else:
             search.answers[q] = collapse(search, q)

@@ -12,8 +12,8 @@ from ..machine.compile import inline
 from ..machine.state import Count, Doubles, Doubles2, Indices, Indices2, Longs, Singles, Singles2, State, aligned
 from ..store import WIDE, Store, padded
 
-# What a search returns: the estimator's answer, the exact sum, or a sum that is only good for comparing with a goal.
-SAMPLED, EXACT, COMPARED = range(3)
+# What a search returns: the estimator's answer, the exact sum, or the estimate at a level that it is given.
+SAMPLED, EXACT, FIXED = range(3)
 # Spacing of the levels: fine enough that stopping at one adds about 4% to the sample.
 LEVEL_STEP = math.log(2) / 8
 # The slot of an entry that stands for several points. No point has it, since slots are numbered in 31 bits.
@@ -59,7 +59,8 @@ class Search(State):
     old_cuts: Singles  # the cuts of the pass before; inf in a first pass
     answers: Doubles  # log sums
     shifts: Doubles  # the terms that a query has taken off its list add up to ``totals * exp(shifts)``
-    totals: Doubles  # in a comparison the shift is the goal, so that a total of 1 reaches it
+    totals: Doubles
+    goals: Doubles  # a search at a fixed level stops once its log estimate reaches this
     room: int  # a list with this many entries is full
     found: Longs  # how many entries are listed in the next three
     terms: Doubles2
@@ -102,7 +103,7 @@ def new_search(rule: Rule, size: int, offers: int) -> Search:
         offer_values=aligned(offers + 16, np.float64),
     )
     for dtype, names in (
-        (np.float64, "levels floors caps drops answers shifts totals"),
+        (np.float64, "levels floors caps drops answers shifts totals goals"),
         (np.float32, "cuts old_cuts"),
         (np.int64, "excluded keys passes found offered touched reading evaluations"),
     ):

@@ -30,6 +30,8 @@ SMALL_SCAN = 1024
 SHARP_EXPONENT = 4000.0
 # Stands for the log of zero in a dot product, where an infinity would make a NaN.
 _NEGLIGIBLE = -1e30
+# However many terms lie this many nats from the largest, they add under 1e-16 to it.
+_LOST = -60.0
 
 
 class Scan(State):
@@ -55,6 +57,7 @@ class PanelScan(Scan):
     """
 
     centre: Doubles  # (padded dims,) origin of the dot-product form; empty selects the difference form
+    skips: int  # whether to test for terms that are too small to count, which pays only if nearly all are
     doubles: Doubles2  # `scratch` again, in the difference form
 
 
@@ -257,13 +260,21 @@ def add_biases(exponents: np.ndarray, biases: np.ndarray, count: int, top: simd.
 
 @inline
 def _accumulate(
-    exponents: np.ndarray, biases: np.ndarray, count: int, shift: simd.Lanes, sums: simd.Lanes, lanes: int
+    scan: PanelScan,
+    exponents: np.ndarray,
+    biases: np.ndarray,
+    count: int,
+    shift: simd.Lanes,
+    sums: simd.Lanes,
+    lanes: int,
 ) -> simd.Lanes:
     """Add a tile's terms to sums that are relative to `shift`. Return the new shift and sums."""
     top = add_biases(exponents, biases, count, shift, lanes)
     added = simd.zeros_like(top)
     for i in range(count):
-        added = added + vecmath.exp(simd.load_like(exponents, i * lanes, top) - top)
+        gaps = simd.load_like(exponents, i * lanes, top) - top
+        if not scan.skips or simd.bits(gaps > _LOST):
+            added = added + vecmath.exp(gaps)
     return top, simd.fma(sums, simd.convert(vecmath.exp(shift - top), np.float64), simd.convert(added, np.float64))
 
 
@@ -302,7 +313,7 @@ def scan_panels(scan: SinglePanelScan | DoublePanelScan, task: int) -> float:
                 drop_excluded(scan, at, lanes, first, count, exponents)
                 shift = simd.load_like(shifts, at, like)
                 total = simd.load_like(sums, at, like)
-                shift, total = _accumulate(exponents, biases, count, shift, total, lanes)
+                shift, total = _accumulate(scan, exponents, biases, count, shift, total, lanes)
                 simd.store(shifts, at, shift)
                 simd.store(sums, at, total)
         for q in range(out.shape[1]):

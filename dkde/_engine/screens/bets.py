@@ -29,7 +29,7 @@ _STAKES = (0.7, 0.15, 0.02)
 STAKES = len(_STAKES)
 # A point with a larger half squared norm could overflow float32, and takes no part.
 FARTHEST = 1e30
-# A draw counts as at most this many nats above the goal, which float32 can hold.
+# A draw adds at most this many nats to a mean, which float32 can hold.
 _HIGHEST_DRAW = 60.0
 # Every draw is lowered by these nats, which is more than float32 can add to an exponential or to a bet.
 _ROUNDING = 1e-4
