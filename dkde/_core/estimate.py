@@ -90,6 +90,9 @@ class Estimate(Protocol):
     def over(self, snapshot: Snapshot) -> Estimate:
         """Return an estimate with the same kernels over a few other points, for requests with ranges."""
 
+    def unseeded(self, eps: float) -> Estimate:
+        """Return a copy that answers to `eps` by the fastest method, and whose answers do not depend on the seed."""
+
     def stored_weights(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
         """Return the weights to store for some new points, where None is all 1."""
 

@@ -86,8 +86,9 @@ class Planner:
 
     def inherit(self, other: Planner) -> None:
         """Take over what a planner for the same store has built, where it suits these settings."""
-        self._scanned = other._scanned
         alike = other.problem.settings.exact == self.problem.settings.exact
+        if alike or not self.problem.settings.exact:  # many rough sums are no sign that many exact ones will follow
+            self._scanned = other._scanned
         if other._version == self._version and alike and self.contents.total:
             carried = {
                 name: method.carry_over(self.problem)

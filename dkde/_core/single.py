@@ -15,6 +15,7 @@ from .._engine.handles.lease import Lease
 from .._methods.request import Answers, Request, range_totals
 from .._options.bandwidth import Bandwidth
 from .._options.kernels import draw_offsets
+from .._options.settings import USUAL_DELTA
 from .decay import UNFADED, Decay, Fade
 from .density import Density
 from .estimate import Part, require_room_for_draws
@@ -121,6 +122,10 @@ class SingleEstimate:
         settings = dataclasses.replace(self.settings, method=method, min_density=0.0, window=None)
         model = Model(snapshot, contents.bandwidth, self.kernel, settings, 1, self.domain)
         return SingleEstimate(Density(model, origin=contents.coordinates.origin if contents.count else None))
+
+    def unseeded(self, eps: float) -> SingleEstimate:
+        settings = dataclasses.replace(self.settings, eps=eps, delta=USUAL_DELTA, method="auto", min_density=0.0)
+        return SingleEstimate(Density(self.density.model()._replace(settings=settings, key=1, robustness=Robustness())))
 
     def _apply(self, edit: Callable[..., Change | None], *arguments: Any) -> None:
         self.memo.clear()

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from .._engine.store import MAX_POINTS
 from .checks import as_count, as_number
 
+# For sums that dkde asks for itself, where no bound is promised.
+USUAL_DELTA = 0.05
 # Below this `eps` the sample would be every point, so the sum is taken exactly.
 _EXACT_BELOW = 1e-4
 # The share of `eps` that pays for missed collisions. A larger sample costs `lsh` less than a shorter key.

@@ -1,6 +1,11 @@
-"""A density's peaks, and which of them a point climbs to. The peaks come from exact sums, so no seed moves them."""
+"""A density's peaks, and which of them a point climbs to.
+
+In three dimensions or more, exact sums are dear. So climbers start on fast ones, and only those that are left go on.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,16 +23,34 @@ _SAME = 0.1
 _NUDGE = 0.03
 # A climb has reached a known peak within this many.
 _REACHED = 0.5
-# The mean shift at which a first climb stops.
-_ROUGH = 1e-4
-# The mean shift at which a last climb stops.
-_FINE = 1e-6
-# The most steps of an exact climb.
-_STEPS = 300
-# The most steps of a climb on sampled sums.
-_SAMPLED_STEPS = 25
+# Up to this many dimensions, exact sums are about as cheap as any.
+_EXACT_DIMS = 2
+# Fewer climbers than this would not repay what must be built for `_CLOSE` sums, and take exact ones.
+_FEW_CLIMBERS = 64
 # Coordinates that climb at a time.
 _BLOCK = 2**18
+
+
+class _Stage(NamedTuple):
+    """One climb: the error of its sums, the mean shift at which it stops, and the most steps that it takes."""
+
+    eps: float
+    tolerance: float
+    most_steps: int
+
+
+# Sampling or the lattice's ripple moves a mean shift by more than this tolerance, so a lower one would gain nothing.
+_FAST = _Stage(0.1, 1e-2, 40)
+# These sums are nearly exact, but a search for them reads far fewer points.
+_CLOSE = _Stage(2e-4, 1e-4, 300)
+_EXACT = _Stage(0.0, 1e-5, 300)
+# The last climb to a peak.
+_FINE = _Stage(0.0, 1e-6, 300)
+
+
+def _careful_stage(source: Source, climbers: int) -> _Stage:
+    """Return the stage that takes so many climbers to within a small distance of their peaks."""
+    return _CLOSE if source.dims > _EXACT_DIMS and climbers >= _FEW_CLIMBERS else _EXACT
 
 
 def _nudged(ground: Ground, places: np.ndarray) -> np.ndarray:
@@ -39,28 +62,52 @@ def _nudged(ground: Ground, places: np.ndarray) -> np.ndarray:
     return places + np.where(is_out, -nudges, nudges)
 
 
-def _merged(ground: Ground, ends: Climbed, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the highest of each cluster of ends, highest first, and the sums of their counts."""
+def _leaders(ground: Ground, ends: Climbed, radius: float) -> np.ndarray:
+    """Put the ends in clusters, each around its highest. Return the number of that end, for each."""
+    leaders = np.empty(len(ends.logs), np.intp)
     left = np.argsort(-ends.logs, kind="stable")
-    peaks = []
-    totals = []
     while len(left):
-        near = ground.distances(ends.places[left], ends.places[left[0]]) < _SAME
-        peaks.append(ends.places[left[0]])
-        totals.append(counts[left[near]].sum())
+        near = ground.distances(ends.places[left], ends.places[left[0]]) < radius
+        leaders[left[near]] = left[0]
         left = left[~near]
-    return np.array(peaks), np.array(totals)
+    return leaders
+
+
+def _one_of_each_cell(ground: Ground, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut space into cells that are `_SAME` wide. Return one place's number for each cell, and each place's cell."""
+    cells = np.floor(ground.by_kernel(places, places, Bandwidth.in_widths) / _SAME)
+    keys = np.column_stack([cells, ground.source.local_kernels(places)[1]])
+    _, firsts, numbers = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return firsts, numbers.reshape(-1)
+
+
+def _climbed_together(
+    ground: Ground, starts: np.ndarray, counts: np.ndarray, stage: _Stage
+) -> tuple[Climbed, np.ndarray]:
+    """Climb, and join the climbers that meet. Return their ends, highest first, and the sums of their counts."""
+    ends = climb(ground, starts, *stage)
+    totals = np.bincount(_leaders(ground, ends, _SAME), counts, len(counts))
+    order = np.argsort(-ends.logs, kind="stable")
+    kept = order[totals[order] > 0]
+    return Climbed(*(values[kept] for values in ends)), totals[kept]
 
 
 def _climbed_peaks(source: Source) -> np.ndarray:
-    """Return the free peaks that fixed draws climb to, highest first."""
-    ground = Ground(source)
-    starts = source.domain.to_free(source.draw(_STARTS, np.random.default_rng(0)))
-    peaks, counts = _merged(ground, climb(ground, starts, 0.0, _ROUGH, _STEPS), np.ones(_STARTS))
-    peaks, counts = _merged(ground, climb(ground, _nudged(ground, peaks), 0.0, _FINE, _STEPS), counts)
+    """Return the free peaks that fixed draws climb to, highest first. No seed moves them."""
+    places = source.domain.to_free(source.draw(_STARTS, np.random.default_rng(0)))
+    counts = np.ones(_STARTS)
+    ground = Ground(source if source.dims <= _EXACT_DIMS else source.unseeded(_FAST.eps))
+    if source.dims > _EXACT_DIMS:
+        ends, counts = _climbed_together(ground, places, counts, _FAST)
+        places = ends.places
+    ends, counts = _climbed_together(ground, places, counts, _careful_stage(source, len(places)))
+    leaders = _leaders(ground, ends, _REACHED)
+    around = np.bincount(leaders, counts)[leaders]
+    in_company = around >= min(2, around.max())  # under a narrow kernel, most of the others stand on single points
+    ends, counts = _climbed_together(ground, _nudged(ground, ends.places[in_company]), counts[in_company], _FINE)
     kept = counts >= _LEAST_SHARE * _STARTS
     kept[0] = True
-    return peaks[kept]
+    return ends.places[kept]
 
 
 def _free_peaks(source: Source, name: str) -> tuple[Ground, np.ndarray]:
@@ -77,32 +124,50 @@ def modes(source: Source) -> np.ndarray:
     return source.domain.in_user_units(on_bounds)
 
 
-def basins(source: Source, points: np.ndarray) -> np.ndarray:
-    """Return the row of `modes` that each point climbs to, or -1 if it is outside the domain or reaches none."""
-    ground, peaks = _free_peaks(source, "basins")
-    gaps = [np.delete(ground.distances(peaks, peak), k).min(initial=np.inf) for k, peak in enumerate(peaks)]
-    reaches = np.clip(np.divide(gaps, 4), _SAME, _REACHED)
+class _Basins:
+    """Finds the peak that each of some free places climbs to. -1 stands for none of the known ones."""
 
-    def has_arrived(places: np.ndarray) -> np.ndarray:
+    def __init__(self, ground: Ground, peaks: np.ndarray) -> None:
+        self._ground = ground
+        self._peaks = peaks
+        gaps = [np.delete(ground.distances(peaks, peak), k).min(initial=np.inf) for k, peak in enumerate(peaks)]
+        self._reaches = np.clip(np.divide(gaps, 4), _SAME, _REACHED)
+
+    def _arrivals(self, places: np.ndarray) -> np.ndarray:
         numbers = np.full(len(places), -1)
-        for k, (peak, reach) in enumerate(zip(peaks, reaches, strict=True)):
-            numbers[ground.distances(places, peak) < reach] = k
+        for k, (peak, reach) in enumerate(zip(self._peaks, self._reaches, strict=True)):
+            numbers[self._ground.distances(places, peak) < reach] = k
         return numbers
 
-    # In few dimensions exact sums are as cheap as any. In more, most climbers arrive on sampled ones.
-    stages = [(0.0, _STEPS)] * 2
-    if source.dims > 3 and source.eps > 0:  # there, sampled answers do most of the climb more cheaply
-        stages.insert(0, (source.eps, _SAMPLED_STEPS))
+    def _climb(self, places: np.ndarray, stage: _Stage) -> Climbed:
+        return climb(self._ground, places, *stage, self._arrivals)
+
+    def of(self, places: np.ndarray) -> np.ndarray:
+        source = self._ground.source
+        if source.dims <= _EXACT_DIMS or source.eps <= _CLOSE.eps:
+            return self._carefully(places, _EXACT)
+        ends = self._climb(places, _FAST._replace(eps=source.eps))
+        left = np.flatnonzero(ends.arrivals < 0)
+        if len(left):  # these have stopped on ridges and small peaks, where many stand together
+            firsts, cells = _one_of_each_cell(self._ground, ends.places[left])
+            ends.arrivals[left] = self._carefully(ends.places[left[firsts]], _careful_stage(source, len(firsts)))[cells]
+        return ends.arrivals
+
+    def _carefully(self, places: np.ndarray, stage: _Stage) -> np.ndarray:
+        ends = self._climb(places, stage)
+        left = np.flatnonzero(ends.arrivals < 0)
+        if len(left):  # these may be on saddles
+            ends.arrivals[left] = self._climb(_nudged(self._ground, ends.places[left]), stage).arrivals
+        return ends.arrivals
+
+
+def basins(source: Source, points: np.ndarray) -> np.ndarray:
+    """Return the row of `modes` that each point climbs to, or -1 if it is outside the domain or reaches none."""
+    finder = _Basins(*_free_peaks(source, "basins"))
     labels = np.full(len(points), -1, np.int64)
     inside = np.flatnonzero(~source.domain.outside(points).any(1))
     step = _BLOCK // source.dims + 1
     for first in range(0, len(inside), step):
         rows = inside[first : first + step]
-        places = source.domain.to_free(points[rows])
-        for eps, steps in stages:
-            if len(rows):
-                ends = climb(ground, places, eps, _ROUGH / 10, steps, has_arrived)
-                labels[rows] = ends.arrivals
-                rows = rows[ends.arrivals < 0]
-                places = _nudged(ground, ends.places[ends.arrivals < 0])
+        labels[rows] = finder.of(source.domain.to_free(points[rows]))
     return labels

@@ -66,6 +66,10 @@ class Source:
             self._estimate.over(Snapshot(points, np.arange(len(points), dtype=np.int64), weights, len(points)))
         )
 
+    def unseeded(self, eps: float) -> Source:
+        """Return the same density, with answers to `eps` that do not depend on the seed."""
+        return Source(self._estimate.unseeded(eps))
+
     def _answer(self, request: Request, eps: float, log_floor: float) -> Answers:
         if (eps, log_floor) not in self._by_accuracy:
             self._by_accuracy[eps, log_floor] = self._estimate.with_accuracy(eps, log_floor, len(request.queries))
