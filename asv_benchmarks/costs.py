@@ -79,7 +79,8 @@ def grid_jobs() -> Iterator[Job]:
     yield grid_job("STAMP_ROW", "epanechnikov", 100_000, [512, 16], 0.04)
     yield grid_job("STAMP_POLYNOMIAL", "epanechnikov", 10_000, [64, 512], 0.15)
     yield grid_job("STAMP_NODE", "cosine", 10_000, [64, 512], 0.15)
-    yield grid_job("STAMP_PRODUCT", "gaussian", 20_000, [64, 64, 64], 0.02)
+    yield grid_job("STAMP_PRODUCT", "gaussian", 10_000, [64, 64, 64], 0.02)
+    yield grid_job("STAMP_GROUPED", "gaussian", 1_000_000, [48, 48, 48], 0.03)
     yield grid_job("RUNNING_SPAN", "epanechnikov", 10_000, [128, 2048], 0.2)
     yield grid_job("RUNNING_POINT", "epanechnikov", 1_000_000, [2048], 0.2)
 

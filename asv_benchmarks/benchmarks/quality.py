@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 import dkde
 
-from .common import tracks
+from .common import seconds, tracks, workload
 
 # Each is the distribution of a first column, and that of a second given the first.
 DISTRIBUTIONS = {
@@ -130,3 +130,24 @@ class OutlierSpeed:
 
     def time_scores(self, shape, missing):
         dkde.outlier_scores(self.rows)
+
+
+class BlendQueries:
+    """`AdaptiveKDE.logpdf` at 60,000 draws from a fixed bandwidth's estimate, on the last columns of `flights`."""
+
+    params = (2, 8)
+    param_names = ("dims",)
+    number, repeat, rounds, timeout = 1, 3, 1, 300
+
+    def setup(self, dims):
+        points = workload("flights").points[:, -dims:]
+        self.fixed, self.blend = dkde.DynamicKDE(points, "auto", seed=0), dkde.AdaptiveKDE(points, seed=0)
+        self.queries = self.fixed.sample(60_000, seed=0)
+        self.time_logpdf(dims)
+
+    def time_logpdf(self, dims):
+        self.blend.logpdf(self.queries)
+
+    @tracks("times DynamicKDE's time")
+    def track_cost(self, dims):
+        return seconds(lambda: self.time_logpdf(dims), 2) / seconds(lambda: self.fixed.logpdf(self.queries), 4)

@@ -60,6 +60,8 @@ STAMP_ROW = 7.0
 STAMP_POLYNOMIAL = 0.4
 # Stamping one node with a product of Gaussian factors.
 STAMP_PRODUCT = 0.2
+# The same for a point that is one of a group.
+STAMP_GROUPED = 0.04
 # Stamping one node with any other kernel, or working out one Gaussian factor.
 STAMP_NODE = 2.0
 # A small job may run in NumPy, which slows stamps down about this many times more than it does bins.

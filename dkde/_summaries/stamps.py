@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from .._engine.grids.groups import stamp_groups
 from .._engine.grids.stamps import PRODUCT_ERROR, SPARE, Stamping, stamp_points, stamp_products
 from .._engine.kernel import EPANECHNIKOV, GAUSSIAN, TOPHAT
 from .._methods import costs, small_jobs
@@ -19,6 +20,10 @@ from .spans import new_stamping, nodes_in, spans_of
 
 # What running sums charge the budget for small jobs, in values for each span.
 _VALUES_A_SPAN = 12
+# Fewer points than this make mostly groups of one.
+_GROUPED_POINTS = 2**14
+# With fewer rows in a stamp than this, sorting costs more than it saves.
+_GROUPED_ROWS = 56
 
 
 def _numpy_stamps(job: Stamping, part: Part, reached: float, size: int) -> np.ndarray:
@@ -39,12 +44,19 @@ def _is_product(part: Part, kernel: NamedKernel) -> bool:
     return kernel.code == GAUSSIAN and part.bandwidth.whitening is None
 
 
+def _is_grouped(part: Part, kernel: NamedKernel, reached: list[float]) -> bool:
+    """Tell whether there are so many points, with so many rows each, that sorting them into groups pays."""
+    is_large = len(part.points) >= _GROUPED_POINTS and math.prod(reached[:-1]) >= _GROUPED_ROWS
+    return is_large and len(reached) == 3 and _is_product(part, kernel)
+
+
 def _point_cost(part: Part, kernel: NamedKernel, reached: list[float]) -> float:
     """Price stamping one point in compiled code, if it reaches so many nodes along each axis."""
     rows = math.prod(reached[:-1])
     if _is_product(part, kernel):
         factors = sum(reached) * costs.STAMP_NODE + len(reached) * costs.STAMP_ROW
-        return factors + rows * (SPARE + reached[-1]) * costs.STAMP_PRODUCT
+        node_cost = costs.STAMP_GROUPED if _is_grouped(part, kernel, reached) else costs.STAMP_PRODUCT
+        return factors + rows * (SPARE + reached[-1]) * node_cost
     node_cost = costs.STAMP_POLYNOMIAL if kernel.code in (EPANECHNIKOV, TOPHAT) else costs.STAMP_NODE
     return rows * (costs.STAMP_ROW + reached[-1] * node_cost)
 
@@ -61,6 +73,8 @@ def _sums(
     count = len(part.points)
     rows = math.prod(reached[:-1])
     routine = stamp_products if _is_product(part, kernel) else stamp_points
+    if _is_grouped(part, kernel, reached):
+        routine = stamp_groups
     cost = _point_cost(part, kernel, reached)
     rounding = rounding_error(part, kernel, axes)
     may_run = rounding <= absolute

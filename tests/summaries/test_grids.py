@@ -278,3 +278,37 @@ def test_a_grid_is_a_small_job_while_its_points_are_few_its_routine_unloaded_and
     assert not small_jobs.is_small_grid(100, 6e5, loaded)
     assert small_jobs.is_small_grid(100, 6e5, unloaded)  # so neither refusal was charged
     assert not small_jobs.is_small_grid(100, 6e5, unloaded)
+
+
+@pytest.mark.parametrize("weights", ["none", "uneven", "tiny"])
+@pytest.mark.parametrize("domain", ["free", "box", "circle", "log"])
+@pytest.mark.parametrize(("h", "size"), [(0.02, 21), ([0.1, 0.3, 0.2], 30), (0.3, 45)])
+def test_groups_of_stamps_add_up_to_the_single_ones(h, size, domain, weights, monkeypatch, rng):
+    """There are heaps of equal points, lonely ones, and some that reach no node."""
+    points = np.vstack([rng.normal(2, 0.2, (600, 3)), np.full((37, 3), 1.0), rng.uniform(0.01, 4, (200, 3))])
+    points[-3:, 2] = 1e5, -30, 4.1
+    uneven = 10 ** rng.uniform(-30, 30, len(points)) * (np.arange(len(points)) % 50 > 10)
+    options = {"weights": {"none": None, "uneven": uneven, "tiny": 1e-150 * rng.random(len(points))}[weights]}
+    options |= DOMAINS[domain]
+    if "bounds" in options:
+        options["bounds"] = [*options["bounds"], (None, None)]
+    monkeypatch.setattr(grid_values, "by_bins", lambda *_: None)
+    monkeypatch.setattr(stamps, "_GROUPED_ROWS", 0)
+    grids = []
+    for fewest in 10**9, 0:
+        monkeypatch.setattr(stamps, "_GROUPED_POINTS", fewest)
+        with warnings.catch_warnings(action="ignore"):
+            grids.append(dkde.DynamicKDE(points, h, **options).grid(size, (0.2, 4)).density)
+    single, grouped = grids
+    assert (single != grouped).any()
+    np.testing.assert_allclose(grouped, single, rtol=3e-5, atol=1e-5 * single.max())
+
+
+def test_a_large_grid_of_three_columns_keeps_its_digits(rng):
+    points = rng.standard_normal((20_000, 3))
+    with mock.patch.object(stamps, "compiled_pass", wraps=stamps.compiled_pass) as passes:
+        axes, values = dkde.DynamicKDE(points, 0.12).grid(48)
+    assert passes.call_args.args[0] is stamps.stamp_groups
+    nodes = rng.permutation(np.argwhere(values > 1e-3 * values.max()))[:100].T
+    truth = np.exp(naive.logpdf(points, np.column_stack(list(map(np.take, axes, nodes))), 0.12))
+    np.testing.assert_allclose(values[tuple(nodes)], truth, rtol=1e-4)

@@ -6,7 +6,8 @@ from scipy import optimize, special
 
 import dkde
 import naive
-from dkde._summaries import masses
+from dkde._summaries import masses, peaks
+from dkde._summaries.source import Source
 
 MAKERS = {
     "dynamic": lambda points, width, **more: dkde.DynamicKDE(points, width, **more),
@@ -74,6 +75,34 @@ def test_modes_and_basins_of_known_mixtures(dims, make, rng):
     assert (basins == labels)[basins >= 0].mean() > 0.999
     assert kde.basins(found[2] if dims > 1 else found[2, 0]) == 2
     np.testing.assert_allclose(make(points, 1.4 if dims > 2 else 0.7, seed=1).modes(), found, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("dims", "width", "options"),
+    [(3, 0.45, {}), (3, 0.45, {"method": "cells", "min_density": 0.01}), (5, 0.7, {"bounds": [(-9, 9)] * 5})],
+)
+def test_fast_climbs_end_where_exact_ones_do(dims, width, options, monkeypatch, rng):
+    """The humps are flat beside the kernel, rounded and weighted. The smallest has 2% of the mass."""
+    centres = np.outer([0, 4, -5], np.eye(dims)[0])[rng.choice(3, 12_000, p=[0.68, 0.3, 0.02])]
+    points, weights = (centres + rng.standard_normal(centres.shape)).round(1).clip(-9, 9), rng.exponential(size=12_000)
+    exact_climbers = []
+    gradients = Source.gradients
+
+    def counted(self, places, eps):
+        exact_climbers.append(len(places) * (not eps))
+        return gradients(self, places, eps)
+
+    monkeypatch.setattr(Source, "gradients", counted)
+    fast, other = (kind(points, width, weights=weights, **options) for kind in (dkde.DynamicKDE, dkde.RobustKDE))
+    found = fast.modes()
+    assert sum(exact_climbers) < 2_000
+    np.testing.assert_array_equal(other.modes(), found)
+    monkeypatch.setattr(peaks, "_STARTS", 700)
+    labels = dkde.DynamicKDE(points, width, weights=weights, seed=0, **options).basins(points[:300])
+    monkeypatch.setattr(peaks, "_EXACT_DIMS", dims)
+    exact = dkde.DynamicKDE(points, width, weights=weights, **options)
+    np.testing.assert_allclose(found[:3], exact.modes()[:3], atol=1e-3)
+    assert (labels == exact.basins(points[:300])).mean() > 0.98
 
 
 def test_basins_agree_with_naive_mean_shift(rng):

@@ -52,7 +52,7 @@ def _coordinate(job: Stamping, i: int, axis: int) -> float:
 
 
 @inline
-def _nodes_near(job: Stamping, axis: int, middle: float, half: float) -> tuple[int, int]:
+def nodes_near(job: Stamping, axis: int, middle: float, half: float) -> tuple[int, int]:
     """Return a range that holds all the nodes within `half` of a value."""
     half = half * (1 + WIDER) + abs(middle) * BLUR
     first = job.nodes[axis, 0]
@@ -112,7 +112,7 @@ def _stamp_column(job: Stamping, sums: np.ndarray, start: int, stop: int) -> Non
     for block in range(start, stop, _BLOCK):
         count = min(_BLOCK, stop - block)
         for k in range(count):
-            firsts[k], stops[k] = _nodes_near(job, 2, _coordinate(job, block + k, 2), half)
+            firsts[k], stops[k] = nodes_near(job, 2, _coordinate(job, block + k, 2), half)
         for k in range(count):
             weight = job.weights[np.uint64(block + k)] if len(job.weights) else 1.0
             if weight:
@@ -141,22 +141,22 @@ def stamp_points(job: Stamping, task: int) -> float:
         z = _coordinate(job, i, 2)
         if not weight:
             continue
-        span = _nodes_near(job, 2, z, reach * unit_z)
+        span = nodes_near(job, 2, z, reach * unit_z)
         x, y = _coordinate(job, i, 0), _coordinate(job, i, 1)
-        first_a, stop_a = _nodes_near(job, 0, x, reach / matrix[0, 0]) if dims > 2 else (0, 1)
+        first_a, stop_a = nodes_near(job, 0, x, reach / matrix[0, 0]) if dims > 2 else (0, 1)
         for a in range(first_a, stop_a):
             gap_x = nodes[0, np.uint64(a)] - x
             square_x = (gap_x * matrix[0, 0]) * (gap_x * matrix[0, 0])
             shift_y = gap_x * matrix[1, 0]
             half = math.sqrt(max(job.reach2 - square_x, 0.0))
-            first_b, stop_b = _nodes_near(job, 1, y - shift_y * unit_y, half * unit_y)
+            first_b, stop_b = nodes_near(job, 1, y - shift_y * unit_y, half * unit_y)
             for b in range(first_b, stop_b):
                 gap_y = nodes[1, np.uint64(b)] - y
                 length = gap_y * matrix[1, 1] + shift_y
                 square = square_x + length * length
                 shift = gap_x * matrix[2, 0] + gap_y * matrix[2, 1]
                 if span_varies:
-                    span = _nodes_near(job, 2, z - shift * unit_z, math.sqrt(max(job.reach2 - square, 0.0)) * unit_z)
+                    span = nodes_near(job, 2, z - shift * unit_z, math.sqrt(max(job.reach2 - square, 0.0)) * unit_z)
                 _add_row(job, sums, (a * job.sizes[1] + b) * (job.sizes[2] + SPARE), span, z, shift, square, weight)
     return 0.0
 
@@ -189,7 +189,7 @@ def stamp_products(job: Stamping, task: int) -> float:
         for axis in range(3 - job.points.shape[1], 3):
             value = _coordinate(job, i, axis)
             scale = job.matrix[axis, axis]
-            first, stop = _nodes_near(job, axis, value, reach / scale)
+            first, stop = nodes_near(job, axis, value, reach / scale)
             spans[2 * axis], spans[2 * axis + 1] = first, stop
             for at in range(axis * stride + first, axis * stride + stop, SPARE):
                 lengths = (simd.load(nodes, at, SPARE) - value) * scale
@@ -200,7 +200,7 @@ def stamp_products(job: Stamping, task: int) -> float:
             line = simd.load(factors, 2 * stride + c, SPARE) * weight
             for a in range(spans[0], spans[1]):
                 length = (nodes[0, np.uint64(a)] - x) * job.matrix[0, 0]
-                first_b, stop_b = _nodes_near(job, 1, y, math.sqrt(max(job.reach2 - length * length, 0.0)) * unit_y)
+                first_b, stop_b = nodes_near(job, 1, y, math.sqrt(max(job.reach2 - length * length, 0.0)) * unit_y)
                 plane = line * factors[np.uint64(a)]
                 at = (a * rows + first_b) * columns + c
                 for b in range(stride + first_b, stride + stop_b):
