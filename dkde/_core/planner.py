@@ -152,10 +152,14 @@ class Planner:
     def surely_reached(self, request: Request) -> np.ndarray:
         """Return a mask of the queries whose sums a screen shows to reach their goals. They may be float32."""
         count = len(request.queries)
-        method = self.expecting(count) if count else None
-        if method is None or method.partial or self.is_small_job():  # a lattice answers as fast as a screen would
+        if not (count and self.has_screens(count)):
             return np.zeros(count, bool)
-        return surely_reached(self.problem, method, request, not (self.problem.settings.exact or self.copies))
+        may_sample = not (self.problem.settings.exact or self.copies)
+        return surely_reached(self.problem, self.method(count >= BATCH), request, may_sample)
+
+    def has_screens(self, queries: int) -> bool:
+        """Count so many queries as work done, and tell whether screens could save any. A lattice is as fast as they."""
+        return not (self.expecting(queries).partial or self.is_small_job())
 
     def highest_pooled_boost(self) -> float | None:
         """Return a bound on the points' boosts if its sums are pooled and sampled, and otherwise None."""
@@ -164,11 +168,11 @@ class Planner:
         return self.method(True).highest_boost
 
     def is_quick_alone(self) -> bool:
-        """Tell whether a single query is known to be answered before a screen could be set up."""
+        """Tell whether a single query is known to be answered too soon for a screen to pay."""
         method = self._chosen.get(False)
         if method is None or method.misses or self._version != self.contents.version:
             return False  # with misses, the bound needs a choice of route that reads no hashes
-        return method.partial or method.typical_cost(False) < costs.SCREEN_CALL
+        return method.partial or method.typical_cost(False) < costs.LEAST_SCREENED
 
     def likely_cost(self) -> float:
         """Return about what a query of a batch costs now, without building anything."""

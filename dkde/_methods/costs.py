@@ -45,8 +45,10 @@ LATTICE_START = 1e6
 FAR_GAIN = 16
 # Finding the points for one step of a screen by near points.
 NEAR_STEP = 500.0
-# Setting up a screen, or a round of the sample test, however few its queries and its points are.
-SCREEN_CALL = 6e4
+# Setting up a round of the sample test, or a part of a scan, however few its queries and its points are.
+SCREEN_CALL = 1e5
+# Sums that together cost less than this are done before screening could have paid for its own setting up.
+LEAST_SCREENED = 4e5
 
 # Grids.
 

@@ -32,13 +32,18 @@ _DEAREST = 0.4
 _SAVED = 0.4
 # A large batch first tries near points for this many of its queries.
 _TRIAL = 128
-# A scan adds up one point in each of these numbers, in turn.
-_STRIDES = (64, 8)
+# A scan adds up one point in each of these numbers, in turn. They are odd, since `rarest` leaves out every other
+# point, or every fourth.
+_STRIDES = (63, 7)
 
 
 def surely_reached(problem: Problem, method: Method, request: Request, may_sample: bool) -> np.ndarray:
     """Return a mask of the queries whose sums are shown to reach their goals. `method` would answer the others."""
-    screening = _Screening(problem, request, method.typical_cost(len(request.queries) >= BATCH))
+    count = len(request.queries)
+    sum_cost = method.typical_cost(count >= BATCH)
+    if count * sum_cost < costs.LEAST_SCREENED:
+        return np.zeros(count, bool)
+    screening = _Screening(problem, request, sum_cost)
     if may_sample:
         test = SampleTest(problem, screening.screen)
         screening.play(test, most_rounds=1)
@@ -130,11 +135,14 @@ class _Screening:
         scanner = self._problem.scanner
         log_margin = math.log1p(max(self._problem.settings.eps, 1e-9))  # more than the scan's rounding
         for stride in _STRIDES:
-            slots = np.arange(0, self.screen.store.used, stride, dtype=np.uint32)
             count = len(self._left)
-            if count * self._sum_cost * _CHEAP < costs.SCREEN_CALL:
+            asked = self._request.take(self._left)
+            slots = np.arange(0, self.screen.store.used, stride, dtype=np.uint32)
+            if asked.excluded is not None:  # a fast scan of some slots must be the same for every query
+                slots = slots[~np.isin(slots, asked.excluded)]
+            if count * self._sum_cost * _CHEAP < costs.SCREEN_CALL or not len(slots):
                 return
-            asked = self._request.take(self._left, self._request.queries[self._left].astype(np.float64, copy=False))
+            asked = Request(asked.queries.astype(np.float64, copy=False))
             sums = asked.in_blocks(scanner.step(self._sum_cost / stride), partial(scanner.sums, slots=slots))
             self.screen.reached[self._left] = sums.logs - log_margin >= self.screen.log_goals[self._left]
             if self._drop_settled() < count * _CHEAP:

@@ -16,6 +16,7 @@ from dkde._methods import costs
 def eager_screens(monkeypatch):
     """Let the screens run on calls as small as these."""
     monkeypatch.setattr(costs, "SCREEN_CALL", 0.0)
+    monkeypatch.setattr(costs, "LEAST_SCREENED", 0.0)
     monkeypatch.setattr(costs, "drawn_point", lambda store: 0.0)
 
 
@@ -142,7 +143,8 @@ def test_levels_and_queries_at_the_ends_of_float64(method, options, rng):
     assert not kde.below(queries, 0).any() and not kde.below(queries, -1.0).any() and kde.below(queries, np.inf).all()
 
 
-def test_shapes_follow_pdf(rng):
+def test_shapes_follow_pdf(rng, monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_SCREENED", 1e9)  # so that single queries take the short cut
     line, plane = dkde.DynamicKDE([0.0, 1.0], 1.0), dkde.DynamicKDE(rng.standard_normal((50, 2)), 1.0, method="scan")
     for _ in range(2):  # the second time, a single query takes the short cut
         assert line.below(9.0, 0.01) is True and line.below(0, 0.01) is False
@@ -170,7 +172,8 @@ def test_a_bad_level_is_refused(level, error, message):
         dkde.DynamicKDE([0.0, 1.0], 1.0).below([0.0, 1.0, 2.0], level)
 
 
-def test_other_bad_arguments_are_refused():
+def test_other_bad_arguments_are_refused(monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_SCREENED", 1e9)  # so that single queries take the short cut
     kde = dkde.DynamicKDE([[0.0, 1.0], [1.0, 0.0]], 1.0, method="scan")
     kde.pdf(np.zeros(2))
     for k in -1, 1.5, None, True:

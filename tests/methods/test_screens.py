@@ -37,7 +37,7 @@ def test_near_points_never_add_up_to_more_than_the_sum(method, kind, kernel, rng
     points, weights = awkward.draw(kind, 150, 5, rng)
     kde = dkde.DynamicKDE(points, 1.0, kernel=kernel, weights=weights, method=method, eps=0.1 * (method != "scan"))
     awkward.churn(kde, kind, rng)
-    slots = kde._contents.slots().astype(np.int64)
+    slots = kde._contents.slots()[:: 1 + (method == "scan")].astype(np.int64)
     queries = kde._contents.points[slots]
     queries = queries + 1e-3 * rng.standard_normal(queries.shape)  # or rounded points lie on a kernel's very edge
     terms = log_terms(kde, queries, kernel)[1]
