@@ -113,18 +113,20 @@ class _Adder:
         if not len(components):
             return self.rough_guesses(places) if self._sampled else np.full(len(places.request.queries), -np.inf)
         terms = components.log_terms(places.squares)
-        return self.rough_guesses(places, terms.argmax(0)) if self._sampled else terms.max(0) - _UNDER_COMPONENT
+        guesses = terms.max(0) - _UNDER_COMPONENT
+        if not self._sampled:
+            return guesses
+        request = places.request._replace(log_slacks=guesses - _UNTOLD)  # or a far part's lattice would certify nothing
+        return self.rough_guesses(places._replace(request=request), terms.argmax(0))
 
     def rough_guesses(self, places: _Places, owners: np.ndarray | None = None) -> np.ndarray:
         """Return guesses from rough sums. With `owners`, each query skips the layers of every other component."""
         request = places.request._replace(wants_gradients=False)
         totals = request.zero_answers()
+        everywhere = np.ones(len(totals.logs), bool)
         for addends, is_rough in (self._unsampled, False), (self._sampled, True):
             for addend in addends:
-                part = addend.part
-                is_felt = (
-                    np.ones(len(totals.logs), bool) if owners is None or part.layer is None else owners == part.owner
-                )
+                is_felt = everywhere if owners is None or addend.part.layer is None else owners == addend.part.owner
                 _add(totals, addend, places, is_felt, request._replace(is_rough=is_rough))
         return totals.logs - (math.log1p(self._eps) + _UNDER_TOTAL)
 

@@ -21,9 +21,8 @@ from .._engine.machine.state import State, aligned
 from .._engine.moves import Move
 from .._engine.sampling.averaging import Averager, add_list
 from .._engine.sampling.batch import Batch
-from .._engine.sampling.lists import EXACT_SHARE
 from .._engine.sampling.ranks import fill_boosts, take_numbers
-from .._engine.sampling.state import EXACT, FIXED, LEVEL_STEP, MERGED, SAMPLED, Rule, Search
+from .._engine.sampling.state import EXACT, MERGED, SAMPLED, Rule, Search
 from .._engine.scans.means import Means, finish, new_means
 from .._engine.sketches.sketch import set_bandwidth
 from .._engine.store import QUICK_EPS
@@ -33,6 +32,7 @@ from .kind import Kind
 from .method import BATCH, Method, Trace
 from .problem import NO_STREAM, Problem
 from .request import Answers, Report, Request, no_progress
+from .search_rules import EXACT_DROP, Rules
 
 if TYPE_CHECKING:
     from numba.core.dispatcher import Dispatcher
@@ -52,12 +52,8 @@ _OTHER_ARRAYS = 500
 # A rebuild scans for half of a survey's probes at a time, which would otherwise be its longest step.
 _PROBES_A_STEP = 16
 _ENDLESS = 2**62
-# The quota of a rough sum.
-_ROUGH_QUOTA = 25.0
 # No rank is so small that it adds this many nats to a boost.
 _MOST_LIFT = 38.0
-# An exact search reads points down to about this many nats below the mean kernel value.
-_EXACT_DROP = 29.0
 # A rebuild takes a step for every so many changes, and so ends within about a tenth of a turnover.
 _CHANGES_A_STEP = 8
 # The counted work of a step.
@@ -98,6 +94,7 @@ class Index(Kind):
     def __init__(self, problem: Problem, state: Any) -> None:
         self.problem = problem
         self.rule = self.new_rule(problem)
+        self.rules = Rules(problem, self.rule, self.misses)
         self._lifetime = max(problem.contents.count, _LEAST_WEAR)
         self._most_wear = _WORN * self._lifetime
         self._guesser = Guesser(problem, self.rule.quota)
@@ -177,7 +174,7 @@ class Index(Kind):
         survey = problem.survey()
         contents = problem.contents
         if problem.settings.exact:
-            rows = survey.share_within(_EXACT_DROP) * contents.count
+            rows = survey.share_within(EXACT_DROP) * contents.count
         else:
             quota = problem.settings.quota()
             rows = quota if survey.share_within(0.0) * contents.count > quota else 0
@@ -187,6 +184,7 @@ class Index(Kind):
         other = copy.copy(self)
         other.problem = problem
         other.rule = self.new_rule(problem)
+        other.rules = Rules(problem, other.rule, self.misses)
         other._guesser = Guesser(problem, other.rule.quota)
         other._adopt(self.state.replace(frame=self.state.frame.replace()))
         set_bandwidth(other.state.frame, problem.compiled)
@@ -195,7 +193,7 @@ class Index(Kind):
     def reading(self, wants_gradients: bool) -> Reading:
         dims = self.problem.contents.dims
         rule = (
-            self._rule_for_means(Request(np.empty((1, dims)), wants_gradients=True)) if wants_gradients else self.rule
+            self.rules.for_means(Request(np.empty((1, dims)), wants_gradients=True)) if wants_gradients else self.rule
         )
         if rule is None:
             return self.problem.scanner.reading(wants_gradients)
@@ -247,10 +245,7 @@ class Index(Kind):
         """Take a state, with no idle scratch yet. That is listed by rule, and by group size or minus team size."""
         self.state = state
         self._idle = defaultdict[tuple[Rule, int], list[Any]](list)
-        self._mean_rules: dict[bool, Rule | None] = {}  # by whether they are for gradients
         self._tried_costs: dict[bool, float] = {}  # by whether they are for a batch
-        for name in "_exact_cost", "_tail_rule", "_fixed_rule", "_rough_rule":
-            vars(self).pop(name, None)
 
     def move(self, slot: int) -> int:
         routine, job = self._mover
@@ -291,82 +286,18 @@ class Index(Kind):
     def answer(self, request: Request) -> Answers:
         scanner = self.problem.scanner
         is_pooled = request.log_thresholds is not None and self.rule.mode == SAMPLED
-        rule = self._fixed_rule if is_pooled else self._rule_for(request)
+        rule = self.rules.fixed if is_pooled else self.rules.of(request)
         if rule is None:
             return scanner.answer(request)
         answers = request.zero_answers()
         means = None if answers.means is None else new_means(rule.store, rule.kernel, request.values, answers.means)
-        floors = request.log_thresholds if is_pooled else self._floors(request, rule)
+        floors = request.log_thresholds if is_pooled else self.rules.floors(request, rule)
         patience = min(request.most_rows, _ENDLESS) if is_pooled else self._patience(request, rule)
         batch = Batch(queries=request.queries, excluded=request.excluded, floors=floors, log_goals=request.log_goals)
         answers = answers._replace(logs=self._run(batch, rule, request.report, patience, means)[0])
         if means:
             finish(means)
         return answers if is_pooled else answers.complete(request, scanner.answer)
-
-    def _rule_for(self, request: Request) -> Rule | None:
-        """Return the rule for a request whose sums are not pooled, or None if the scan should answer it."""
-        if request.log_goals is not None:
-            return self._fixed_rule
-        if request.width:
-            return self._rule_for_means(request)
-        if request.is_rough and self.rule.mode == SAMPLED:
-            return self._rough_rule
-        return self._tail_rule if request.needs_tails else self.rule
-
-    @cached_property
-    def _tail_rule(self) -> Rule:
-        return self.rule.replace(log_min_density=-math.inf)
-
-    @cached_property
-    def _fixed_rule(self) -> Rule:
-        return self._tail_rule.replace(mode=FIXED, log_guess=-math.inf)
-
-    @cached_property
-    def _rough_rule(self) -> Rule:
-        return self._tail_rule.replace(quota=_ROUGH_QUOTA)
-
-    def _rule_for_means(self, request: Request) -> Rule | None:
-        """Return the rule for a request's means, or None if the scan should give them."""
-        if request.wants_gradients not in self._mean_rules:
-            self._mean_rules[request.wants_gradients] = self._mean_rule(request.wants_gradients)
-        rule = self._mean_rules[request.wants_gradients]
-        if rule and rule.mode != self.rule.mode and self._exact_cost > self.problem.scanner.means.cost(request):
-            return None
-        return rule
-
-    def _mean_rule(self, wants_gradients: bool) -> Rule | None:
-        """Return the rule for means of gradients or of values, or None if only the scan can give them."""
-        rule = self._tail_rule
-        if not wants_gradients and rule.mode == SAMPLED:
-            quota = self.problem.settings.value_quota(self.misses)
-            return None if quota is None else rule.replace(quota=quota)
-        if not (wants_gradients and rule.kernel.bounded):
-            return rule
-        # Near the edge of a bounded kernel the gradient of log K is unbounded, so a sample by weight says little about
-        # it, and even a vanishing term counts. One pass at the lowest level finds just the points in reach.
-        if not self.exact:
-            return None
-        has_edge = self.problem.kernel.has_edge
-        log_guess = -math.inf if has_edge else rule.log_guess - _EXACT_DROP
-        return rule.replace(mode=EXACT, keeps_all=has_edge, quota=1, quick=0, stream=NO_STREAM, log_guess=log_guess)
-
-    @cached_property
-    def _exact_cost(self) -> float:
-        """The work of a typical exact search, as the points were when this was first asked."""
-        rows = self.problem.survey().share_within(_EXACT_DROP) * self.problem.contents.count
-        return costs.SEARCH + rows * costs.row(self.rule.store, self.rule.kernel, True)
-
-    def _floors(self, request: Request, rule: Rule) -> np.ndarray | None:
-        """Return the levels that a request's goals fix, or those below which its slacks let an exact search stop."""
-        log_count = math.log(self.problem.contents.count)
-        if request.log_goals is not None:
-            if self.rule.mode == EXACT:  # which has no ranks, so that just the terms below these are left out
-                return request.log_goals + (math.log(EXACT_SHARE) - log_count)
-            return np.floor((request.log_goals - math.log(rule.quota)) / LEVEL_STEP) * LEVEL_STEP
-        if request.log_slacks is None or self.rule.mode != EXACT or rule.keeps_all:
-            return None
-        return request.log_slacks - log_count  # all the terms below these add up to less than the slack
 
     def _patience(self, request: Request, rule: Rule) -> float:
         """Return how many rows a search may read before it gives up, and leaves its query to the scan.

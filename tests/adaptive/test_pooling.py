@@ -56,7 +56,7 @@ def test_the_samples_add_up_to_a_few_quotas(fitted, monkeypatch):
 
     def counted(self, batch, rule, *arguments):
         found = run(self, batch, rule, *arguments)
-        rows.append(found[1] * (rule is self._fixed_rule))
+        rows.append(found[1] * (rule is self.rules.fixed))
         return found
 
     monkeypatch.setattr(Index, "_run", counted)

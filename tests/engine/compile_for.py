@@ -36,6 +36,16 @@ def packers():
         yield pack, (dtype[::1], numba.int64)
 
 
+def host_class():
+    """Return the name of the CPU whose forms this machine runs, if there is one."""
+    from llvmlite import binding
+
+    has = binding.get_host_cpu_features()
+    if has.get("avx512f"):
+        return "icelake-server" if has.get("avx512vnni") else None
+    return "haswell" if has.get("avx2") and not has.get("avxvnni") else None
+
+
 def main(cpu, cache):
     """The cache folder must be new. Numba reads its settings at import, so nothing imports it before they are made."""
     features, wanted, unwanted = CPUS[cpu]
@@ -48,6 +58,8 @@ def main(cpu, cache):
 
     # The parallel routine has no vector code, and compiling it would start threads.
     jobs = [*packers(), *(job for job in signatures() if not job[0].targetoptions["parallel"])]
+    if cpu == host_class():  # the tests compile all the rest in this form
+        jobs = [job for job in jobs if job[0] is recover.answer]
     for routine, signature in jobs:
         routine.compile(signature)
     assert not stock.is_on
