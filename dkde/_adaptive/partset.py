@@ -25,8 +25,10 @@ from .shape import Shape
 
 # The parts may together err by this times `eps` of a guess at their sum, so that far ones cost little.
 SLACK = 0.15
-# The parts that are not sampled may err by this share of `eps`. The sampled ones share what it and the slack leave.
+# The parts that are not sampled may err by this share of `eps`.
 _UNSAMPLED = 0.1
+# The sampled ones together get the rest.
+_POOLED = 1 - SLACK - _UNSAMPLED
 # A total that has fallen by subtraction to this share of itself has lost too many digits, and is taken afresh.
 CANCELLED = 1e-4
 
@@ -99,7 +101,8 @@ class PartSet:
         self._delta = model.settings.delta
         self._folding = folding_domain(shape, self._domain)
         settings = Settings(self._part_eps(self.eps), self._delta / len(self.parts), 0.0, "auto", None)
-        shared = Shared(settings, self._folding, self.box, self._rough_total)
+        pooled_eps_factor = None if self._folding.folds else _POOLED / self._part_eps(1.0)
+        shared = Shared(settings, self._folding, self.box, self._rough_total, pooled_eps_factor)
         keys = np.random.default_rng(model.key).integers(1, 2**63, len(self.parts)).tolist()
         for part, key in zip(self.parts, keys, strict=True):
             tick()
@@ -208,7 +211,7 @@ class PartSet:
 
     def pooled_quota(self, eps: float) -> float:
         """Return the quota that the sampled parts fill together, for a blend that is right to `eps`."""
-        return Settings(eps * (1 - SLACK - _UNSAMPLED), self._delta, 0.0, "auto", None).quota()
+        return Settings(eps * _POOLED, self._delta, 0.0, "auto", None).quota()
 
     def contributions(self, snapshot: Snapshot) -> np.ndarray:
         """Return (owners + 1, n) what some of the points add to each of `totals`, and last to `mass_inside`."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._core.density import Density
 from .._core.folding import sum_over_images
+from .._engine.sampling.state import LEVEL_STEP
 from .._methods.request import Answers, Picked, Request
 from .._methods.small_jobs import FEW_SCANNED_POINTS
 from .parts import BlendPart
@@ -26,10 +27,13 @@ _UNDER_COMPONENT = 2.5
 _UNDER_TOTAL = 0.3
 # An earlier total says too little if it is this many nats under the guess that it was added up for.
 _UNTOLD = 3.5
-# The next guess is then lower by the next of these nats. After the last, the sums are exact.
+# The next guess is then lower by the next of these nats. The last leaves a guess of 0, which no total is under.
 _DROPS = (7.0, 20.0, math.inf)
-# A part gives up after so many rows for each unit of the quota, since the guess must be far too low.
-_PATIENCE = 16
+# A part gives up after so many rows for each unit of the quota. The guess is then far too low, or the query so far out
+# that the index rules nothing out.
+_PATIENCE = 8
+# It does not give up before it has spent what the exact sums will cost. A row costs as much as scanning so many.
+_SCANNED_A_ROW = 16
 # Boosts are float32, and may have been rounded down by this many nats.
 _BOOST_ROUNDING = 1e-3
 
@@ -55,7 +59,7 @@ class _Addend(NamedTuple):
     density: Density
     weight: float  # the total of its points'
     log_height: float  # the density that a kernel of weight 1 has at its centre
-    boost: float  # the highest of its points', if they are sampled at the pooled threshold
+    boost: float | None  # the highest of its points', if they are sampled at the pooled threshold
 
 
 def free_log_densities(
@@ -72,19 +76,16 @@ def free_log_densities(
     guesses = adder.first_guesses(places)
     answers = request.zero_answers()
     todo = np.arange(len(guesses))
-    for drop in (*_DROPS, None):
+    for drop in (*_DROPS, 0.0):
         guesses = np.maximum(guesses, log_floor)
-        found = adder.total(places.take(todo), guesses, may_give_up=drop is not None)
+        found = adder.total(places.take(todo), guesses)
         answers.put(todo, found)
-        is_open = np.isnan(found.logs) | ((found.logs < guesses + math.log1p(eps)) & (guesses > log_floor))
+        is_open = (found.logs < guesses + math.log1p(eps)) & (guesses > log_floor)
         todo, totals, guesses = todo[is_open], found.logs[is_open], guesses[is_open]
-        if drop is None or not len(todo):
+        if not len(todo):
             break
         is_told = (totals > guesses - _UNTOLD) & (drop < math.inf)
         guesses = np.where(is_told, totals - math.log1p(eps) - _UNDER_TOTAL, guesses - drop)
-        given_up = np.flatnonzero(np.isnan(totals))
-        if len(given_up) and drop < math.inf:
-            guesses[given_up] = adder.rough_guesses(places.take(todo[given_up]))
     return answers
 
 
@@ -102,7 +103,7 @@ class _Adder:
             if is_large:  # compiled code is needed anyway, so no part is a small job
                 density.planner.expect_many()
             boost = None if request.needs_scan else density.planner.highest_pooled_boost()
-            addend = _Addend(part, density, weight, log_factor - density.log_normaliser, boost or 0.0)
+            addend = _Addend(part, density, weight, log_factor - density.log_normaliser, boost)
             (self._unsampled if boost is None else self._sampled).append(addend)
         # The small parts are the cheapest, and what they add up to lets the large ones have more slack.
         self._unsampled.sort(key=lambda addend: addend.density.contents.count)
@@ -111,42 +112,53 @@ class _Adder:
         """Return guesses from each query's likeliest component."""
         components = self._parts.shape.components
         if not len(components):
-            return self.rough_guesses(places) if self._sampled else np.full(len(places.request.queries), -np.inf)
+            return self._rough_guesses(places, None) if self._sampled else np.full(len(places.request.queries), -np.inf)
         terms = components.log_terms(places.squares)
         guesses = terms.max(0) - _UNDER_COMPONENT
         if not self._sampled:
             return guesses
         request = places.request._replace(log_slacks=guesses - _UNTOLD)  # or a far part's lattice would certify nothing
-        return self.rough_guesses(places._replace(request=request), terms.argmax(0))
+        return self._rough_guesses(places._replace(request=request), terms.argmax(0))
 
-    def rough_guesses(self, places: _Places, owners: np.ndarray | None = None) -> np.ndarray:
+    def _rough_guesses(self, places: _Places, owners: np.ndarray | None) -> np.ndarray:
         """Return guesses from rough sums. With `owners`, each query skips the layers of every other component."""
-        request = places.request._replace(wants_gradients=False)
-        totals = request.zero_answers()
-        everywhere = np.ones(len(totals.logs), bool)
-        for addends, is_rough in (self._unsampled, False), (self._sampled, True):
-            for addend in addends:
-                is_felt = everywhere if owners is None or addend.part.layer is None else owners == addend.part.owner
-                _add(totals, addend, places, is_felt, request._replace(is_rough=is_rough))
+        totals = Request(places.request.queries).zero_answers()
+        for addend in self._unsampled + self._sampled:
+            is_felt = self._log_bounds(addend, places) + math.log(addend.weight) > totals.logs
+            if owners is not None and addend.part.layer is not None:
+                is_felt &= owners == addend.part.owner
+            request = places.request._replace(wants_gradients=False, is_rough=addend.boost is not None)
+            _add(totals, addend, places, is_felt, request)
         return totals.logs - (math.log1p(self._eps) + _UNDER_TOTAL)
 
-    def total(self, places: _Places, guesses: np.ndarray, may_give_up: bool) -> Answers:
-        """Return the totals for some guesses, or NaN where a guess was so low that a sample grew too large."""
-        request = places.request
-        totals = request.zero_answers()
-        log_share = math.log(SLACK * (self._eps or 1e-10) / max(len(self._unsampled), 1))
-        for addend in self._unsampled:  # the true total is at least what has been added up, less its error
+    def total(self, places: _Places, guesses: np.ndarray) -> Answers:
+        """Return the totals for some guesses. Where a sampled part gives up, no part is sampled."""
+        totals = self._within_slacks(self._unsampled, places, guesses)
+        if not self._sampled:
+            return totals
+        quota = self._parts.pooled_quota(self._eps)
+        thresholds = np.floor((guesses - math.log(quota)) / LEVEL_STEP) * LEVEL_STEP  # so rounding moves no sample
+        points = sum(addend.density.contents.count for addend in self._sampled)
+        most_rows = int(max(_PATIENCE * quota, points / _SCANNED_A_ROW))
+        pooled = places.request._replace(log_thresholds=thresholds, most_rows=most_rows)
+        for addend in self._sampled:  # a part is left out only where none of its points could be sampled
+            assert addend.boost is not None
+            is_felt = self._log_bounds(addend, places) + (addend.boost + _BOOST_ROUNDING) >= thresholds
+            _add(totals, addend, places, is_felt & ~np.isnan(totals.logs), pooled)
+        left = np.flatnonzero(np.isnan(totals.logs))
+        if len(left):
+            totals.put(left, self._within_slacks(self._unsampled + self._sampled, places.take(left), guesses[left]))
+        return totals
+
+    def _within_slacks(self, addends: list[_Addend], places: _Places, guesses: np.ndarray) -> Answers:
+        """Add up some parts, each to its own error and with a share of the slack. None is sampled in the pool."""
+        totals = places.request.zero_answers()
+        log_share = math.log(SLACK * (self._eps or 1e-10) / max(len(addends), 1))
+        for addend in addends:  # the true total is at least what has been added up, less its error
             slacks = np.maximum(guesses, totals.logs - math.log1p(self._eps or 1e-10)) + log_share
             is_felt = self._log_bounds(addend, places) + math.log(addend.weight) > slacks
-            _add(totals, addend, places, is_felt, request._replace(log_slacks=slacks))
-        if self._sampled:
-            quota = self._parts.pooled_quota(self._eps)
-            thresholds = guesses - math.log(quota)
-            most_rows = _PATIENCE * quota if may_give_up else math.inf
-            pooled = request._replace(log_thresholds=thresholds, most_rows=most_rows)
-            for addend in self._sampled:  # a part is left out only where none of its points could be sampled
-                is_felt = self._log_bounds(addend, places) + (addend.boost + _BOOST_ROUNDING) >= thresholds
-                _add(totals, addend, places, is_felt, pooled)
+            request = places.request._replace(log_slacks=slacks, deterministic=addend.boost is not None)
+            _add(totals, addend, places, is_felt, request)
         return totals
 
     def _log_bounds(self, addend: _Addend, places: _Places) -> np.ndarray | float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import sys
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
@@ -18,7 +19,6 @@ from .._core.single import SingleEstimate
 from .._core.values import average, kernel_sum
 from .._data.inputs import as_log_levels, as_points, as_values, shaped
 from .._data.tables import column_numbers
-from .._engine.store import MAX_POINTS
 from .._options.checks import as_count, as_number
 from .._options.hints import ColumnChoice, KernelLike
 from .._options.kernels import as_kernel
@@ -166,7 +166,7 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         >>> dkde.DynamicKDE([0.0, 0.1, 50.0, 0.2, -7.0], 1.0).rarest(2)
         array([2, 4])
         """
-        count = as_count(k, "k", 0, MAX_POINTS)
+        count = as_count(k, "k", 0, sys.maxsize)
         with progress_bar(progress, len(self), "point") as report:
             return self._lock.read(lambda: thresholds.rarest(self._estimate, count, report))
 

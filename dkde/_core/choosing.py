@@ -8,7 +8,6 @@ from .._data.contents import Change
 from .._methods.kind import Kind
 from .._methods.method import Method
 from .._methods.problem import Problem
-from .._methods.small_jobs import FEW_SCANNED_POINTS
 
 # Returns a method of some kind. It may pause on the way, and is then sent the next change.
 Builder = Callable[[type[Kind]], Generator[None, Change, Method]]
@@ -24,7 +23,7 @@ def choosing(
             yield from kind.survey_in_steps(problem)
         if problem.is_pooled and kind.random and not problem.settings.exact:
             # The bound on a pooled total needs a choice that reads no ranks, and an index that misses no point.
-            if kind.exact and problem.contents.count > FEW_SCANNED_POINTS:
+            if kind.exact and problem.pooled_sample_pays():
                 yield from build(kind)
                 return kind.name
         elif scan >= kind.least_scan and kind.forecast(problem, batch) < scan:

@@ -40,13 +40,13 @@ class Density:
         secret: int | None = None,
         old: Density | None = None,
         origin: np.ndarray | None = None,
-        is_pooled: bool = False,
+        pooled_eps_factor: float | None = None,
     ) -> None:
         """With `old`, the model is an edited ``old.model()``. What still suits is taken over, so drop `old` after.
 
-        If it `is_pooled`, every request that could be sampled must come with thresholds, or be rough.
+        With a `pooled_eps_factor`, every request that could be sampled must come with thresholds, or be rough.
         """
-        self._is_pooled: bool = old._is_pooled if old else is_pooled
+        self._pooled_eps_factor: float | None = old._pooled_eps_factor if old else pooled_eps_factor
         self.kernel = model.kernel
         self.settings = model.settings
         self.key = model.key
@@ -94,7 +94,8 @@ class Density:
                 delta=settings.delta / share,
                 min_density=settings.min_density / share,
             )
-        problem = Problem(self.contents, self.kernel, settings, self.key, self._stream, is_pooled=self._is_pooled)
+        problem = Problem(self.contents, self.kernel, settings, self.key, self._stream)
+        problem.pooled_eps_factor = self._pooled_eps_factor
         if self.robustness.strategy == "median":
             return MedianPlanner(problem, self.robustness.copies)
         return Planner(problem)

@@ -216,6 +216,8 @@ def as_values(values: Any) -> tuple[np.ndarray, tuple[int, ...]]:
 
 def as_log_levels(level: Any, shape: tuple[int, ...], is_log: bool) -> np.ndarray:
     """Return the log of a level for each query, whose results have this shape. A level under 0 gives -inf."""
+    if level is None:
+        raise TypeError("level is None; a number, or one for each query, is accepted")
     array = as_real(level, "level")
     if array.dtype == bool:
         raise TypeError("level has dtype bool; only real numbers are accepted")

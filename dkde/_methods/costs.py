@@ -41,6 +41,9 @@ LISTED_IMAGE = 150.0
 LEAST_SCAN_FOR_LATTICE = 600.0
 # Allocating a lattice and its sorting keys, however few the points are.
 LATTICE_START = 1e6
+# A part of a blend is priced on its own points. Most queries that ask it are nearer to other parts, and its index then
+# reads little. That helps by about this many times.
+POOLED_GAIN = 4
 # An index is priced on stored points. A query far out in a tail reads about this many times fewer rows than they do.
 FAR_GAIN = 16
 # Finding the points for one step of a screen by near points.

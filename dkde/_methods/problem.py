@@ -12,6 +12,7 @@ from .._options.settings import Settings
 from . import costs
 from .numpy_scanner import NumpyScanner
 from .scanner import Scanner
+from .small_jobs import FEW_SCANNED_POINTS
 from .survey import Survey
 
 NO_STREAM = np.empty(0, np.int64)
@@ -28,7 +29,9 @@ class Problem:
     stream: np.ndarray  # (secret, queries so far), from which "resample" draws fresh ranks; or `NO_STREAM`
     peer: Problem | None = None  # over the same contents and kernel; it lends its survey
     has_far_queries: bool = False  # whether it is asked only what another method could not certify
-    is_pooled: bool = False  # whether its sums are parts of a total, and are sampled only at that total's threshold
+    # If its sums are parts of a total, and are sampled only at that total's threshold: how many times its own `eps`
+    # that threshold is meant for.
+    pooled_eps_factor: float | None = None
 
     def __post_init__(self) -> None:
         self.compiled = self.kernel.compile(self.contents.bandwidth.width2)
@@ -40,6 +43,18 @@ class Problem:
         self.scanner = Scanner(self.contents, self.compiled, self.settings.eps, self.has_far_queries)
         self._survey: Survey | None = None
         self._numpy_scanner: NumpyScanner | None = None
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.pooled_eps_factor is not None
+
+    def pooled_sample_pays(self) -> bool:
+        """Tell whether an index would beat the scan at a pooled threshold. Nothing here reads the ranks."""
+        if self.pooled_eps_factor is None or self.contents.count <= FEW_SCANNED_POINTS:
+            return False
+        rows = self.survey().sample_size(self.settings.quota() / self.pooled_eps_factor**2)
+        search = costs.SEARCH + rows * costs.row(self.contents.store, self.compiled, True)
+        return search < costs.POOLED_GAIN * self.scanner.cost(True)
 
     def scan_to_beat(self, batch: bool) -> float:
         """Return the work of a query below which another method is better than the scan."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -42,7 +41,7 @@ class Request(NamedTuple):
     # (m,) the log of the threshold at which an index must sample each sum, because others share it. The sum has no
     # error bound of its own, and no answer if it reads over `most_rows` points.
     log_thresholds: np.ndarray | None = None
-    most_rows: float = math.inf
+    most_rows: int = 0
     is_rough: bool = False  # whether a guess will do, which is usually within a fifth
     # (m,) the log of a finite goal for each sum, if all that is wanted is which side of it the sum is on. An answer
     # may then be any number on the right side. Goals go with no means, and with no ranges.

@@ -15,8 +15,8 @@ from .request import Request
 
 # An exact search reads points down to about this many nats below the mean kernel value.
 EXACT_DROP = 29.0
-# The quota of a rough sum.
-_ROUGH_QUOTA = 25.0
+# The quota of a rough sum. A sample would often tie with a whole number, and rounding would then decide the level.
+_ROUGH_QUOTA = 25.4
 
 
 class Rules:

@@ -58,6 +58,7 @@ class Survey:
         self.sample = self.slots[np.random.default_rng(0).choice(len(self.slots), size, replace=False)]
         self.probe_slots = self.sample[:_PROBES].astype(np.int64)
         self.bystanders = self.sample[_PROBES:]  # the sample without the probes
+        self._others = self.bystanders if len(self.bystanders) else self.sample
         self.probes = contents.rows[self.probe_slots].astype(np.float64)
         self._probed = np.empty(0)
 
@@ -88,14 +89,24 @@ class Survey:
     @cached_property
     def squares(self) -> np.ndarray:
         """Squared distances from each probe to the rest of the sample."""
-        others = self.bystanders if len(self.bystanders) else self.sample
-        return np.array([distances_to(self._contents.store, probe, others)[:-8] for probe in self.probes])
+        return np.array([distances_to(self._contents.store, probe, self._others)[:-8] for probe in self.probes])
+
+    def _log_ratios(self) -> np.ndarray:
+        """Return the (probes, others) logs of the kernel values over each probe's density."""
+        values = np.append(self.squares, np.zeros(8))
+        log_kernel(self._kernel, values, self.squares.size)
+        return values[:-8].reshape(self.squares.shape) - self.log_densities[:, None]
 
     def share_within(self, drop: float) -> float:
         """Return the share of points whose kernel value is within `drop` nats of a typical query's density."""
-        values = np.append(self.squares, np.zeros(8))
-        log_kernel(self._kernel, values, self.squares.size)
-        return float(np.mean(values[:-8].reshape(self.squares.shape) > self.log_densities[:, None] - drop))
+        return float(np.mean(self._log_ratios() > -drop))
+
+    def sample_size(self, quota: float) -> float:
+        """Return about how many points a typical query samples to fill a quota."""
+        count = len(self.slots)
+        store = self._contents.store
+        log_shares = store.log_weights[self._others] - store.log_total
+        return count * float(np.exp((self._log_ratios() + log_shares + math.log(quota)).clip(-50, 0)).mean())
 
     @cached_property
     def _shape(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ In three dimensions or more, exact sums are dear. So climbers start on fast ones
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,14 @@ _NUDGE = 0.03
 _REACHED = 0.5
 # Up to this many dimensions, exact sums are about as cheap as any.
 _EXACT_DIMS = 2
+# In more, a climb starts on sums that have these errors, in turn.
+_SAMPLED_EPS = (0.1, 0.01)
+# Up to this many dimensions one lattice serves both, so the first is skipped.
+_LATTICE_DIMS = 3
+# The standard deviation of each coordinate of a sampled mean shift, for each unit of `eps`.
+_NOISE = 0.37
+# The most steps of a climb on sampled sums.
+_SAMPLED_STEPS = 40
 # Fewer climbers than this would not repay what must be built for `_CLOSE` sums, and take exact ones.
 _FEW_CLIMBERS = 64
 # Coordinates that climb at a time.
@@ -39,13 +48,24 @@ class _Stage(NamedTuple):
     most_steps: int
 
 
-# Sampling or the lattice's ripple moves a mean shift by more than this tolerance, so a lower one would gain nothing.
-_FAST = _Stage(0.1, 1e-2, 40)
 # These sums are nearly exact, but a search for them reads far fewer points.
 _CLOSE = _Stage(2e-4, 1e-4, 300)
 _EXACT = _Stage(0.0, 1e-5, 300)
 # The last climb to a peak.
 _FINE = _Stage(0.0, 1e-6, 300)
+
+
+def _sampled_stages(dims: int, first_eps: float) -> list[_Stage]:
+    """Return the stages that come before the careful one.
+
+    Each stops while the slope is still well above its noise. All the climbers share one sample, so its noise could
+    otherwise carry them all past a shallow peak.
+    """
+    if dims <= _EXACT_DIMS:
+        return []
+    errors = [first_eps, *(eps for eps in _SAMPLED_EPS if eps < first_eps / 2)]
+    errors = errors if dims > _LATTICE_DIMS else errors[-1:]
+    return [_Stage(eps, _NOISE * eps * (math.sqrt(dims) + 2), _SAMPLED_STEPS) for eps in errors]
 
 
 def _careful_stage(source: Source, climbers: int) -> _Stage:
@@ -96,14 +116,15 @@ def _climbed_peaks(source: Source) -> np.ndarray:
     """Return the free peaks that fixed draws climb to, highest first. No seed moves them."""
     places = source.domain.to_free(source.draw(_STARTS, np.random.default_rng(0)))
     counts = np.ones(_STARTS)
-    ground = Ground(source if source.dims <= _EXACT_DIMS else source.unseeded(_FAST.eps))
-    if source.dims > _EXACT_DIMS:
-        ends, counts = _climbed_together(ground, places, counts, _FAST)
+    ground = Ground(source if source.dims <= _EXACT_DIMS else source.unseeded(_SAMPLED_EPS[0]))
+    for stage in _sampled_stages(source.dims, _SAMPLED_EPS[0]):
+        ends, counts = _climbed_together(ground, places, counts, stage)
         places = ends.places
     ends, counts = _climbed_together(ground, places, counts, _careful_stage(source, len(places)))
     leaders = _leaders(ground, ends, _REACHED)
     around = np.bincount(leaders, counts)[leaders]
-    in_company = around >= min(2, around.max())  # under a narrow kernel, most of the others stand on single points
+    in_company = around >= 2  # under a narrow kernel, most of the others stand on single points
+    in_company[0] = True
     ends, counts = _climbed_together(ground, _nudged(ground, ends.places[in_company]), counts[in_company], _FINE)
     kept = counts >= _LEAST_SHARE * _STARTS
     kept[0] = True
@@ -144,13 +165,18 @@ class _Basins:
 
     def of(self, places: np.ndarray) -> np.ndarray:
         source = self._ground.source
-        if source.dims <= _EXACT_DIMS or source.eps <= _CLOSE.eps:
+        if source.eps <= _CLOSE.eps:
             return self._carefully(places, _EXACT)
-        ends = self._climb(places, _FAST._replace(eps=source.eps))
+        return self._in_stages(places, _sampled_stages(source.dims, source.eps))
+
+    def _in_stages(self, places: np.ndarray, stages: list[_Stage]) -> np.ndarray:
+        if not stages:
+            return self._carefully(places, _careful_stage(self._ground.source, len(places)))
+        ends = self._climb(places, stages[0])
         left = np.flatnonzero(ends.arrivals < 0)
         if len(left):  # these have stopped on ridges and small peaks, where many stand together
             firsts, cells = _one_of_each_cell(self._ground, ends.places[left])
-            ends.arrivals[left] = self._carefully(ends.places[left[firsts]], _careful_stage(source, len(firsts)))[cells]
+            ends.arrivals[left] = self._in_stages(ends.places[left[firsts]], stages[1:])[cells]
         return ends.arrivals
 
     def _carefully(self, places: np.ndarray, stage: _Stage) -> np.ndarray:

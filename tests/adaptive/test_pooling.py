@@ -15,8 +15,9 @@ from dkde._methods.request import Request
 
 @pytest.fixture(autouse=True)
 def small_parts_are_sampled(monkeypatch):
-    for module in "dkde._core.choosing", "dkde._adaptive.sums":
+    for module in "dkde._methods.problem", "dkde._adaptive.sums":
         monkeypatch.setattr(f"{module}.FEW_SCANNED_POINTS", 500)
+    monkeypatch.setattr("dkde._methods.costs.POOLED_GAIN", 100)
 
 
 @pytest.fixture(scope="module")
@@ -67,16 +68,17 @@ def test_the_samples_add_up_to_a_few_quotas(fitted, monkeypatch):
 @pytest.mark.parametrize("wants_gradients", [False, True])
 @pytest.mark.parametrize("error", [-30.0, -3.0, 2.0, 10.0, 1e4])
 def test_no_guess_is_so_bad_that_it_spoils_an_answer(error, wants_gradients, fitted, monkeypatch):
-    """Every rough total is this many nats out. A low one makes the parts give up, until the last round."""
+    """Every first guess is this many nats out. A low one makes the parts give up, and a high one takes every round."""
     kde, queries, truth = fitted
-    rough = sums._Adder.rough_guesses
-    monkeypatch.setattr(sums._Adder, "rough_guesses", lambda *arguments: rough(*arguments) + error)
+    first = sums._Adder.first_guesses
+    monkeypatch.setattr(sums._Adder, "first_guesses", lambda *arguments: first(*arguments) + error)
     answers = with_key(kde, 2).answer(Request(queries, wants_gradients=wants_gradients))
     assert naive.relative_errors(answers.logs, truth).max() < 0.4
     assert not wants_gradients or np.isfinite(answers.means).all()
 
 
 def test_a_part_is_left_out_only_where_it_would_add_nothing(fitted, monkeypatch):
+    monkeypatch.setattr(sums, "_PATIENCE", 1e9)
     kde, queries, _ = fitted
     answers = with_key(kde, 3).answer(Request(queries)).logs
     monkeypatch.setattr(sums, "_BOOST_ROUNDING", 1e9)
@@ -96,3 +98,22 @@ def test_gradients_and_left_out_points_share_the_threshold_too(fitted):
     )
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(sampled)).logpdf(queries), sampled.logpdf(queries))
     assert sampled.logpdf(queries[0]) == pytest.approx(sampled.logpdf(queries)[0], abs=0.01)
+
+
+def test_a_changed_blend_and_its_loaded_copy_take_the_same_samples(fitted):
+    kde = pickle.loads(pickle.dumps(fitted[0]))
+    queries = 0.99 * kde.points()[:1_000]
+    kde.logpdf(queries)
+    kde.insert(0.9 * kde.points()[:700])
+    answers = kde.logpdf(queries)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(kde)).logpdf(queries), answers, rtol=0, atol=1e-5)
+
+
+def test_parts_are_scanned_if_their_samples_would_be_large(fitted, monkeypatch):
+    monkeypatch.setattr("dkde._methods.costs.POOLED_GAIN", 10)
+    counts = []
+    for eps in 0.4, 0.003:
+        kde = pickle.loads(pickle.dumps(fitted[0])).set_params(eps=eps)
+        kde.logpdf(fitted[1])
+        counts.append(len(sampled_parts(kde._estimate)))
+    assert counts[0] > 0 == counts[1]

@@ -163,6 +163,7 @@ def test_shapes_follow_pdf(rng, monkeypatch):
         (np.nan, ValueError, "level is NaN"),
         ([0.1, np.nan, 0.1], ValueError, "level has NaN in row 1"),
         ([0.1, 0.2], ValueError, r"level has shape \(2,\); one number, or one for each query in shape \(3,\)"),
+        (None, TypeError, "level is None"),
         ("low", TypeError, "level has dtype"),
         (True, TypeError, "level has dtype bool"),
     ],
@@ -258,6 +259,6 @@ def test_rarest_in_a_domain(name, rng):
 def test_rarest_of_none_of_all_and_of_ties():
     kde = dkde.DynamicKDE([0.0, 0.1, 50.0, 0.3], 1.0)
     assert kde.rarest(0).shape == (0,) and kde.rarest(0).dtype == np.int64
-    assert kde.rarest(4).tolist() == kde.rarest(99).tolist() == [2, 3, 0, 1]
+    assert kde.rarest(4).tolist() == kde.rarest(2**62).tolist() == [2, 3, 0, 1]
     lonely = dkde.DynamicKDE(3.0 * np.arange(1_000), 1.0, kernel="tophat", method="cells")
     assert lonely.rarest(5).tolist() == [0, 1, 2, 3, 4]

@@ -105,6 +105,18 @@ def test_fast_climbs_end_where_exact_ones_do(dims, width, options, monkeypatch, 
     assert (labels == exact.basins(points[:300])).mean() > 0.98
 
 
+def test_a_shallow_peak_on_a_long_ridge_is_kept():
+    """The error of one sample is enough to erase this peak, which draws 5% of the points."""
+    points = np.random.default_rng(13).standard_normal((30_000, 5)) * [30, 1, 1, 1, 1]
+    assert abs(dkde.DynamicKDE(points, 1.0).modes()[1, 0] - 2.512) < 0.01
+
+
+def test_the_highest_of_many_lonely_peaks_comes_first(rng):
+    points = rng.standard_normal((300, 4))
+    found = dkde.DynamicKDE(points, 0.02, weights=np.r_[1.5, np.ones(299)]).modes()
+    np.testing.assert_allclose(found[0], points[0], atol=1e-6)
+
+
 def test_basins_agree_with_naive_mean_shift(rng):
     points, matrix = rng.standard_normal((150, 2)) * [2, 1], np.array([[0.2, 0.06], [0.06, 0.1]])
     kde, places = dkde.DynamicKDE(points, matrix), points
