@@ -107,6 +107,9 @@ class _Adder:
             (self._unsampled if boost is None else self._sampled).append(addend)
         # The small parts are the cheapest, and what they add up to lets the large ones have more slack.
         self._unsampled.sort(key=lambda addend: addend.density.contents.count)
+        self._quota = parts.pooled_quota(eps) if self._sampled else 0.0
+        points = sum(addend.density.contents.count for addend in self._sampled)
+        self._most_rows = int(max(_PATIENCE * self._quota, points / _SCANNED_A_ROW))
 
     def first_guesses(self, places: _Places) -> np.ndarray:
         """Return guesses from each query's likeliest component."""
@@ -127,7 +130,9 @@ class _Adder:
             is_felt = self._log_bounds(addend, places) + math.log(addend.weight) > totals.logs
             if owners is not None and addend.part.layer is not None:
                 is_felt &= owners == addend.part.owner
-            request = places.request._replace(wants_gradients=False, is_rough=addend.boost is not None)
+            request = places.request._replace(
+                wants_gradients=False, is_rough=addend.boost is not None, most_rows=self._most_rows
+            )
             _add(totals, addend, places, is_felt, request)
         return totals.logs - (math.log1p(self._eps) + _UNDER_TOTAL)
 
@@ -136,11 +141,9 @@ class _Adder:
         totals = self._within_slacks(self._unsampled, places, guesses)
         if not self._sampled:
             return totals
-        quota = self._parts.pooled_quota(self._eps)
-        thresholds = np.floor((guesses - math.log(quota)) / LEVEL_STEP) * LEVEL_STEP  # so rounding moves no sample
-        points = sum(addend.density.contents.count for addend in self._sampled)
-        most_rows = int(max(_PATIENCE * quota, points / _SCANNED_A_ROW))
-        pooled = places.request._replace(log_thresholds=thresholds, most_rows=most_rows)
+        # On the usual grid of levels, the rounding of a guess moves no sample.
+        thresholds = np.floor((guesses - math.log(self._quota)) / LEVEL_STEP) * LEVEL_STEP
+        pooled = places.request._replace(log_thresholds=thresholds, most_rows=self._most_rows)
         for addend in self._sampled:  # a part is left out only where none of its points could be sampled
             assert addend.boost is not None
             is_felt = self._log_bounds(addend, places) + (addend.boost + _BOOST_ROUNDING) >= thresholds

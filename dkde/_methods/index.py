@@ -292,7 +292,7 @@ class Index(Kind):
         answers = request.zero_answers()
         means = None if answers.means is None else new_means(rule.store, rule.kernel, request.values, answers.means)
         floors = request.log_thresholds if is_pooled else self.rules.floors(request, rule)
-        patience = request.most_rows if is_pooled else self._patience(request, rule)
+        patience = request.most_rows or self._patience(request, rule)
         batch = Batch(queries=request.queries, excluded=request.excluded, floors=floors, log_goals=request.log_goals)
         answers = answers._replace(logs=self._run(batch, rule, request.report, patience, means)[0])
         if means:

@@ -39,9 +39,9 @@ class Request(NamedTuple):
     # one small term of a larger sum. That makes small sums cheap.
     log_slacks: np.ndarray | None = None
     # (m,) the log of the threshold at which an index must sample each sum, because others share it. The sum has no
-    # error bound of its own, and no answer if it reads over `most_rows` points.
+    # error bound of its own, and no answer if the index gives up.
     log_thresholds: np.ndarray | None = None
-    most_rows: int = 0
+    most_rows: int = 0  # that a search may read before it gives up; 0 leaves that to the index
     is_rough: bool = False  # whether a guess will do, which is usually within a fifth
     # (m,) the log of a finite goal for each sum, if all that is wanted is which side of it the sum is on. An answer
     # may then be any number on the right side. Goals go with no means, and with no ranges.
