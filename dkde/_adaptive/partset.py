@@ -202,9 +202,8 @@ class PartSet:
 
     def _part_eps(self, eps: float) -> float:
         """Return each part's own `eps`, for a blend that is right to `eps`."""
-        if (
-            self._folding.folds
-        ):  # a part's images have its ranks in common, so it cannot be pooled and takes its own sample
+        # A point's images share its rank, so a part that folds cannot be pooled, and takes a sample of its own.
+        if self._folding.folds:
             return eps * (1 - SLACK)
         has_lattices = len(self._folding.low) <= 3
         return eps * _UNSAMPLED * (1 if has_lattices else 4)  # a scan errs by a quarter of its `eps`

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._core.density import Density
 from .._core.folding import sum_over_images
-from .._engine.sampling.state import LEVEL_STEP
+from .._engine.sampling.state import round_level
 from .._methods.request import Answers, Picked, Request
 from .._methods.small_jobs import FEW_SCANNED_POINTS
 from .parts import BlendPart
@@ -142,7 +142,7 @@ class _Adder:
         if not self._sampled:
             return totals
         # On the usual grid of levels, the rounding of a guess moves no sample.
-        thresholds = np.floor((guesses - math.log(self._quota)) / LEVEL_STEP) * LEVEL_STEP
+        thresholds = round_level(guesses - math.log(self._quota))
         pooled = places.request._replace(log_thresholds=thresholds, most_rows=self._most_rows)
         for addend in self._sampled:  # a part is left out only where none of its points could be sampled
             assert addend.boost is not None

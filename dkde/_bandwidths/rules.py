@@ -18,7 +18,7 @@ from .._methods.request import Request
 from .._options.bandwidth import resolve
 from .._options.bounds import Domain, identity_domain
 from .._options.kernels import AnyKernel, as_kernel, unit_variance_width
-from .._options.settings import Settings
+from .._options.settings import USUAL_DELTA, Settings
 from .moments import apply_rule, moments, systematic_sample
 from .plugin import plug_in
 from .repeats import distinct_rows, row_hashes, scrambled
@@ -130,7 +130,7 @@ def _cross_validate(sample: Sample, start: np.ndarray, kernel: AnyKernel, domain
         used = count = min(used, _ALL_SCORED[dims if kernel.name == "gaussian" else 0])
         eps = 1e-4
     snapshot = Snapshot(points[:used], ids[:used], None if weights is None else weights[:used], used)
-    likelihoods, shares = _likelihoods(snapshot, count, kernel, domain, Settings(eps, 0.05, 0.0, "auto", None))
+    likelihoods, shares = _likelihoods(snapshot, count, kernel, domain, Settings(eps, USUAL_DELTA, 0.0, "auto", None))
 
     def mean_likelihood(octaves: float) -> float:
         return float(np.average(likelihoods(start * 2.0**octaves), weights=shares))
@@ -149,7 +149,7 @@ def _refined(sample: Sample, start: np.ndarray, least: np.ndarray) -> np.ndarray
     snapshot = _shuffled(sample, True)
     if len(snapshot.ids) < 20:
         return start
-    settings = Settings(0.1, 0.05, 0.0, "scan" if len(snapshot.ids) > 5000 else "auto", None)
+    settings = Settings(0.1, USUAL_DELTA, 0.0, "scan" if len(snapshot.ids) > 5000 else "auto", None)
     likelihoods, shares = _likelihoods(
         snapshot, _REFINED_ON, as_kernel("gaussian"), identity_domain(snapshot.points.shape[1]), settings
     )

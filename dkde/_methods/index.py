@@ -53,7 +53,7 @@ _OTHER_ARRAYS = 500
 _PROBES_A_STEP = 16
 _ENDLESS = 2**62
 # No rank is so small that it adds this many nats to a boost.
-_MOST_LIFT = 38.0
+_MOST_RANK_NATS = 38.0
 # A rebuild takes a step for every so many changes, and so ends within about a tenth of a turnover.
 _CHANGES_A_STEP = 8
 # The counted work of a step.
@@ -223,7 +223,7 @@ class Index(Kind):
 
     @property
     def highest_boost(self) -> float:
-        return self.problem.contents.log_total + _MOST_LIFT
+        return self.problem.contents.log_total + _MOST_RANK_NATS
 
     def typical_cost(self, batch: bool) -> float:
         return self._tried_costs.get(batch) or Index.cost(self, batch)

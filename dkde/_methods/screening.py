@@ -136,11 +136,13 @@ class _Screening:
         log_margin = math.log1p(max(self._problem.settings.eps, 1e-9))  # more than the scan's rounding
         for stride in _STRIDES:
             count = len(self._left)
+            if count * self._sum_cost * _CHEAP < costs.SCREEN_CALL:
+                return
             asked = self._request.take(self._left)
             slots = np.arange(0, self.screen.store.used, stride, dtype=np.uint32)
             if asked.excluded is not None:  # a fast scan of some slots must be the same for every query
                 slots = slots[~np.isin(slots, asked.excluded)]
-            if count * self._sum_cost * _CHEAP < costs.SCREEN_CALL or not len(slots):
+            if not len(slots):
                 return
             asked = Request(asked.queries.astype(np.float64, copy=False))
             sums = asked.in_blocks(scanner.step(self._sum_cost / stride), partial(scanner.sums, slots=slots))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._engine.sampling.lists import EXACT_SHARE
-from .._engine.sampling.state import EXACT, FIXED, LEVEL_STEP, SAMPLED, Rule
+from .._engine.sampling.state import EXACT, FIXED, SAMPLED, Rule, round_level
 from . import costs
 from .problem import NO_STREAM, Problem
 from .request import Request
@@ -87,7 +87,7 @@ class Rules:
         if request.log_goals is not None:
             if self.plain.mode == EXACT:  # which has no ranks, so that just the terms below these are left out
                 return request.log_goals + (math.log(EXACT_SHARE) - log_count)
-            return np.floor((request.log_goals - math.log(rule.quota)) / LEVEL_STEP) * LEVEL_STEP
+            return round_level(request.log_goals - math.log(rule.quota))
         if request.log_slacks is None or self.plain.mode != EXACT or rule.keeps_all:
             return None
         return request.log_slacks - log_count  # all the terms below these add up to less than the slack

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from .._engine.store import MAX_POINTS
 from .checks import as_count, as_number
 
-# For sums that dkde asks for itself, where no bound is promised.
+# For sums that dkde asks for itself, where the user gives no `delta`.
 USUAL_DELTA = 0.05
 # Below this `eps` the sample would be every point, so the sum is taken exactly.
 _EXACT_BELOW = 1e-4

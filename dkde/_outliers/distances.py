@@ -20,7 +20,7 @@ from .._methods.request import Answers, Request, blank_values
 from .._options.bandwidth import resolve
 from .._options.bounds import identity_domain
 from .._options.kernels import as_kernel
-from .._options.settings import Settings
+from .._options.settings import USUAL_DELTA, Settings
 from .donors import Filled
 from .relations import fit_stretch, least_stretched
 
@@ -45,7 +45,7 @@ def _new_density(
     if eps is None:
         eps = 0.0 if len(snapshot.ids) <= FEW_POINTS else 0.1
     dims = snapshot.points.shape[1]
-    settings = Settings(eps, 0.05, 0.0, "auto", window)
+    settings = Settings(eps, USUAL_DELTA, 0.0, "auto", window)
     density = Density(
         Model(snapshot, resolve(width, dims), as_kernel("gaussian"), settings, key, identity_domain(dims))
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._options.settings import Settings
+from .._options.settings import USUAL_DELTA, Settings
 from .local import LocalFit, Smoother
 from .rows import Rows, Scales, joined, observations, scales_of
 from .widths import choose_widths
@@ -26,7 +26,7 @@ class Options(NamedTuple):
 
     @property
     def settings(self) -> Settings:
-        return Settings(self.eps, 0.05, 0.0, "auto", self.window)
+        return Settings(self.eps, USUAL_DELTA, 0.0, "auto", self.window)
 
     def newest(self, rows: Rows) -> Rows:
         """Return the rows that fit in the window."""

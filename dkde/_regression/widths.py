@@ -13,7 +13,7 @@ import numpy as np
 
 from .._methods import costs
 from .._options.checks import warn
-from .._options.settings import Settings
+from .._options.settings import USUAL_DELTA, Settings
 from .local import FLAT, UNUSED, LocalFit, Smoother
 from .rows import Rows, Scales
 
@@ -110,7 +110,7 @@ class _Search:
 
     def _error(self, smoother: Smoother) -> float:
         inputs, outputs, weights = self._observed
-        settings = Settings(0.02, 0.05, 0.0, "auto" if _has_lattice(smoother, self.count) else "scan", None)
+        settings = Settings(0.02, USUAL_DELTA, 0.0, "auto" if _has_lattice(smoother, self.count) else "scan", None)
         fit = LocalFit(self._observed, smoother.with_trend(self._observed), settings, 1, self.count)
         fit.density.planner.expect_many()
         errors = (fit.leave_one_out(inputs) - outputs) / self._scales.output_spreads

@@ -117,3 +117,13 @@ def test_parts_are_scanned_if_their_samples_would_be_large(fitted, monkeypatch):
         kde.logpdf(fitted[1])
         counts.append(len(sampled_parts(kde._estimate)))
     assert counts[0] > 0 == counts[1]
+
+
+def test_a_saved_choice_of_lsh_is_pooled_too(fitted):
+    """No part chooses `lsh` now, but one that an earlier release saved may have."""
+    kde, queries, truth = fitted
+    blend = with_key(kde, 4)
+    largest = max(blend.part_set.parts, key=lambda part: part.density.contents.count)
+    largest.density.planner.plan.choices[True] = "lsh"
+    assert naive.relative_errors(blend.answer(Request(queries)).logs, truth).max() < 0.4
+    assert largest.density.planner.method(True).name == "lsh"

@@ -13,6 +13,7 @@ import numpy as np
 from ..machine import simd, vecmath
 from ..machine.arrays import on_stack, zeros
 from ..machine.compile import entry, helper, inline
+from ..sorting import sort_by_key
 from .stamps import SPARE, Stamping, nodes_near
 
 # The most points in a group. `_add_group` has a register for each.
@@ -39,20 +40,15 @@ def _sorted_by_cell(job: Stamping, start: int, stop: int) -> np.ndarray:
         length = job.nodes[axis, job.sizes[axis] - 1] - job.nodes[axis, 0]
         per_cell[axis] = min(_CELLS / length, 2 / _widest(job, axis))  # a finer cell would gain nothing
     keys = zeros(stop - start, np.uint32)
-    ends = zeros(_CELLS**3 + 1, np.uint32)
+    numbers = zeros(stop - start, np.uint32)
     for i in range(start, stop):
         key = 0
         for axis in range(3):
             cell = (job.points[i, axis] - job.nodes[axis, 0]) * per_cell[axis]
             key = key * _CELLS + (int(min(cell, _CELLS - 1.0)) if cell > 0 else 0)
-        keys[i - start] = key
-        ends[key + 1] += 1
-    for key in range(_CELLS**3):
-        ends[key + 1] += ends[key]
+        keys[i - start], numbers[i - start] = key, i
     order = zeros(stop - start, np.uint32)
-    for i in range(len(keys)):
-        order[ends[keys[i]]] = start + i
-        ends[keys[i]] += 1
+    sort_by_key(keys, numbers, zeros(_CELLS**3, np.uint32), order)
     return order
 
 
@@ -81,15 +77,22 @@ def _span(job: Stamping, axis: int, box: np.ndarray, reach: float) -> tuple[int,
     return nodes_near(job, axis, box[axis] + half, half + reach / job.matrix[axis, axis])
 
 
+@inline
+def _weight(job: Stamping, i: int) -> float:
+    return job.weights[i] if len(job.weights) else 1.0
+
+
 @helper
 def _write_factors(job: Stamping, members: np.ndarray, box: np.ndarray, factors: np.ndarray) -> float:
     """Write each member's factors near a box, and return the heaviest weight. Shares of it go in the last axis."""
     stride = job.nodes.shape[1]
     per_square = -0.5 / job.width2
-    heaviest = 0.0 if len(job.weights) else 1.0
-    for i in members[: len(members) if len(job.weights) else 0]:
-        heaviest = max(heaviest, job.weights[i])
-    for axis in range(3 if heaviest else 0):
+    heaviest = 0.0
+    for i in members:
+        heaviest = max(heaviest, _weight(job, i))
+    if not heaviest:
+        return heaviest
+    for axis in range(3):
         first, stop = _span(job, axis, box, math.sqrt(job.reach2))
         for at in range(axis * stride + first, axis * stride + stop, SPARE):
             nodes = simd.load(job.nodes, at, SPARE)
@@ -98,8 +101,7 @@ def _write_factors(job: Stamping, members: np.ndarray, box: np.ndarray, factors:
                 squares = lengths * lengths
                 values = vecmath.exp(simd.convert(squares * per_square, np.float32))
                 if axis == 2:  # a tiny factor would only make subnormal products, which are slow
-                    share = job.weights[i] / heaviest if len(job.weights) else 1.0
-                    values = simd.where(squares <= job.reach2, values * share, 0.0)
+                    values = simd.where(squares <= job.reach2, values * (_weight(job, i) / heaviest), 0.0)
                 simd.store(factors[g], at, values)
             for g in range(len(members), GROUP):
                 simd.store(factors[g], at, simd.splat(np.float32(0), SPARE))

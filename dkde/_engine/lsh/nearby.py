@@ -13,10 +13,10 @@ from ..machine import simd
 from ..machine.arrays import zeros
 from ..machine.compile import entry, helper
 from ..machine.state import Count, Indices, Shorts2, Singles2, State, aligned
-from ..machine.tiles import pair_squares
 from ..screens.near import MOST_STEPS, STEP_POINTS, Near, goes_on, share_of_goal
 from ..screens.state import copy_row, take_queries
 from ..sketches.sketch import place, project, sketch_limit, sketch_rows, tile_for
+from .recover import entry_square
 from .state import ENTRY, Tables
 from .update import key_digits
 
@@ -71,8 +71,7 @@ def _list_collisions(found: Collisions, table: int, limit: float) -> None:
         for slot in slots:
             simd.prefetch(tables.entries, slot * ENTRY, query)
         for slot in slots:
-            pairs = pair_squares(simd.load(tables.entries, slot * ENTRY, ENTRY) - query)
-            if simd.total(simd.where(simd.lane_numbers() < ENTRY // 2 - 1, pairs, 0)) <= limit:
+            if entry_square(tables.entries, slot, query) <= limit:
                 _list_once(found, slot)
 
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..machine import simd
-from ..machine.compile import entry, helper
+from ..machine.compile import entry, helper, inline
 from ..machine.tiles import load_pairs, pair_squares
 from ..sampling.batch import Batch, deliver, take_group
 from ..sampling.search import absorb, end_pass
@@ -25,6 +25,13 @@ _HEADS_SHARE = 0.25
 _HEAD_VALUES = 16 * HEAD
 
 
+@inline
+def entry_square(entries: np.ndarray, slot: int, query: simd.Lanes) -> int:
+    """Return the squared distance from a slot's sketch to a query's. The last pair of an entry is its boost."""
+    pairs = pair_squares(simd.load(entries, slot * ENTRY, ENTRY) - query)
+    return simd.total(simd.where(simd.lane_numbers() < ENTRY // 2 - 1, pairs, 0))
+
+
 @helper
 def _drain(tables: Tables, probe: Probe) -> None:
     """Offer the estimator the queued slots that are within reach by their sketches and new to this query."""
@@ -39,8 +46,7 @@ def _drain(tables: Tables, probe: Probe) -> None:
     query = simd.load(probe.sketch, 0, ENTRY)
     for i in range(count):
         simd.prefetch(entries, queue[min(i + _AHEAD, count - 1)] * ENTRY, query)
-        pairs = pair_squares(simd.load(entries, queue[i] * ENTRY, ENTRY) - query)
-        squares[i] = simd.total(simd.where(simd.lane_numbers() < ENTRY // 2 - 1, pairs, 0))
+        squares[i] = entry_square(entries, queue[i], query)
         boosts[i] = all_boosts[queue[i], ENTRY // 2 - 1]
     for first in range(0, count, 16):
         limits = sketch_limit(tables.frame, search.rule.kernel, simd.load(boosts, first, 16), search.cuts[0])

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .. import buffers
 from ..kernel import Kernel
@@ -119,7 +121,7 @@ def set_level(search: Search, q: int, level: float) -> None:
     search.cuts[q] = level - 1e-4 - 1e-6 * abs(level) if level > -1e15 else -1e30
 
 
-@inline
-def round_level(level: float) -> float:
-    """Round a level down to a multiple of `LEVEL_STEP`."""
+@register_jitable
+def round_level(level: Any) -> Any:
+    """Round a level down to a multiple of `LEVEL_STEP`. Python calls this too, with arrays."""
     return np.floor(level / LEVEL_STEP) * LEVEL_STEP

@@ -38,8 +38,9 @@ def share_of_goal(screen: Screen, q: int, row: np.ndarray, slots: np.ndarray) ->
     store = screen.store
     values = on_stack(STEP_POINTS, np.float64)
     simd.store(values, 0, simd.splat(0.0, STEP_POINTS))
-    for slot in slots[: 0 if store.uniform else len(slots)]:
-        simd.prefetch(store.log_weights, slot, 0)
+    if not store.uniform:
+        for slot in slots:
+            simd.prefetch(store.log_weights, slot, 0)
     squared_distances(store, row, slots, values)
     log_kernel(screen.kernel, values, len(slots))
     for i, slot in enumerate(slots):
