@@ -10,8 +10,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from benchmarks.common import seconds
-from benchmarks.datasets import BANDWIDTHS, FOLDER, load, mixture
+from benchmarks.datasets import BANDWIDTHS, FOLDER, load
 from peers import PEERS, TARGET
 
 import dkde
@@ -78,30 +77,6 @@ def draw(results: list[dict], names: list[str], path: str) -> None:
     figure.savefig(path, dpi=90)
 
 
-def compare_on_grids() -> None:
-    """Evaluate 100,000 points on a regular grid, where binning and an FFT do well.
-
-    Errors count only where the density is over a thousandth of its peak, since an FFT makes no claim on the tails.
-    """
-    from KDEpy import FFTKDE
-
-    print("\n| grid | KDEpy FFT, ms | its 95th-percentile error | dkde, ms | its 95th-percentile error |")
-    print("|---|--:|--:|--:|--:|")
-    for dims, size in (1, 1024), (2, 256):
-        points = mixture(100_000, dims).astype(float)
-        grid = FFTKDE(bw=0.2).fit(points).evaluate(size)[0].reshape(-1, dims)
-        limits = np.column_stack([grid.min(0), grid.max(0)])
-        truth, cells = dkde.DynamicKDE(points, 0.2, eps=0).pdf(grid), []
-        shown = truth > 1e-3 * truth.max()
-        for work in (
-            lambda points=points, size=size: FFTKDE(bw=0.2).fit(points).evaluate(size)[1],
-            lambda points=points, size=size, limits=limits: dkde.DynamicKDE(points, 0.2).grid(size, limits).density,
-        ):
-            errors = np.abs(work().ravel()[shown] / truth[shown] - 1)
-            cells += f"{seconds(work, 3) * 1e3:.0f}", f"{np.quantile(errors, 0.95):.2g}"
-        print(f"| {' by '.join([str(size)] * dims)} | {' | '.join(cells)} |")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(BANDWIDTHS), help=", ".join(BANDWIDTHS))
@@ -120,7 +95,6 @@ def main() -> None:
             results += (own := measure(peer, name, args.limit))
             print(*table_rows(name, peer, own), sep="\n", flush=True)
     draw(results, args.names, args.plot)
-    compare_on_grids()
 
 
 if __name__ == "__main__":

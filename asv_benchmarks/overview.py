@@ -1,19 +1,17 @@
-"""Draw the overview of docs/performance.md: ``python overview.py OUT.png``. It also prints its figures."""
+"""Draw the overview of docs/performance.md: ``python overview.py OUT.png``. It also prints the speeds of grids."""
 
 import functools
 import itertools
-import logging
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 from benchmarks.common import seconds
+from benchmarks.distributions import DISTRIBUTIONS
 from benchmarks.everyday import Pictures
-from benchmarks.quality import DISTRIBUTIONS, TABLES, Outliers
-from getdist import MCSamples, chains
+from benchmarks.quality import DETECTORS, TABLES, Outliers
+from closeness import errors_over_getdists
 from KDEpy import FFTKDE
-
-import dkde
 
 
 def draw_pictures(ax):
@@ -34,52 +32,34 @@ def draw_pictures(ax):
     ax.minorticks_off()
     ax.set_yticks([0.25, 0.5, 1, 2, 4, 8], ["1/4", "1/2", "1", "2", "4", "8"])
     ax.set(title="A grid, in six kinds (higher is better)", xlabel="points", ylabel="times KDEpy's speed")
+    ax.legend()
 
 
-def squared_errors(distribution, seed):
-    """Return those of AdaptiveKDE, "auto" and GetDist for 10,000 points, on GetDist's own nodes."""
-    first, second = DISTRIBUTIONS[distribution]
-    rng = np.random.default_rng(seed)
-    x = first.rvs(10_000, random_state=rng)
-    points = np.column_stack([x, second(x).rvs(10_000, random_state=rng)])
-    theirs = MCSamples(samples=points, names=["x", "y"]).get2DDensity("x", "y")
-    theirs.normalize()
-    size, limits = (len(theirs.x), len(theirs.y)), [theirs.x[[0, -1]], theirs.y[[0, -1]]]
-    ours = [kde.grid(size, limits).density for kde in (dkde.AdaptiveKDE(points), dkde.DynamicKDE(points, "auto"))]
-    truth = first.pdf(theirs.x[:, None]) * second(theirs.x[:, None]).pdf(theirs.y)
-    return [
-        np.square(values - truth).sum() * np.diff(theirs.x)[0] * np.diff(theirs.y)[0] for values in (*ours, theirs.P.T)
-    ]
+def draw_closeness(ax):
+    ratios = [errors_over_getdists(known, 10_000)[0] for known in DISTRIBUTIONS.values()]
+    ax.barh(list(DISTRIBUTIONS), np.subtract(ratios, 1), left=1)
+    ax.axvline(1, color="grey")
+    ax.invert_yaxis()
+    ax.set_xscale("log")
+    ax.minorticks_off()
+    ax.set_xticks([0.125, 0.25, 0.5, 1, 2, 4], ["1/8", "1/4", "1/2", "1", "2", "4"])
+    ax.set(title="AdaptiveKDE's error (lower is better)", xlabel="squared error over GetDist's, for 10,000 points")
 
 
-def draw_bars(ax, groups, labels, heights):
-    print(labels, dict(zip(groups, np.round(heights, 3).tolist(), strict=True)))
-    for place, (label, column) in enumerate(zip(labels, np.transpose(heights), strict=True)):
-        ax.bar(np.arange(len(groups)) + (place - 1) * 0.27, column, 0.27, label=label)
-    ax.set_xticks(range(len(groups)), groups)
+def draw_outliers(ax):
+    for place, detector in enumerate(DETECTORS):
+        areas = [Outliers().track_area(table, "mixed", detector) for table in TABLES]
+        ax.bar(np.arange(len(TABLES)) + (place - 1) * 0.27, areas, 0.27, label=detector)
+    ax.set_xticks(range(len(TABLES)), list(TABLES))
+    ax.set(title="Finding outliers (higher is better)", ylabel="ROC-AUC", ylim=(0, 1.35), yticks=np.arange(6) / 5)
+    ax.legend()
 
 
 def main(path):
-    chains.print_load_details = False
-    logging.disable(logging.WARNING)
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
     draw_pictures(left)
-    errors = np.array(
-        [np.mean([squared_errors(distribution, seed) for seed in range(4)], axis=0) for distribution in DISTRIBUTIONS]
-    )
-    draw_bars(middle, list(DISTRIBUTIONS), ["AdaptiveKDE", '"auto"', "GetDist"], errors / errors[:, 2:])
-    middle.set_yscale("log")
-    middle.minorticks_off()
-    middle.set_yticks([0.25, 0.5, 1, 2, 4, 8, 16], ["1/4", "1/2", "1", "2", "4", "8", "16"])
-    middle.set(title="Distance from the truth (lower is better)", ylabel="squared error over GetDist's")
-    detectors = {"dkde": "dkde", "forest": "isolation forest", "neighbours": "five neighbours"}
-    for mode in "clean", "mixed":
-        areas = [[Outliers().track_area(table, mode, name) for name in detectors] for table in TABLES]
-        right.clear()
-        draw_bars(right, list(TABLES), list(detectors.values()), areas)
-    right.set(title="Finding outliers (higher is better)", ylabel="ROC-AUC", ylim=(0, 1.35), yticks=np.arange(6) / 5)
-    for ax in left, middle, right:
-        ax.legend()
+    draw_closeness(middle)
+    draw_outliers(right)
     figure.savefig(path, dpi=100)
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from benchmarks.datasets import FOLDER, load
+from benchmarks.scans import NumpyScan
 
 # The 95th-percentile relative error at which libraries are compared.
 TARGET = 0.1
@@ -44,25 +45,8 @@ def with_dkde(points: np.ndarray, h: float, truth: np.ndarray, method: str = "au
 
 
 def _blas_scan(points: np.ndarray, h: float) -> Built:
-    centre, unit = points.mean(0), np.float32(1 / h)
-    rows = (points - centre) * unit
-    halves = np.einsum("ij,ij->i", rows, rows) / 2
-
-    def query(queries: np.ndarray) -> np.ndarray:
-        own, sums = (queries - centre) * unit, np.zeros(len(queries))
-        own_halves = np.einsum("ij,ij->i", own, own)[:, None] / 2
-        for first in range(0, len(rows), 1024):
-            exponents = own @ rows[first : first + 1024].T
-            exponents -= halves[first : first + 1024]
-            exponents -= own_halves
-            sums += np.exp(exponents.clip(-80, None, exponents), exponents).sum(1)
-        return np.where(sums > 1e-33 * len(rows), sums / len(rows), 0)  # below that, the clip is all there is
-
-    def update(row: int, point: np.ndarray) -> None:
-        rows[row] = (point - centre) * unit
-        halves[row] = rows[row] @ rows[row] / 2
-
-    return Built(query, update)
+    scan = NumpyScan(points, h)
+    return Built(scan.query, scan.update)
 
 
 def with_numpy(points: np.ndarray, h: float, truth: np.ndarray) -> Settings:

@@ -9,7 +9,9 @@ import numpy as np
 
 import dkde
 
-from .common import errors, seconds, tracks, warmed, workload
+from . import datasets
+from .common import errors, only_when_long, seconds, tracks, warmed, workload
+from .scans import NumpyScan
 
 
 class Methods:
@@ -54,6 +56,21 @@ class Methods:
         return float(np.quantile(errors(self.kde, self.queries[:200]), 0.95))
 
 
+class SingleQueries:
+    """Queries one at a time, beside a NumPy scan. compare.py measures batches."""
+
+    params = tuple(datasets.BANDWIDTHS)
+    param_names = ("data",)
+    setup = only_when_long
+
+    @tracks("times faster")
+    def track_speed(self, data):
+        points, queries, bandwidth = workload(data)
+        kde, scan = warmed(dkde.DynamicKDE(points, bandwidth, seed=0), queries), NumpyScan(points, bandwidth)
+        ours = seconds(lambda: list(map(kde.query, queries[200:500])), 3) / 300
+        return seconds(lambda: list(map(scan.query, queries[:20, None])), 3) / 20 / ours
+
+
 class Strategies:
     """The median uses the number of copies that its proof needs."""
 
@@ -78,24 +95,30 @@ class Strategies:
         return self.kde.nbytes
 
 
+_FIRST_JOBS = {
+    "500 points": "dkde.DynamicKDE(x[:500, :2]).pdf(x[:500, :2])",
+    "200,000 in 2-d": "dkde.DynamicKDE(x[:, :2]).pdf(x[:10_000, :2])",
+    "200,000 in 8-d": "dkde.DynamicKDE(x).pdf(x[:10_000])",
+    "warmup": "dkde.warmup(progress=False)",
+}
+
+
+def _run(job, **environment):
+    script = f"import dkde, numpy; x = numpy.random.default_rng(0).standard_normal((200_000, 8)); {job}"
+    return seconds(lambda: subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True))
+
+
 class Startup:
-    """A new process that imports dkde, builds on 20,000 points, queries and updates."""
+    """Whole processes, each of which imports dkde and does one job."""
 
-    script = (
-        "import dkde, numpy as np; x = np.random.default_rng(0).random((20_000, 3)); "
-        "kde = dkde.DynamicKDE(x, 0.05); kde.query(x[0]); kde.query(x[:500]); kde.update(0, x[1])"
-    )
-
-    def start(self, **environment):
-        return seconds(
-            lambda: subprocess.run([sys.executable, "-c", self.script], env=os.environ | environment, check=True)
-        )
+    params = tuple(_FIRST_JOBS)
+    param_names = ("job",)
 
     @tracks("seconds")
-    def track_first_run(self):
+    def track_first_run(self, job):
         with tempfile.TemporaryDirectory() as cache:
-            return self.start(NUMBA_CACHE_DIR=cache, DKDE_ONLY_CACHE_DIR="1")
+            return _run(_FIRST_JOBS[job], NUMBA_CACHE_DIR=cache, DKDE_ONLY_CACHE_DIR="1")
 
     @tracks("seconds")
-    def track_later_run(self):
-        return min(self.start() for _ in range(3))
+    def track_later_run(self, job):
+        return min(_run(_FIRST_JOBS[job]) for _ in range(3))

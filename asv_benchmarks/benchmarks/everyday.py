@@ -5,6 +5,8 @@ import numpy as np
 import dkde
 
 from . import datasets
+from .common import seconds, tracks, workload
+from .scans import NumpyScan
 
 
 class Grids:
@@ -17,13 +19,17 @@ class Grids:
     def setup(self, dims):
         self.points = np.random.default_rng(0).standard_normal((1_000_000, dims))
         self.time_grid_of_a_million(dims)
-        self.time_exact_at_200_000_own_points(dims)
 
     def time_grid_of_a_million(self, dims):
         dkde.DynamicKDE(self.points, 0.05 * dims).grid()
 
-    def time_exact_at_200_000_own_points(self, dims):
-        dkde.gaussian_kde(self.points[:200_000].T)(self.points[:200_000].T)
+    @tracks("times faster")
+    def track_speed_beside_kdepy(self, dims):
+        from KDEpy import FFTKDE
+
+        size = dkde.DynamicKDE(self.points, 0.05 * dims).grid().density.shape
+        theirs = seconds(lambda: FFTKDE(bw=0.05 * dims).fit(self.points).evaluate(size), 3)
+        return theirs / seconds(lambda: self.time_grid_of_a_million(dims), 3)
 
     def time_automatic_bandwidth(self, dims):
         dkde.select_bandwidth(self.points)
@@ -71,3 +77,22 @@ class Streams:
         for row in self.rows[:1000]:
             self.kde.decay(0.9999)
             self.kde.score_and_insert(row)
+
+
+class Window:
+    """Scoring each row of `flights` and adding it to a window of 100,000, beside one NumPy scan of the window."""
+
+    params = ("in batches", "row by row")
+    param_names = ("rows",)
+
+    @tracks("times faster")
+    def track_speed(self, rows):
+        points, queries, bandwidth = workload("flights")
+        scan = NumpyScan(points[:100_000], bandwidth)
+        theirs = seconds(lambda: [scan.query(row) for row in queries[:100, None]], 3) / 100
+        kde = dkde.DynamicKDE(points[:100_000], bandwidth, window=100_000, seed=0)
+        ours = []
+        for part in np.split(points[100_000:180_000], 4):  # the best of these leaves out loading
+            calls = [part] if rows == "in batches" else part
+            ours.append(seconds(lambda calls=calls: list(map(kde.score_and_insert, calls))) / len(part))
+        return theirs / min(ours)

@@ -1,5 +1,7 @@
 """Mean-shift clustering, beside scikit-learn's."""
 
+from sklearn.cluster import MeanShift
+
 import dkde
 
 from .common import seconds, tracks
@@ -12,7 +14,7 @@ _STARTS = 2_000
 class Peaks:
     """Eight clusters, under a bandwidth that finds them. Each time includes the constructor."""
 
-    params = (10_000, 100_000), (3, 8)
+    params = (10_000, 100_000), (2, 3, 8)
     param_names = ("points", "dims")
     number, repeat, rounds, timeout = 1, 3, 1, 600
 
@@ -28,10 +30,6 @@ class Peaks:
 
     def _times_mean_shift(self, **options):
         """Its kernel is flat, and gets the radius that gives it the Gaussian's variance."""
-        try:
-            from sklearn.cluster import MeanShift
-        except ImportError as error:
-            raise NotImplementedError(str(error)) from error
         count, dims = self.points.shape
         peer = MeanShift(bandwidth=self.bandwidth * (dims + 2) ** 0.5, **options)
         return seconds(lambda: peer.fit(self.points)) / seconds(lambda: self.time_modes(count, dims), 3)

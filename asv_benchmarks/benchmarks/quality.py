@@ -1,7 +1,7 @@
 """How good the answers are: densities beside the truth, and outlier scores beside labels."""
 
 import numpy as np
-from scipy import signal, stats
+from scipy import signal
 from sklearn import datasets as bundled
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
@@ -11,13 +11,9 @@ from sklearn.preprocessing import StandardScaler
 import dkde
 
 from .common import seconds, tracks, workload
+from .distributions import DISTRIBUTIONS
 
-# Each is the distribution of a first column, and that of a second given the first.
-DISTRIBUTIONS = {
-    "banana": (stats.norm(), lambda x: stats.norm(x * x / 2, 0.4)),
-    "tilted": (stats.norm(), lambda x: stats.norm(0.8 * x, 0.6)),
-    "skewed": (stats.gamma(3), lambda x: stats.logistic(x / 2)),
-}
+DETECTORS = ("dkde", "isolation forest", "five neighbours")
 # Data sets that install with scikit-learn, and the class of each that is thinned out to be the outliers.
 TABLES = {
     "wine": (bundled.load_wine, 0),
@@ -28,14 +24,12 @@ TABLES = {
 
 
 class Densities:
-    params = list(DISTRIBUTIONS), (1000, 100_000), ("AdaptiveKDE", "auto")
+    params = ("2-d banana", "2-d tilted", "2-d skewed"), (1000, 100_000), ("AdaptiveKDE", "auto")
     param_names = ("distribution", "points", "estimator")
     number, repeat, rounds = 1, 1, 1
 
     def setup(self, distribution, count, estimator):
-        (first, second), rng = DISTRIBUTIONS[distribution], np.random.default_rng(0)
-        x = first.rvs(count, random_state=rng)
-        self.points = np.column_stack([x, second(x).rvs(count, random_state=rng)])
+        self.points = DISTRIBUTIONS[distribution].draw(count, 0)
         self.fit = dkde.AdaptiveKDE if estimator == "AdaptiveKDE" else lambda points: dkde.DynamicKDE(points, "auto")
         self.axes, self.values = self.fit(self.points).grid()
 
@@ -44,9 +38,7 @@ class Densities:
 
     @tracks("integrated squared error")
     def track_error(self, distribution, count, estimator):
-        (first, second), (x, y) = DISTRIBUTIONS[distribution], np.ix_(*self.axes)
-        cell = np.prod([axis[1] - axis[0] for axis in self.axes])
-        return float(np.square(self.values - first.pdf(x) * second(x).pdf(y)).sum() * cell)
+        return DISTRIBUTIONS[distribution].squared_error(self.axes, self.values)
 
 
 def _heaped(rng, count):
@@ -80,12 +72,12 @@ class FalsePeaks:
         return float(np.mean(counts))
 
 
-def _scores(detector, fitted, asked):
+def detector_scores(detector, fitted, asked):
     """Return scores that are higher for odder rows. With no rows `asked`, the fitted ones are scored."""
     rows = fitted if asked is None else asked
     if detector == "dkde":
         return -dkde.OutlierDetector(novelty=asked is not None, random_state=0).fit(fitted).score_samples(rows)
-    if detector == "forest":
+    if detector == "isolation forest":
         return -IsolationForest(random_state=0).fit(fitted).score_samples(rows)
     scale = StandardScaler().fit(fitted).transform
     return (
@@ -99,7 +91,7 @@ def _scores(detector, fitted, asked):
 class Outliers:
     """Five samples, each with 5% as many outliers as normal rows. "clean" fits half of the normal rows."""
 
-    params = list(TABLES), ("mixed", "clean"), ("dkde", "forest", "neighbours")
+    params = list(TABLES), ("mixed", "clean"), DETECTORS
     param_names = ("table", "mode", "detector")
 
     @tracks("ROC-AUC")
@@ -111,7 +103,8 @@ class Outliers:
             normal = rng.permutation(rows[classes != odd_class])
             odd = rng.permutation(rows[classes == odd_class])[: len(normal) // 20]
             scored = np.vstack([normal if mode == "mixed" else normal[1::2], odd])
-            scores = _scores(detector, scored, None) if mode == "mixed" else _scores(detector, normal[::2], scored)
+            fitted, asked = (scored, None) if mode == "mixed" else (normal[::2], scored)
+            scores = detector_scores(detector, fitted, asked)
             areas.append(roc_auc_score(np.arange(len(scored)) >= len(scored) - len(odd), scores))
         return float(np.mean(areas))
 
@@ -119,7 +112,7 @@ class Outliers:
 class OutlierSpeed:
     """Normal columns, complete or with a tenth of the cells missing."""
 
-    params = [(100_000, 3), (100_000, 30), (1_000_000, 3), (100, 5000)], (0, 0.1)
+    params = [(100_000, 3), (100_000, 30), (1_000_000, 3), (1_000_000, 30), (100, 5000)], (0, 0.1)
     param_names = ("shape", "missing")
     number, repeat, rounds = 1, 1, 1
 
@@ -130,6 +123,25 @@ class OutlierSpeed:
 
     def time_scores(self, shape, missing):
         dkde.outlier_scores(self.rows)
+
+
+class OutlierCalls:
+    """The detector on `flights`."""
+
+    timeout = 300
+
+    def setup(self):
+        self.rows = workload("flights").points
+
+    @tracks("times faster")
+    def track_speed_beside_the_forest(self):
+        ours = seconds(lambda: dkde.outlier_scores(self.rows), 3)
+        return seconds(lambda: detector_scores("isolation forest", self.rows, None), 2) / ours
+
+    @tracks("milliseconds")
+    def track_one_new_row(self):
+        detector = dkde.OutlierDetector().fit(self.rows[:10_000])
+        return seconds(lambda: [detector.predict(row) for row in self.rows[-1000:, None]], 3)
 
 
 class BlendQueries:
