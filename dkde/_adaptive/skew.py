@@ -33,8 +33,9 @@ _TRIED = 13
 _SEARCHES = 3
 # A transform must gain this many nats a row. Less cannot be seen, and is not worth a second fit.
 _LEAST_GAIN_A_ROW = 0.002
-# A column whose normal comes within this many standard deviations of a bound is skewed by that bound.
-_CLEAR_OF_BOUNDS = 3.0
+# A column whose normal comes within this many standard deviations of a bound is skewed by that bound. A hump that
+# falls to nothing at its bound, as a gamma distribution does, often comes within three.
+_CLEAR_OF_BOUNDS = 2.5
 # Mixtures with and without the transforms are compared on this many rows.
 _COMPARED_ON = 1500
 # They have at most this many components.

@@ -282,3 +282,11 @@ def test_a_steep_corner_keeps_its_height_and_needs_few_components(rng):
     kde = AdaptiveKDE(rng.exponential(size=(5000, 2)), bounds=[(0, None)] * 2, eps=0.01)
     assert kde.pdf([0.1, 0.1]) == pytest.approx(np.exp(-0.2), 0.1)
     assert len(kde._estimate.shape.components) <= 4
+
+
+def test_a_hump_that_falls_to_nothing_at_its_bound_is_not_drawn_as_a_slope():
+    law, ratios = stats.gamma(2), []
+    for seed in range(10):
+        kde = AdaptiveKDE(law.rvs(600, random_state=seed), bounds=(0, None))
+        ratios.append(kde.pdf(0.01) / kde.pdf(1.0))
+    assert np.mean(ratios) < 0.25  # the true ratio is 0.03, and a fit with no transform gives 0.4
