@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._plots.canvas import Canvas
-from .._plots.curves import draw_stem
 from .._plots.look import Look
+from .._plots.stems import arrange_stems, draw_stem
 
 # A column with at most this many values, such as a flag, is drawn as stems.
 _FEW_VALUES = 3
@@ -36,6 +36,7 @@ def draw_spots(canvas: Canvas, look: Look, points: np.ndarray, weights: np.ndarr
         for value, share in zip(values.tolist(), shares.tolist(), strict=True):
             line = draw_stem(canvas, look, value, share * (tallest / shares.max() or 1), share, color)
             color = line.get_color()
+        arrange_stems(canvas)
     else:
         x, y = np.unique(points, axis=0).T
         (line,) = canvas.ax.plot(x, y, "o", color=color, markersize=4)

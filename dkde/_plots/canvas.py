@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.legend import Legend
+    from matplotlib.lines import Line2D
+    from matplotlib.text import Annotation
 
 # Where a legend may go, best first, with the corner of the Axes that it takes.
 _CORNERS = {"upper right": (1, 1), "upper left": (0, 1), "lower right": (1, 0), "lower left": (0, 0)}
@@ -37,13 +38,25 @@ def as_text(legend: Legend, labels: Sequence[str]) -> Legend:
     return legend
 
 
+class Stem(NamedTuple):
+    """A single value that has been drawn as a line."""
+
+    line: Line2D
+    label: Annotation
+    value: float
+    share: float  # of its density's mass
+    height: float  # before it is cut short
+    may_be_cut: bool
+    is_vertical: bool  # whether the values run along the y axis
+
+
 class Canvas:
     """It is kept on the Axes, and starts afresh when those are cleared."""
 
     def __init__(self, ax: Axes) -> None:
         self.ax = ax
         self.window_starts: dict[int, float] = {}  # where the frame of a periodic axis starts. The x axis is 0
-        self.stems: Counter[float] = Counter()  # how many have been drawn at each value
+        self.stems: list[Stem] = []
         self.tallest_stem = 0.0  # the height at which stems are cut short
         self.contour_sets = 0
         self.groups: dict[str, Artist] = {}  # a sample of each labelled density, for the legend

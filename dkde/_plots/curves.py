@@ -13,6 +13,7 @@ from .._summaries.source import Source
 from .canvas import GREY, Canvas
 from .look import Look, percent
 from .nodes import Picture, per_log_unit, picture_of
+from .stems import arrange_stems, draw_stem
 
 # The opacity of the area under a curve.
 _FILL = 0.25
@@ -24,8 +25,6 @@ _SPIKE = 0.25
 _BINS = 25
 # It may pass the highest peak by this factor, which leaves room for two labels.
 _TALLEST = 1.18
-# The distance between the labels of stems at one value, in points.
-_LINE_SPACING = 11
 
 
 def _curve_and_stems(source: Source, window_starts: dict[int, float]) -> tuple[Picture, Atoms]:
@@ -42,30 +41,6 @@ def _curve_and_stems(source: Source, window_starts: dict[int, float]) -> tuple[P
         if spikes.max() > _SPIKE * share * picture.heights.max():
             return picture._replace(densities=share * picture.densities, heights=share * picture.heights), atoms
     return picture_of(source, window_starts), Atoms(np.empty(0), np.empty(0))
-
-
-def draw_stem(canvas: Canvas, look: Look, value: float, height: float, share: float, color: Any) -> Any:
-    """Mark a single value, say what share of the mass it holds, and return the line."""
-    ax = canvas.ax
-    step = -1 if look.is_vertical else 1
-    (line,) = ax.plot(*([value, value], [0, height])[::step], color=color, marker="o", markevery=[1], markersize=5)
-    (line.sticky_edges.x if look.is_vertical else line.sticky_edges.y).append(0)
-    top = (height, value) if look.is_vertical else (value, height)
-    ax.autoscale_view()
-    is_on_right = (ax.transScale + ax.transLimits).transform(top)[0] > 0.7
-    ax.annotate(
-        f"{percent(share, 2 if share < 0.99 else 4)} at {value:.6g}",
-        top,
-        (-7 if is_on_right else 7, (7 if look.is_vertical else 0) - _LINE_SPACING * canvas.stems[value]),
-        textcoords="offset points",
-        ha="right" if is_on_right else "left",
-        va="center",
-        color=line.get_color(),
-        fontsize="small",
-    )
-    canvas.stems[value] += 1
-    canvas.cover(*(np.full(50, value), np.linspace(0, height))[::step])
-    return line
 
 
 def _above(nodes: np.ndarray, heights: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -120,7 +95,8 @@ def draw_curve(source: Source, canvas: Canvas, look: Look, window_starts: dict[i
     for value, share in zip(atoms.values.tolist(), atoms.shares.tolist(), strict=True):
         if 0 in window_starts:
             value = window_starts[0] + (value - window_starts[0]) % source.domain.folds[0].width
-        draw_stem(canvas, look, value, min(look.share * share / bin_width, canvas.tallest_stem), share, color)
+        draw_stem(canvas, look, value, look.share * share / bin_width, share, color, may_be_cut=True)
+    arrange_stems(canvas)
     if "label" in style:
         from matplotlib import colors, patches
 

@@ -217,3 +217,34 @@ def test_a_wrong_corner_leaves_no_figure(wrong, cause, birds):
     with pytest.raises((ValueError, TypeError), match=cause):
         dkde.corner(birds, **wrong)
     assert not pyplot.get_fignums()
+
+
+def test_stems_of_groups_keep_their_order_and_their_labels_apart(rng):
+    """The first group has the flattest curve, which once cut its stem shorter than those of smaller shares."""
+    shares = {"a": 0.84, "b": 0.8, "c": 0.6}
+    parts = [
+        np.where(np.arange(2000) < 2000 * share, 10, rng.normal(5, spread, 2000))
+        for share, spread in zip(shares.values(), (1.5, 1, 0.5), strict=True)
+    ]
+    flags = [np.arange(2000) < 2000 * share for share in (0.5, 0.52, 0.54)]
+    for values in parts, flags:
+        ax = drawn(x=np.concatenate(values).astype(float), hue=np.repeat(list(shares), 2000))
+        ax.figure.draw_without_rendering()
+        boxes = [text.get_window_extent() for text in ax.texts]
+        assert len(boxes) == (3 if values is parts else 6)
+        assert all(box.shrunk(1, 0.8).count_overlaps([other.shrunk(1, 0.8) for other in boxes]) == 1 for box in boxes)
+        if values is parts:
+            heights = [line.get_ydata()[1] for line in ax.lines if len(line.get_xdata()) == 2]
+            assert heights == sorted(heights, reverse=True)
+
+
+@pytest.mark.parametrize("axis", ["x", "y"])
+def test_the_labels_of_stems_that_are_cut_alike_go_by_share_and_stay_off_the_line(axis, rng):
+    shares = {"a": 0.3, "b": 0.6, "c": 0.45}
+    parts = [np.where(np.arange(2000) < 2000 * share, 0, rng.normal(5, 1, 2000)) for share in shares.values()]
+    ax = drawn(**{axis: np.concatenate(parts)}, hue=np.repeat(list(shares), 2000))
+    ax.figure.draw_without_rendering()
+    labels = sorted(ax.texts, key=lambda text: -text.get_window_extent().y0)
+    assert [label.get_text() for label in labels] == ["60% at 0", "45% at 0", "30% at 0"]
+    if axis == "y":
+        assert labels[-1].get_window_extent().y0 > ax.transData.transform((0, 0))[1]
