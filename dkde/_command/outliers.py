@@ -122,7 +122,7 @@ def _note_doubts(sheet: Sheet, read: dict[int, _Column], notes: Notes) -> None:
     check_columns(sheet, numeric, notes)
     for j, column in read.items():
         if j in numeric:
-            note_missing(sheet, j, "used only the other cells in", notes)
+            note_missing(sheet, j, "ignored a missing cell in", notes)
         elif column.format.has_labels and column.entries is not None:
             labels = filter(None, map(columns.as_label, sorted(set(map(str, column.entries)))))
             if pair := columns.labels_spelled_alike(label for label in labels if not columns.is_number(label)):

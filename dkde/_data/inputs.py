@@ -138,9 +138,11 @@ def _clean(array: np.ndarray, dtype: DTypeLike, name: str, any_layout: bool = Fa
         with np.errstate(over="ignore"):
             array = np.array(array, dtype, order="C")
     if not all_within(array, sys.float_info.max):
-        row = np.argwhere(~np.isfinite(array))[0, 0]
+        row, *others = np.argwhere(~np.isfinite(array))[0]
+        column = f", column {others[0]}" if array.ndim == 2 and array.shape[1] > 1 else ""
         raise ValueError(
-            f"{name} has NaN, inf or a value too large for {array.dtype} in row {row}; only finite numbers are accepted"
+            f"{name} has NaN, inf or a value too large for {array.dtype} in row {row}{column}; "
+            "only finite numbers are accepted, so drop or fill any missing cells"
         )
     return array
 

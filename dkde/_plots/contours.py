@@ -181,5 +181,5 @@ def draw_contours(source: Source, canvas: Canvas, look: Look, window_starts: dic
         every = len(rows) // _COVERING + 1
         canvas.cover(picture.axes[0][rows[::every]], picture.axes[1][columns[::every]])
         if source.domain.log_scale.any():
-            canvas.key_title = "per log unit"
+            canvas.key_title = "on log axes"
     canvas.contour_sets += 1

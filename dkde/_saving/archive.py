@@ -1,4 +1,4 @@
-"""The saved form of an estimator: named arrays, in one ``.npz`` file or in a pickle. See docs/production.md."""
+"""The saved form of an estimator: named arrays, in one ``.npz`` file or in a pickle."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ Arrays = dict[str, np.ndarray]
 Path = str | bytes | os.PathLike
 _DTYPES = {np.dtype(order + code) for order in "<>" for code in ("f4", "f8", "i8", "u1")}
 _ZIP_START = b"PK\x03\x04"
+_PICKLE_START = b"\x80"
 # Limits on what a file may ask to have read, far above what any release writes.
 _MOST_MEMBERS = 32
 _LARGEST_HEADER = 2**24
@@ -117,6 +118,8 @@ def _read_member(
 
 def _read_members(file: BinaryIO, source: str) -> Arrays:
     start = file.read(4)
+    if start.startswith(_PICKLE_START):
+        raise ArchiveError(f"{source} is not a dkde file. It may be a pickle; if you trust it, use pickle.load")
     if start != _ZIP_START:
         raise ArchiveError(f"{source} is {'truncated' if _ZIP_START.startswith(start) else 'not a dkde file'}")
     if not zipfile.is_zipfile(file):

@@ -26,6 +26,7 @@ class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
     """Finds odd rows, in a table or on a stream, with scikit-learn's conventions. Needs the extra ``sklearn``.
 
     It takes tables as `outlier_scores` does: in any units, with missing cells, labels and dates, or sparse.
+    Infinite values are refused. As in scikit-learn, later tables must have the columns in their fitted order.
 
     Parameters
     ----------
@@ -38,6 +39,7 @@ class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
     window : int, optional
         Keep only this many of the newest rows. The scales, the labels and the threshold follow them.
     random_state : int or RandomState, optional
+        Chooses the samples that stand for over 1,024 rows. Set it to get the same scores and contributions each time.
 
     Attributes
     ----------
@@ -207,11 +209,16 @@ class OutlierDetector(HoldsFit, OutlierMixin, BaseEstimator):
     def contributions(self, X: ArrayLike) -> np.ndarray:
         """Return each column's share of what makes a row odd, with shape (m, d). A row sums to 1.
 
+        `X` may have no rows, as when none of a batch was flagged.
+
         Examples
         --------
         >>> import dkde
         >>> dkde.OutlierDetector().fit([[1, 5], [2, 7], [3, 6]]).contributions([[2, 500]]).round(1)
         array([[0., 1.]])
         """
+        check_is_fitted(self)
+        if getattr(X, "shape", None) == (0, self.n_features_in_):
+            return np.empty((0, self.n_features_in_))
         table = self._like_fitted(X)
         return self._detector.contributions(table, "X")

@@ -243,3 +243,8 @@ def test_refusals_past_a_limit_come_before_any_allocation():
         print(len(kde))
     """
     assert run_python(script, OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1") == "True True\n" * 8 + "1\n"
+
+
+def test_a_missing_cell_is_named_by_its_row_and_column():
+    with pytest.raises(ValueError, match=r"row 1, column 2; .* drop or fill"):
+        dkde.DynamicKDE([[0, 0, 0], [1, 1, np.nan]], 1.0)

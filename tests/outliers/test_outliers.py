@@ -197,3 +197,11 @@ def test_light_rain_does_not_outrank_a_wild_value(rng):
     rows = np.c_[rng.gamma(4, 2, 5000), (rng.exponential(0.1, 5000) * (rng.random(5000) < 0.065)).round(2)]
     rows[7, 0] = 100
     assert outlier_scores(rows, seed=0).argmax() == 7
+
+
+def test_a_batch_with_nothing_flagged_has_no_contributions(rng):
+    table = pd.DataFrame(rng.standard_normal((200, 3)), columns=list("abc"))
+    detector = OutlierDetector().fit(table)
+    assert detector.contributions(table[:0]).shape == detector.contributions(np.empty((0, 3))).shape == (0, 3)
+    with pytest.raises(ValueError):
+        detector.contributions(table[["a", "b"]][:0])

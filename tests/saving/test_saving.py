@@ -128,7 +128,7 @@ def test_wrong_files_are_told_apart(tmp_path):
         (whole[:9000] + b"xx" + whole[9002:], "damaged"),
         (huge.getvalue(), "damaged"),
         (foreign.getvalue(), "not a dkde file"),
-        (pickle.dumps([1]), "not a dkde file"),
+        (pickle.dumps([1]), "not a dkde file. It may be a pickle"),
     ):
         (tmp_path / "a").write_bytes(content)
         with pytest.raises(ValueError, match=word):
