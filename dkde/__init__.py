@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .compat._scipy import gaussian_kde as gaussian_kde
     from .compat._sklearn import KernelDensity as KernelDensity
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AdaptiveKDE",
     "BandwidthWarning",

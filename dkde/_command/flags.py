@@ -16,6 +16,7 @@ from .selection import Selection, places_of
 _RELEASED = {
     "0.2": "--help --version --columns --plot --scores --bandwidth --kernel --eps --method --size",
     "0.3": "--outliers --weights --bounds --periodic --log-scale --separator --header --encoding",
+    "0.4": "--warmup --hue --smoothing --sheet",
 }
 
 

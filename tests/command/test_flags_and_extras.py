@@ -15,18 +15,19 @@ from dkde._command import flags
 from dkde._files import delimited
 from dkde._options.extras import needing_extra
 
-FLAGS_OF_0_3 = [
+RELEASED_FLAGS = [
     "--help", "--version", "--columns", "--plot", "--outliers", "--scores", "--bandwidth", "--kernel", "--eps",
     "--method", "--weights", "--bounds", "--periodic", "--log-scale", "--size", "--separator", "--header", "--encoding",
+    "--warmup", "--hue", "--smoothing", "--sheet",
 ]  # fmt: skip
-# Release 0.3 kept these from earlier ones.
-OLDER = {"--b": "--bandwidth", "--p": "--plot", "--e": "--eps", "--h": "--help", "--he": "--help"}
+# Later releases kept these from earlier ones.
+OLDER = {"--b": "--bandwidth", "--p": "--plot", "--e": "--eps", "--h": "--help", "--he": "--help", "--w": "--weights"}
 
 
-@pytest.mark.parametrize("flag", FLAGS_OF_0_3)
+@pytest.mark.parametrize("flag", RELEASED_FLAGS)
 def test_a_shortened_flag_keeps_its_meaning_whatever_flags_are_added(flag, capsys):
     prefixes = [flag[:end] for end in range(3, len(flag))]
-    unique = [short for short in prefixes if sum(other.startswith(short) for other in FLAGS_OF_0_3) == 1]
+    unique = [short for short in prefixes if sum(other.startswith(short) for other in RELEASED_FLAGS) == 1]
     parser = flags.new_parser("1")
     parser.add_argument(flag[:-1] + "_rival")
     value = {"--kernel": "gaussian", "--method": "scan"}.get(flag, "1")

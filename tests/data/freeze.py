@@ -10,6 +10,7 @@ import json
 import pickle
 import re
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,8 @@ from dkde.__main__ import main
 POINTS = np.sin(np.arange(1200.0) ** 1.5).reshape(-1, 2) * [1, 2]
 WEIGHTS = 1.0 + np.arange(600) % 3
 QUERIES = np.cos(np.arange(40.0) ** 1.3).reshape(-1, 2)
+# Nearly normal columns, from which skewed ones are made.
+HUMP = sum(np.sin(np.arange(1200.0) ** power) for power in (1.3, 1.5, 1.7, 1.9)).reshape(-1, 2)
 MATRIX = [[0.3, 0.1], [0.1, 0.5]]
 
 
@@ -64,14 +67,53 @@ def adaptive_estimators():
             frame, eps=0, window=600, bounds={"a": (-1, 1), "b": (-3, 3)}, periodic="b"
         ),
         "adaptive_few": dkde.AdaptiveKDE(POINTS[:9], eps=0),
+        # From format 4 on: a smoothing, transforms, and an atom.
+        "adaptive_smoothed": dkde.AdaptiveKDE(POINTS, smoothing=1.5, eps=0),
+        "adaptive_skewed": dkde.AdaptiveKDE(np.exp(HUMP / 1.5) - 1.5, eps=0),
+        "adaptive_atom": dkde.AdaptiveKDE(np.where(WEIGHTS > 2, 0, HUMP[:, 0]), eps=0),
     }
     for kde in made.values():
-        kde.update(3, [0.5, 0.5])
+        kde.update(3, np.full(kde.dims, 0.5))
     return made
 
 
 def labelled_table():
     return pd.DataFrame({"a": POINTS[:, 0], "b": POINTS[:, 1], "kind": np.where(WEIGHTS > 2, "x", "y")})
+
+
+def untidy_table():
+    """Every kind of column that the detector reads, and one of ids that it leaves out."""
+    table = labelled_table()
+    table.loc[::9, "a"] = np.nan
+    table["text"] = [f"{value:.2f}".replace(".", ",") for value in HUMP[:, 0]]
+    table.loc[[5, 590], "text"] = "ERR"
+    table["day"] = [f"{1 + i * 11 % 28}/{1 + i % 12}/2024" for i in range(600)]
+    table["vector"] = [list(row) for row in HUMP[::-1]]
+    table["order"] = [f"order {i}" for i in range(600)]
+    return table
+
+
+def untidy_detectors():
+    """These are saved from format 4 on."""
+    with warnings.catch_warnings(action="ignore"):
+        automatic = dkde.OutlierDetector(contamination="auto", random_state=0).fit(untidy_table()[:580])
+        assigned = dkde.OutlierDetector(novelty=True, window=500, random_state=0).fit(untidy_table()[:580])
+    assigned.offset_ = -1.5
+    return {"detector_automatic": automatic, "detector_assigned": assigned}
+
+
+def surface_heights(points):
+    return np.sin(2 * points[:, 0]) + points[:, 1]
+
+
+def regressors():
+    """These are saved from format 4 on."""
+    outputs = surface_heights(POINTS) + HUMP[:, 0] / 20
+    linear = dkde.KernelRegressor(window=500, random_state=0).fit(POINTS[:550], outputs[:550], WEIGHTS[:550])
+    return {
+        "regressor": linear.partial_fit(POINTS[550:], outputs[550:]),
+        "regressor_average": dkde.KernelRegressor([0.1, 0.2], degree=0, eps=0).fit(POINTS, np.c_[outputs, -outputs]),
+    }
 
 
 def drop_ins():
@@ -110,7 +152,7 @@ def surface():
     """Every public name, with its parameters if it can be called, and the command's flags."""
     names = {}
     for module, extra in (
-        (dkde, ["KernelDensity", "gaussian_kde", "OutlierDetector"]),
+        (dkde, ["KernelDensity", "gaussian_kde", "OutlierDetector", "KernelRegressor"]),
         (dkde.accel, []),
         (dkde.jit, []),
         (dkde.distributed, []),
@@ -139,9 +181,9 @@ def freeze(folder):
         answers = kde.logpdf(QUERIES.T) if name.startswith("scipy") else kde.score_samples(QUERIES)
         record["drop_ins"][name] = answers.tolist()
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(kde))
-    record["adaptive"], record["detectors"] = {}, {}
+    record["adaptive"], record["detectors"], record["untidy_detectors"], record["regressors"] = {}, {}, {}, {}
     for name, kde in adaptive_estimators().items():
-        record["adaptive"][name] = {"repr": repr(kde), "logpdf": kde.logpdf(QUERIES).tolist()}
+        record["adaptive"][name] = {"repr": repr(kde), "logpdf": kde.logpdf(QUERIES[:, : kde.dims]).tolist()}
         kde.save(folder / f"{name}.npz")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(kde))
     for name, novelty in ("detector", False), ("detector_novelty", True):
@@ -150,6 +192,12 @@ def freeze(folder):
             detector.partial_fit(labelled_table()[550:580]).decision_function(labelled_table()[580:]).tolist()
         )
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(detector))
+    for name, detector in untidy_detectors().items():
+        record["untidy_detectors"][name] = detector.decision_function(untidy_table()[580:]).tolist()
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(detector))
+    for name, regressor in regressors().items():
+        record["regressors"][name] = regressor.predict(QUERIES).tolist()
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(regressor))
     (folder / "explanation.pickle").write_bytes(pickle.dumps(dkde.DynamicKDE([0.0, 0.1, 1.5], 1.0).explain(0.0)))
     (folder / "record.json").write_text(json.dumps(record))
 

@@ -60,9 +60,21 @@ def test_an_adaptive_estimator_opens_whole_and_takes_updates(folder, name, form)
     kde = dkde.load(folder / f"{name}.npz") if form == "file" else unpickle(folder, name)
     record = RECORDS[folder]["adaptive"][name]
     assert repr(kde) == record["repr"]
-    np.testing.assert_allclose(kde.logpdf(freeze.QUERIES), record["logpdf"], atol=1e-6)
-    kde.update(3, freeze.QUERIES[0])
-    assert kde.logpdf(freeze.QUERIES[0]) > record["logpdf"][0]
+    queries = freeze.QUERIES[:, : kde.dims]
+    np.testing.assert_allclose(kde.logpdf(queries), record["logpdf"], atol=1e-6)
+    kde.update(3, queries[0])
+    assert kde.logpdf(queries[:1])[0] > record["logpdf"][0]
+
+
+def test_the_fixtures_of_format_4_use_what_it_added():
+    def read(name):
+        with np.load(FOLDERS[0].with_name("release_0_4") / f"adaptive_{name}.npz") as archive:
+            return json.loads(archive["header"].tobytes()), archive["layer_widths"]
+
+    assert read("smoothed")[0]["version"] == 4
+    assert read("smoothed")[0]["adaptive"]["smoothing"] == 1.5
+    assert len(read("skewed")[0]["adaptive"]["transforms"]) == 2
+    assert read("atom")[1].max() > 1
 
 
 @saved("detectors")
@@ -70,6 +82,28 @@ def test_a_detector_opens_whole_and_goes_on(folder, name):
     detector, rows = unpickle(folder, name), freeze.labelled_table()[580:]
     np.testing.assert_allclose(detector.decision_function(rows), RECORDS[folder]["detectors"][name], atol=1e-6)
     assert detector.partial_fit(freeze.labelled_table()[:300]).predict(rows.assign(kind="z")).max() == -1
+
+
+@saved("untidy_detectors")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_detector_keeps_its_formats_and_its_threshold(folder, name):
+    detector, rows = unpickle(folder, name), freeze.untidy_table()[580:]
+    np.testing.assert_allclose(detector.decision_function(rows), RECORDS[folder]["untidy_detectors"][name], atol=1e-6)
+    assert detector.ignored_columns_ == ["order"]
+    detector.partial_fit(freeze.untidy_table()[:300])
+    assert detector.predict(rows.assign(text="1000,5")).max() == -1
+    assert np.mean(detector.predict(rows) == 1) > 0.8
+    assert (detector.offset_ == -1.5) == (name == "detector_assigned")
+
+
+@saved("regressors")
+def test_a_regressor_opens_whole_and_goes_on(folder, name):
+    regressor, recorded = unpickle(folder, name), np.array(RECORDS[folder]["regressors"][name])
+    np.testing.assert_allclose(regressor.predict(freeze.QUERIES), recorded, atol=1e-6)
+    heights = freeze.surface_heights(freeze.POINTS) + 10
+    regressor.partial_fit(freeze.POINTS, heights if name == "regressor" else np.c_[heights, -heights])
+    rise = 10 if name == "regressor" else [5, -5]  # the first has a window, and the second keeps its old rows
+    np.testing.assert_allclose(regressor.predict(freeze.QUERIES), recorded + rise, atol=0.2)
 
 
 @saved("drop_ins")
