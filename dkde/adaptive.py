@@ -31,15 +31,16 @@ from ._saving.formats import Saved, encode
 
 
 class AdaptiveKDE(Estimator[Blend]):
-    """The closest density, with nothing to tune: its kernels change in size and direction from place to place.
+    """A density that needs no bandwidth, because its kernels change in size and direction from place to place.
 
     It is a blend of ordinary Gaussian estimates, each shaped to one component of a mixture. The fit allows for skewed
     columns, for rounded and heaped values, and for rows that depend on those before them. It does not depend on the
     seed. Changes take effect at once under the present fit, which is made again when they come to half the number of
-    points, or by `refit`.
+    points, or by `refit`. A fit that takes over four seconds says so on standard error. The highest peaks may be small,
+    tight knots of points, so use `DynamicKDE` for clusters of a chosen size.
 
     Each answer is within ``eps`` of the blend's exact sum with probability at least ``1 - delta``, provided that
-    neither the query nor any update was chosen from earlier answers. How near that sum is to the truth is measured.
+    neither the query nor any update was chosen from earlier answers. The bound does not cover the fit itself.
 
     Parameters
     ----------

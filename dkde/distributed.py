@@ -285,7 +285,10 @@ class ShardedKDE:
         self._change(as_ids(ids)[0], None)
 
     def save(self, path: archive.Path) -> None:
-        """Write one file on the client's machine, in `DynamicKDE`'s format. The points pass through in pieces."""
+        """Write one file on the client's machine, in `DynamicKDE`'s format. The points pass through in pieces.
+
+        While it works, it needs as much disk space again for a temporary file.
+        """
         folder = None if is_stream(path) else os.path.dirname(os.path.realpath(os.fsdecode(path)))
         if folder and os.path.isdir(folder) and not is_writable(folder):  # on Windows, `tempfile` would hang there
             raise PermissionError(errno.EACCES, "no file can be written in this folder", folder)

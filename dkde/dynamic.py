@@ -13,11 +13,14 @@ from ._options.settings import Settings
 
 
 class DynamicKDE(SingleKernelEstimator):
-    """A kernel density estimate over a changing set of points, answered in sublinear time.
+    """A kernel density estimate over a changing set of points.
 
-    For any data, each answer is within ``eps * max(true, min_density)`` of the true value with probability at least
-    ``1 - delta``, provided that neither the query nor any update was chosen from earlier answers. If they are, as when
-    a score decides which points are kept, use `RobustKDE` or ``eps=0``.
+    For any data, `query` is within ``eps * max(exact, min_density)`` of the exact mean kernel value with probability
+    at least ``1 - delta``, and `pdf` has the same relative error. This needs queries and updates that are not chosen
+    from earlier answers. If they are, as when a score decides which points are kept, use `RobustKDE` or ``eps=0``.
+
+    A query takes sublinear time on a large set that forms clusters or lies near a space of few dimensions. That is
+    measured and not proved, and the worst case is a scan of all the points.
 
     Parameters
     ----------

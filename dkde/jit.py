@@ -7,6 +7,13 @@ raises RuntimeError; take a new one.
 Threads and ``prange`` loops may share a handle. Queries then run side by side, and each change runs alone. Numba can
 lose an exception raised inside ``prange``, so check points before such a loop.
 
+A loop that makes changes goes back to Python every few hundred of them, and so sees Ctrl-C. If the loop catches errors,
+Ctrl-C makes its later changes fail, and is raised when the loop returns.
+
+`dkde.warmup` compiles these functions for a point that is a contiguous array of floats, a float or a pair of floats.
+Any other form compiles briefly at its first use. Your own function compiles in each process, unless it has
+``cache=True``.
+
 Examples
 --------
 >>> import dkde, dkde.jit, numba, numpy as np
@@ -15,7 +22,7 @@ Examples
 ...     for point in candidates:
 ...         if dkde.jit.query(handle, point) < 0.1:
 ...             dkde.jit.insert(handle, point)
->>> kde = dkde.DynamicKDE([[0.0, 0.0]], 1.0)
+>>> kde = dkde.RobustKDE([[0.0, 0.0]], 1.0)
 >>> keep_novel(kde.handle(), np.array([[0.1, 0.0], [5.0, 5.0], [5.0, 5.1]]))
 >>> kde.points().tolist()
 [[0.0, 0.0], [5.0, 5.0]]
@@ -152,7 +159,7 @@ def insert(handle: Any, point: Any, weight: float = 1.0) -> int:
     Parameters
     ----------
     handle
-        From ``kde.handle()``. It stays valid, and every other handle ends.
+        From ``kde.handle()``. It stays valid, and other handles become stale.
     point : ndarray of shape (d,), tuple, or a number when d is 1
     weight : float, default 1
 
@@ -179,7 +186,7 @@ def update(handle: Any, id: int, point: Any) -> None:
     Parameters
     ----------
     handle
-        From ``kde.handle()``. It stays valid, and every other handle ends.
+        From ``kde.handle()``. It stays valid, and other handles become stale.
     id : int
     point : ndarray of shape (d,), tuple, or a number when d is 1
 

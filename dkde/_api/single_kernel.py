@@ -313,6 +313,9 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
     ) -> Self:
         """Change settings. What has been built is kept where it still suits them.
 
+        The index ``"cells"`` is kept if the bandwidth keeps its shape and moves by up to about a factor of 4. Any new
+        bandwidth rebuilds ``"lsh"`` and ``"grid"``, and moving to or from ``eps=0`` rebuilds everything.
+
         Parameters
         ----------
         bandwidth, kernel, eps, delta, min_density : optional
@@ -358,6 +361,8 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
     def marginal(self, columns: ColumnChoice) -> Self:
         """Return a new estimator over some columns, for the Gaussian kernel. It has no window or `min_density`.
 
+        Its method is ``"auto"``, and a `RobustKDE` gets the strategy ``"resample"``.
+
         Parameters
         ----------
         columns : int, name, or a list of them
@@ -379,7 +384,8 @@ class SingleKernelEstimator(Estimator[SingleEstimate]):
         """Return a new estimator over the other columns, given some columns' values. It is otherwise as `marginal`.
 
         A point whose kernel at the given values is under 1e-308 of the largest gets no weight. So the result is right
-        only down to that share of its peak, which matters only to `logpdf` in a far tail.
+        only down to that share of its peak, which matters only to `logpdf` in a far tail. A matrix bandwidth together
+        with bounds is refused.
 
         Parameters
         ----------

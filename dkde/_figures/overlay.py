@@ -142,7 +142,8 @@ def plot(
 
     The arguments follow seaborn's ``kdeplot``, so ``FacetGrid.map_dataframe(dkde.plot, x=...)`` gives facets. Rows
     with a missing value are left out. A group that is left with fewer than two is skipped, with a warning. One
-    that has at most three different values is drawn as stems.
+    that has at most three different values is drawn as stems. There may be up to 60 groups. `x` and `y` may be
+    dates, and infinite values are left out with a warning.
 
     Parameters
     ----------

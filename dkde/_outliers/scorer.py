@@ -2,7 +2,7 @@
 
 The wide scale finds rows that are far from every large group. The narrow one finds rows that lie in a gap: beside
 their group, off a trend, or against a relation. Each distance is divided by a high quantile of the fitted rows' own, so
-about nine ordinary rows in ten score under 1. docs/method.md has the whole rule.
+about nine ordinary rows in ten score under 1. The package's docstring has the whole rule.
 """
 
 from __future__ import annotations

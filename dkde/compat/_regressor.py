@@ -27,6 +27,7 @@ class KernelRegressor(HoldsFit, MultiOutputMixin, RegressorMixin, BaseEstimator)
 
     A prediction is the height of a plane that is fitted to the rows near the query. Where too few are near for a
     slope, as far outside the data, it falls back to their weighted average. It suits smooth functions of a few columns.
+    The inputs must be dense, finite numbers, and not dates.
 
     Parameters
     ----------

@@ -46,7 +46,7 @@ class KernelDensity(BaseEstimator):
     atol : float, default 0
         Absolute error allowed in the density. It saves work only together with `rtol`.
     rtol : float, default 0
-        Relative error allowed, with probability ``1 - delta``. 0 is exact.
+        Relative error allowed, with probability ``1 - delta``. 0 is exact, and a value over 0.9 counts as 0.9.
     metric_params : dict, optional
     delta : float, default 0.05
     random_state : int, RandomState or None, default None
