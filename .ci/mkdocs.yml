@@ -20,19 +20,20 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_unknown_params: false, warnings: false}
             filters: ["!^_"]
+            inherited_members: true
             show_bases: false
             show_root_heading: true
             show_source: false
 nav:
   - Gallery: index.md
   - guide.md
-  - Migrating: migrating.md
-  - API at a glance: api.md
+  - migrating.md
+  - api.md
   - reference.md
   - performance.md
-  - method.md
+  - production.md
+  - upgrading.md
   - robustness.md
-  - Production: production.md
-  - Scaling: scaling.md
+  - method.md
   - architecture.md
   - glossary.md

@@ -1,4 +1,4 @@
-"""How close densities come to the truth, beside GetDist: ``python closeness.py``. It takes about two minutes.
+"""How close densities come to the truth, beside GetDist: ``python closeness.py``. It takes under a minute.
 
 Each figure is an integrated squared error over GetDist's, on GetDist's own grid, from four samples. Lower is better.
 """

@@ -8,7 +8,7 @@ Download the tables into FOLDER, in any subfolders. `outlier_tables.json` names 
   arrays `train`, `test` and `test_labels`.
 
 The labels are those of the original data. A large table is cut to a random sample, and another sample of the same
-table would give slightly different figures. The run takes about five minutes.
+table would give slightly different figures. The run takes a few minutes.
 """
 
 from __future__ import annotations
