@@ -15,8 +15,9 @@ from ._engine.machine.catalogue import signatures
 from ._engine.machine.compile import require_compiler, unannounced
 from ._engine.machine.parallel import start_pool
 
-# The usual forms of a point. The functions of `dkde.jit` compile for any other in under a second.
-_POINTS = types.float64[::1], types.float32[::1], types.float64, types.UniTuple(types.float64, 2)
+# The usual forms of a point. The functions of `dkde.jit` compile for any other in under a second. To Numba, the rows in
+# ``for row in rows`` are not contiguous.
+_POINTS = types.float64[::1], types.float64[:], types.float32[::1], types.float64, types.UniTuple(types.float64, 2)
 
 
 def all_jobs() -> Iterator[tuple[Any, tuple[Any, ...]]]:

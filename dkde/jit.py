@@ -10,9 +10,9 @@ lose an exception raised inside ``prange``, so check points before such a loop.
 A loop that makes changes goes back to Python every few hundred of them, and so sees Ctrl-C. If the loop catches errors,
 Ctrl-C makes its later changes fail, and is raised when the loop returns.
 
-`dkde.warmup` compiles these functions for a point that is a contiguous array of floats, a float or a pair of floats.
-Any other form compiles briefly at its first use. Your own function compiles in each process, unless it has
-``cache=True``.
+`dkde.warmup` compiles these functions for a point that is a float, a pair of floats, a float64 array or a contiguous
+float32 array. Any other form compiles briefly at its first use. Your own function compiles in each process, unless it
+has ``cache=True``.
 
 Examples
 --------
