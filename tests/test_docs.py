@@ -106,10 +106,12 @@ def test_the_site_describes_every_public_name_and_inherited_method(tmp_path):
     pytest.importorskip("mkdocstrings")
     build = [sys.executable, "-m", "mkdocs", "build", "-q", "-f", ROOT / ".ci" / "mkdocs.yml", "--site-dir", tmp_path]
     subprocess.run(build, check=True)
-    anchors = set(re.findall(r'id="(dkde[\w.]*)"', (tmp_path / "reference.html").read_text("utf-8")))
+    page = (tmp_path / "reference.html").read_text("utf-8")
+    headings = set(re.findall(r'id="(dkde[\w.]*)"', page))
+    attributes = set(re.findall(r'<td><code><span title="(dkde[\w.]*)"', page))  # each class has a table of them
     names = {name for name in freeze.surface() if name.startswith("dkde")}
     assert "dkde.RobustKDE.logpdf" in names
-    assert not names - anchors
+    assert not names - headings - attributes
 
 
 def test_the_list_of_names_is_complete():

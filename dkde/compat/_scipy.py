@@ -83,6 +83,11 @@ class gaussian_kde(stats.gaussian_kde):
     seed : int or numpy.random.Generator, optional
         Seeds the estimator when ``eps > 0``.
 
+    Attributes
+    ----------
+    dataset : ndarray of shape (d, n)
+        As in SciPy, a change to it counts in later calls. The other attributes are SciPy's too.
+
     Examples
     --------
     >>> from dkde import gaussian_kde
