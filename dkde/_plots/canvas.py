@@ -84,7 +84,8 @@ class Canvas:
 
     @property
     def covered(self) -> np.ndarray:
-        return np.vstack([np.empty((0, 2)), *self._covered])
+        along_stems = [np.linspace(*np.asarray(stem.line.get_xydata())) for stem in self.stems]
+        return np.vstack([np.empty((0, 2)), *self._covered, *along_stems])
 
     def wrap_labels(self, axis: int, fold: Fold) -> None:
         """Label an axis that runs past the bounds of a periodic column with the values that lie within them."""

@@ -58,7 +58,6 @@ def arrange_stems(canvas: Canvas) -> None:
         ends = np.array([(0, stem.value) if stem.is_vertical else (stem.value, 0), _top_of(stem, canvas)])
         stem.line.set_data(*ends.T)
         ax.update_datalim(ends)
-        canvas.cover(*np.linspace(*ends).T)
         by_value[stem.value].append(stem)
     if by_value:
         ax.autoscale_view()

@@ -220,7 +220,7 @@ def test_a_wrong_corner_leaves_no_figure(wrong, cause, birds):
 
 
 def test_stems_of_groups_keep_their_order_and_their_labels_apart(rng):
-    """The first group has the flattest curve, which once cut its stem shorter than those of smaller shares."""
+    """The first group has the flattest curve, which must not cut its stem shorter than those of smaller shares."""
     shares = {"a": 0.84, "b": 0.8, "c": 0.6}
     parts = [
         np.where(np.arange(2000) < 2000 * share, 10, rng.normal(5, spread, 2000))
